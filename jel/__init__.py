@@ -1,0 +1,68 @@
+"""Empirical likelihood in JAX."""
+
+from jel import datasets, simulate
+from jel.calibration.base import Calibrated, Calibration
+from jel.calibration.block_bootstrap import BlockBootstrap
+from jel.calibration.chi_square import Bartlett, ChiSquare, F
+from jel.calibration.dependence import estimate_alpha, estimate_kappa
+from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
+from jel.calibration.null import Null
+from jel.calibration.resampling import Bootstrap, SignFlip
+from jel.calibration.sieve import SieveBootstrap
+from jel.calibration.subsampling import Subsampling
+from jel.calibration.wiener import WienerPaths
+from jel.inference.hypothesis import coefficient_test, hotelling_test, mean_test, moment_test
+from jel.inference.messages import JelWarning
+from jel.inference.result import HypothesisTest
+from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.block import AdjustedBlockEL, BlockEL
+from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
+from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
+from jel.likelihoods.plain import EL
+from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.split import SplitEL
+from jel.solver.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "EL",
+    "AdjustedBlockEL",
+    "AdjustedEL",
+    "BalancedEL",
+    "Bartlett",
+    "BlockBootstrap",
+    "BlockEL",
+    "Bootstrap",
+    "Calibrated",
+    "Calibration",
+    "ChiSquare",
+    "Conservative",
+    "ExpansiveBlockEL",
+    "F",
+    "HypothesisTest",
+    "JelWarning",
+    "Likelihood",
+    "LimitLaw",
+    "MahalanobisEL",
+    "Normal",
+    "Null",
+    "PenalizedEL",
+    "ProgressiveBlockEL",
+    "Ratio",
+    "SieveBootstrap",
+    "SignFlip",
+    "SplitEL",
+    "Status",
+    "Subsampling",
+    "WienerPaths",
+    "coefficient_test",
+    "datasets",
+    "estimate_alpha",
+    "estimate_kappa",
+    "hotelling_test",
+    "mean_test",
+    "moment_test",
+    "simulate",
+]

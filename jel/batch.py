@@ -1,0 +1,117 @@
+"""The one place that chunks, pads and spreads replicates.
+
+A replicate is a function of its index alone, and draws from `fold_in(key, index)`. So neither
+the chunk size nor the number of threads can change which replicates are computed.
+"""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jel.solver.quick import is_quick, quickly
+
+# A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
+_CPU_CHUNK_ENTRIES = 2**16
+_CPU_CHUNK_RANGE = 64, 512
+_DEVICE_CHUNK_LANES = 2**14
+_MAX_CHUNK_ENTRIES = 2**22
+_MAX_DEVICE_CHUNK_ENTRIES = 2**25
+
+# One dispatch runs a span of chunks: long enough to hide Python, short enough for Ctrl-C.
+_SPAN_ENTRIES = 2**20
+_MAX_SPAN_CHUNKS = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Replicates:
+    """`function(index)` for every index below `count`.
+
+    `size` is about how many array entries one replicate holds at a time.
+    """
+
+    function: Partial
+    count: int = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+
+
+def chunk_size_for(size: int, count: int, requested: int | None = None) -> int:
+    """How many replicates to run at once."""
+    if requested is not None:
+        return min(requested, count)
+    if jax.default_backend() == "cpu":
+        lanes = int(np.clip(_CPU_CHUNK_ENTRIES // size, *_CPU_CHUNK_RANGE))
+        lanes = min(lanes, _MAX_CHUNK_ENTRIES // size)
+    else:
+        lanes = min(_DEVICE_CHUNK_LANES, _MAX_DEVICE_CHUNK_ENTRIES // size)
+    return min(1 << max(lanes, 1).bit_length() - 1, count)
+
+
+def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any:
+    """Stack the replicates, one chunk after another. Pure, so it works under any transform."""
+    count = replicates.count
+    chunk_size = chunk_size_for(replicates.size, count, chunk_size)
+    # The last chunk is padded with repeats of the last replicate.
+    indices = jnp.minimum(jnp.arange(count + -count % chunk_size, dtype=jnp.int32), count - 1)
+    chunks = lax.map(jax.vmap(replicates.function), indices.reshape(-1, chunk_size))
+    return jax.tree.map(lambda leaf: _joined(leaf)[:count], chunks)
+
+
+def _joined(chunks: Array) -> Array:
+    return chunks.reshape(chunks.shape[0] * chunks.shape[1], *chunks.shape[2:])
+
+
+@jax.jit
+def _run_span(function: Partial, indices: Array, chunks: Array) -> Any:
+    """The first `chunks` rows of `indices`. Their number is traced, so it never recompiles."""
+    run_chunk = jax.jit(jax.vmap(function))
+
+    def fill(k: Array, outputs: Any) -> Any:
+        return jax.tree.map(lambda old, new: old.at[k].set(new), outputs, run_chunk(indices[k]))
+
+    shapes = run_chunk.eval_shape(indices[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(indices), *leaf.shape), leaf.dtype), shapes)
+    return jax.tree.map(_joined, lax.fori_loop(jnp.int32(0), chunks, fill, empty))
+
+
+def cpu_count() -> int:
+    """The number of cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_replicates(
+    replicates: Replicates, chunk_size: int | None = None, only: np.ndarray | None = None
+) -> Any:
+    """`map_replicates` for eager callers: on every CPU core, interruptible, into NumPy arrays.
+
+    `only` picks some of the indices.
+    """
+    indices = np.arange(replicates.count, dtype=np.int32) if only is None else only.astype(np.int32)
+    chunk_size = chunk_size_for(replicates.size, replicates.count, chunk_size)
+    workers = cpu_count() if jax.default_backend() == "cpu" else 1
+    capacity = int(np.clip(_SPAN_ENTRIES // (replicates.size * chunk_size), 1, _MAX_SPAN_CHUNKS))
+    rounds = -(-len(indices) // (capacity * chunk_size * workers))
+    span = chunk_size * -(-len(indices) // (rounds * chunk_size * workers))
+    x64, quick = jax.enable_x64.value, is_quick()
+
+    def run(some: np.ndarray) -> Any:
+        padded = np.resize(some, (capacity, chunk_size))
+        with jax.enable_x64(x64), quickly(quick):  # both are local to a thread
+            outputs = _run_span(replicates.function, padded, np.int32(-(-len(some) // chunk_size)))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(some)], outputs)
+
+    run(indices[:0])  # compile here, so that the workers do not each compile it
+    pool = ThreadPoolExecutor(workers)
+    try:
+        spans = list(pool.map(run, np.split(indices, range(span, len(indices), span))))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *spans)

@@ -1,0 +1,1 @@
+"""Calibrations: what a statistic is compared with."""

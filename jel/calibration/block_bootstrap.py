@@ -1,0 +1,61 @@
+"""The circular block bootstrap."""
+
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.batch import Replicates
+from jel.calibration.base import Resampling, keyed_replicates
+from jel.calibration.draws import random_indices
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.block import FixedBlocks
+from jel.likelihoods.penalized import PenalizedEL
+from jel.likelihoods.ratio import Ratio
+from jel.solver.arrays import centre
+from jel.solver.linalg import drop_dependent_columns
+
+
+@dataclass(frozen=True)
+class BlockBootstrap(Resampling):
+    """Rebuild the centred series from random runs of its rows, wrapping round at the end.
+
+    It fits no model, but cuts the dependence between runs. So under strong autocorrelation it
+    rejects too often, where `SieveBootstrap` does not.
+
+    Args:
+        replicates: How many series (B).
+        length: Rows in a run. None is `sqrt(n)`, or twice the likelihood's block if that is
+            longer, and at most n/4.
+        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+    """
+
+    length: int | None = field(default=None, kw_only=True)
+    _time_series = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_integer("length", 1, optional=True)
+
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        if self.length is not None and 2 * self.length > n:
+            self._refuse(likelihood, f"runs of {self.length} rows leave fewer than 2 in {n} rows")
+        if isinstance(likelihood, PenalizedEL) and (q > n or likelihood.cross_fit):
+            self._refuse(
+                likelihood, "repeated rows inflate the statistic, and it almost never rejects"
+            )
+
+    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+        n, q = g.shape
+        block = likelihood._length(n, q) if isinstance(likelihood, FixedBlocks) else 1
+        length = self.length or max(1, min(max(round(n**0.5), 2 * block), n // 4))
+        rows = drop_dependent_columns(centre(g)) if likelihood._affine_invariant else centre(g)
+        draw = Partial(_resample_runs, likelihood, rows, jnp.arange(length, dtype=jnp.int32))
+        return keyed_replicates(draw, key, self.replicates, likelihood._size(n, q))
+
+
+def _resample_runs(likelihood: Likelihood, rows: Array, offsets: Array, key: Array) -> Ratio:
+    n = len(rows)
+    starts = random_indices(key, -(-n // len(offsets)), n)
+    return likelihood(rows[(starts[:, None] + offsets[None]).reshape(-1)[:n] % n])

@@ -1,0 +1,163 @@
+"""The limits of the penalized statistic K as p grows (Lahiri and Mukhopadhyay's section 3)."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jel.batch import Replicates, map_replicates
+from jel.calibration.base import Calibration
+from jel.calibration.dependence import (
+    KAPPA_METHODS,
+    estimate_alpha,
+    estimate_kappa,
+    lag_correlations,
+)
+from jel.calibration.null import BandNull, NormalNull, Null, SimulatedNull
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.penalized import PenalizedEL
+from jel.likelihoods.ratio import Ratio
+from jel.simulate.high_dimensional import fractional_correlations
+from jel.solver.arrays import dot, standardize_columns
+from jel.solver.linalg import one_at_a_time
+
+_ROSENBLATT_GRID = 128
+
+
+class _PenalizedLimit(Calibration):
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        if not isinstance(likelihood, PenalizedEL) or likelihood.cross_fit:
+            self._refuse(likelihood, "it is the limit of PenalizedEL(cross_fit=False) alone")
+        if q < 2:
+            self._refuse(likelihood, "it is a limit in the number of columns, and there is one")
+
+
+def _constant(likelihood: Likelihood, g: Array) -> tuple[Array, Array]:
+    """The penalty's c, and the centre of K: c times the share of columns that are not constant."""
+    assert isinstance(likelihood, PenalizedEL)
+    c = jnp.asarray(likelihood.c).astype(g.dtype)
+    return c, c * jnp.any(g != g[:1], axis=0).astype(g.dtype).mean()
+
+
+@dataclass(frozen=True)
+class Normal(_PenalizedLimit):
+    """K is about normal with mean c and standard deviation `kappa / sqrt(p)` (Theorem 3.2).
+
+    It needs column correlations that fall faster than `k^(-1/2)`, and p well below n^2.
+
+    Args:
+        kappa: A number, or the name of a method of `estimate_kappa`.
+    """
+
+    kappa: float | Array | Literal["lags", "threshold"] = "lags"
+    continuous = ("kappa",)
+
+    def __post_init__(self) -> None:
+        self._set_number("kappa", choices=KAPPA_METHODS)
+
+    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
+        c, mean = _constant(likelihood, g)
+        kappa = estimate_kappa(g, self.kappa, c=c) if isinstance(self.kappa, str) else self.kappa
+        return NormalNull(mean, jnp.asarray(kappa).astype(g.dtype) / math.sqrt(g.shape[1]))
+
+
+@dataclass(frozen=True)
+class Conservative(_PenalizedLimit):
+    """Remark 3.2: reject when K is more than `log(n) / n` from c, on either side.
+
+    The p-value is 0 or 1. The test is conservative only when `p^min(alpha, 1/2)` far exceeds
+    `n / log(n)`; otherwise it rejects far too often, and the inference functions say so.
+    """
+
+    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
+        width = jnp.asarray(math.log(len(g)) / len(g), g.dtype)
+        return BandNull(_constant(likelihood, g)[1], width)
+
+
+@dataclass(frozen=True)
+class LimitLaw(_PenalizedLimit):
+    """The limit of K when the columns are too dependent for `Normal`.
+
+    The last two cases suppose that columns k apart have a correlation near `C k^-alpha`. They
+    are approached slowly in p.
+
+    Args:
+        case: "non-ergodic" (Theorem 3.1) is `c sum_k e_k chi2_1 / (1 + 2 c e_k)`, with `e_k` the
+            eigenvalues of the sample correlation matrix over p. "rosenblatt" (Theorem 3.3) is
+            for alpha below 1/2. "boundary" (Theorem 3.4) is the normal law for alpha = 1/2.
+        alpha: For "rosenblatt". None estimates it by `estimate_alpha`, within 0.01 to 0.49.
+        constant: C. None estimates it from the correlations at the first lags.
+        draws: How many values to draw from a law that is not normal.
+    """
+
+    case: Literal["non-ergodic", "rosenblatt", "boundary"] = "non-ergodic"
+    alpha: float | Array | None = field(default=None, kw_only=True)
+    constant: float | Array | None = field(default=None, kw_only=True)
+    draws: int = field(default=9999, kw_only=True)
+    continuous = ("alpha", "constant")
+
+    def __post_init__(self) -> None:
+        self._check_choice("case", ["non-ergodic", "rosenblatt", "boundary"])
+        self._set_number("alpha", choices=(None,))
+        self._set_number("constant", choices=(None,))
+        self._set_integer("draws", 1)
+        if self.alpha is not None and self.case != "rosenblatt":
+            raise ValueError(f"LimitLaw: alpha belongs to the 'rosenblatt' case, not {self.case!r}")
+        if self.constant is not None and self.case == "non-ergodic":
+            raise ValueError("LimitLaw: the 'non-ergodic' case has no constant")
+        if isinstance(self.alpha, float) and self.alpha >= 0.5:
+            raise ValueError(
+                f"LimitLaw: the 'rosenblatt' case needs alpha below 0.5; got {self.alpha}. "
+                "Use the 'boundary' case at 0.5, and Normal() above it"
+            )
+
+    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
+        law, likelihood, g = lax.stop_gradient((self, likelihood, g))
+        (c, mean), (n, p), z = _constant(likelihood, g), g.shape, standardize_columns(g)
+        if self.case == "non-ergodic":
+            e = jnp.maximum(_eigenvalues(dot(z.T, z) if p < n else dot(z, z.T)) / (n * p), 0)
+            weights = c * e / (1 + 2 * c * e)
+            return self._quadratic_form(key, weights.sum(), weights, jnp.zeros_like(c))
+        if self.case == "boundary":
+            return NormalNull(mean, 2 * c * law._tail(z, 0.5) * math.sqrt(math.log(p) / p))
+
+        # p^alpha (K - c) tends to c C sum_k l_k (chi2_1 - 1), where the l_k are the eigenvalues
+        # of the kernel |u - v|^-alpha on [0, 1]. Its averages over a grid are fractional noise's
+        # correlations. The eigenvalues that the grid misses are small, and sum to a normal term.
+        alpha = jnp.clip(estimate_alpha(g), 0.01, 0.49) if law.alpha is None else law.alpha
+        alpha = jnp.asarray(alpha).astype(g.dtype)
+        cells = jnp.arange(_ROSENBLATT_GRID, dtype=g.dtype)
+        kernel = fractional_correlations(jnp.abs(cells[:, None] - cells[None]), alpha)
+        leading = _eigenvalues(kernel) * 2 * len(cells) ** (alpha - 1) / ((1 - alpha) * (2 - alpha))
+        missed = jnp.maximum(1 / ((1 - 2 * alpha) * (1 - alpha)) - dot(leading, leading), 0)
+        scale = c * law._tail(z, alpha) * p**-alpha
+        return self._quadratic_form(key, mean, scale * leading, scale * jnp.sqrt(2 * missed))
+
+    def _tail(self, z: Array, alpha: float | Array) -> Array:
+        """C, by least squares of the lag correlations on `k^-alpha`."""
+        if self.constant is not None:
+            return jnp.asarray(self.constant).astype(z.dtype)
+        correlations = lag_correlations(z)
+        shape = jnp.arange(1, len(correlations) + 1, dtype=z.dtype) ** -alpha
+        return jnp.abs(dot(correlations, shape)) / dot(shape, shape)
+
+    def _quadratic_form(self, key: Array, mean: Array, weights: Array, deviation: Array) -> Null:
+        draw = Partial(_draw_quadratic_form, key, mean, weights, deviation)
+        values = map_replicates(Replicates(draw, self.draws, len(weights)))
+        return SimulatedNull(values, jnp.zeros_like(values, jnp.int8))
+
+
+def _eigenvalues(matrix: Array) -> Array:
+    return one_at_a_time(lambda one: jnp.linalg.eigvalsh(one))(matrix)
+
+
+def _draw_quadratic_form(
+    key: Array, mean: Array, weights: Array, deviation: Array, index: Array
+) -> Array:
+    normal = jax.random.normal(jax.random.fold_in(key, index), (len(weights) + 1,), jnp.float32)
+    normal = normal.astype(weights.dtype)
+    return mean + dot(weights, normal[1:] ** 2 - 1) + deviation * normal[0]

@@ -1,0 +1,144 @@
+"""Null distributions. Each is a pytree that holds JAX arrays in a kernel, NumPy arrays outside."""
+
+import abc
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jel.solver.arrays import eps
+
+
+class Null(abc.ABC):
+    """The distribution of a statistic when the hypothesis is true."""
+
+    @abc.abstractmethod
+    def pvalue(self, statistic: Any) -> Any:
+        """The probability of a value at least as large. NaN for NaN."""
+
+    @abc.abstractmethod
+    def critical_value(self, level: float) -> Any:
+        """The test at significance `1 - level` rejects when the statistic exceeds this."""
+
+
+def _libraries(*values: Any) -> tuple[Any, Any]:
+    """NumPy and special functions for these values: JAX's in a kernel, SciPy's outside."""
+    if any(isinstance(value, jax.Array) for value in values):
+        return jnp, jax.scipy.special
+    import scipy.special
+
+    return np, scipy.special
+
+
+def _concrete(*values: Any) -> list[np.ndarray]:
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        raise TypeError(
+            "this critical value comes from SciPy and cannot be traced: return the result from "
+            "the jitted function and ask for it there, or compare the p-value with 1 - level"
+        )
+    return [np.asarray(value, np.float64) for value in values]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SimulatedNull(Null):
+    """Replicates of the statistic, along the last axis.
+
+    An infinite replicate counts as larger than any finite statistic. So does one that failed to
+    converge, so that failures can only raise the p-value.
+    """
+
+    statistics: Array
+    status: Array
+
+    def pvalue(self, statistic: Any) -> Any:
+        xp, _ = _libraries(statistic, self.statistics)
+        # A replicate that equals the statistic in theory may differ from it by rounding.
+        tolerance = eps(self.statistics) ** (2 / 3)
+        threshold = xp.minimum(statistic * (1 - tolerance), statistic - tolerance)
+        count = xp.sum(~(self.statistics < xp.asarray(threshold)[..., None]), axis=-1)
+        pvalue = (count + 1).astype(self.statistics.dtype) / (self.statistics.shape[-1] + 1)
+        return xp.where(xp.isnan(statistic), xp.nan, pvalue)
+
+    def critical_value(self, level: float) -> Any:
+        xp, _ = _libraries(self.statistics)
+        ordered = xp.sort(xp.where(xp.isnan(self.statistics), xp.inf, self.statistics), axis=-1)
+        replicates = ordered.shape[-1]
+        place = min(math.floor((1 - level) * (replicates + 1) + 1e-9), replicates)
+        return ordered[..., -place] if place else xp.full_like(ordered[..., 0], xp.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ChiSquareNull(Null):
+    """`scale` times a chi-square variable. With no degrees of freedom, that is zero."""
+
+    df: Array
+    scale: Array
+
+    def pvalue(self, statistic: Any) -> Any:
+        xp, special = _libraries(statistic, self.df)
+        # A statistic with no degrees of freedom is 0 or infinite, so any shape serves.
+        shape, half = xp.maximum(self.df, 1) / 2, statistic / self.scale / 2
+        return xp.where(xp.isposinf(half), 0, special.gammaincc(shape, half))
+
+    def critical_value(self, level: float) -> Any:
+        df, scale = _concrete(self.df, self.scale)
+        quantile = 2 * _libraries()[1].gammaincinv(np.maximum(df, 1) / 2, level)
+        return np.where(df > 0, scale * quantile, 0.0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HotellingNull(Null):
+    """`df (n - 1) / (n - df)` times an F variable with `df` and `n - df` degrees of freedom."""
+
+    df: Array
+    n: Array
+
+    def pvalue(self, statistic: Any) -> Any:
+        xp, special = _libraries(statistic, self.df)
+        share = (self.n - 1) / (self.n - 1 + statistic)
+        df = xp.maximum(self.df, 1)
+        return xp.where(self.n > df, special.betainc((self.n - df) / 2, df / 2, share), xp.nan)
+
+    def critical_value(self, level: float) -> Any:
+        df, n = _concrete(self.df, self.n)
+        share = _libraries()[1].betaincinv(np.maximum(df, 1) / 2, (n - df) / 2, level)
+        return np.where(df > 0, (n - 1) * share / (1 - share), 0.0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NormalNull(Null):
+    """A normal distribution."""
+
+    mean: Array
+    deviation: Array
+
+    def pvalue(self, statistic: Any) -> Any:
+        return _libraries(statistic, self.mean)[1].ndtr((self.mean - statistic) / self.deviation)
+
+    def critical_value(self, level: float) -> Any:
+        return self.mean + self.deviation * float(_libraries()[1].ndtri(level))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BandNull(Null):
+    """All the probability lies within `width` of `centre`."""
+
+    centre: Array
+    width: Array
+
+    def pvalue(self, statistic: Any) -> Any:
+        xp, _ = _libraries(statistic, self.centre)
+        inside = (xp.abs(statistic - self.centre) <= self.width).astype(self.centre.dtype)
+        return xp.where(xp.isnan(statistic), xp.nan, inside)
+
+    def critical_value(self, level: float) -> Any:
+        return self.centre + self.width

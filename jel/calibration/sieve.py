@@ -1,0 +1,59 @@
+"""The sieve bootstrap."""
+
+from dataclasses import dataclass
+
+import jax
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.batch import Replicates
+from jel.calibration.autoregression import (
+    Autoregression,
+    fit_autoregression,
+    simulate_autoregression,
+)
+from jel.calibration.base import Resampling, keyed_replicates
+from jel.likelihoods.base import Likelihood, row_weights
+from jel.likelihoods.ratio import Ratio
+from jel.solver.arrays import centre, dot
+from jel.solver.linalg import standardizer
+
+
+@dataclass(frozen=True)
+class SieveBootstrap(Resampling):
+    """Fit a vector autoregression to the moments, and compute the statistic on its simulations.
+
+    The order is chosen by AICc. The coefficients are corrected for their small-sample bias and
+    kept stationary, and the shocks are resampled residuals.
+
+    Args:
+        replicates: How many series (B).
+        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+    """
+
+    _time_series = True
+
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        if n < 2 * q + 4:
+            self._refuse(
+                likelihood,
+                f"an autoregression in {q} columns needs at least {2 * q + 4} rows, and there "
+                f"are {n}. Test fewer moments",
+            )
+
+    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+        n, q = g.shape
+        for_fit, for_replicates = jax.random.split(key)
+        centred = centre(g)
+        white = dot(centred, standardizer(centred, row_weights(g, None)))
+        colour = None if likelihood._affine_invariant else dot(white.T, centred) / n
+        model = fit_autoregression(white, for_fit)
+        draw = Partial(_simulated_ratio, likelihood, model, colour, g[:, :0])
+        return keyed_replicates(draw, for_replicates, self.replicates, likelihood._size(n, q))
+
+
+def _simulated_ratio(
+    likelihood: Likelihood, model: Autoregression, colour: Array | None, like: Array, key: Array
+) -> Ratio:
+    series = simulate_autoregression(model, len(like), key)
+    return likelihood(series if colour is None else dot(series, colour))

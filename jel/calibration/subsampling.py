@@ -1,0 +1,102 @@
+"""Subsampling, as in Lahiri and Mukhopadhyay's section 4."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
+
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jel.batch import Replicates
+from jel.calibration.base import MonteCarlo
+from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.penalized import PenalizedEL
+
+_FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
+
+
+@dataclass(frozen=True)
+class Subsampling(MonteCarlo):
+    """Recompute the statistic on every run of m consecutive rows.
+
+    For `PenalizedEL` this is the paper's calibration. It is very conservative, because variances
+    from m rows inflate the subsample statistics; `SignFlip` holds its level.
+
+    Args:
+        size: m, or a rule for it. "m1", "m2" and "m3" are those of the paper's 5.2, and
+            "balanced" is its (4.6) with C = 1. None is "m2" for `PenalizedEL` and `n^(2/3)`
+            otherwise. A rule's m is kept between 3 and n/2.
+        alpha: For the rules, how fast the columns' correlation falls: 0 if it does not, and
+            infinity for short-range dependence. The inference functions also take the name of
+            a method of `estimate_alpha`.
+        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+    """
+
+    size: int | Literal["m1", "m2", "m3", "balanced"] | None = None
+    alpha: float | Literal["hurst", "invariant"] = field(default=math.inf, kw_only=True)
+    _time_series = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.size, str):
+            self._check_choice("size", [*_FACTORS, "balanced"])
+        else:
+            self._set_integer("size", 2, optional=True)
+        self._set_number("alpha", zero=True, choices=(math.inf, *ALPHA_METHODS))
+
+    def _size(self, likelihood: Likelihood, n: int, q: int) -> int:
+        if isinstance(self.size, int):
+            return self.size
+        if self.size is None and not isinstance(likelihood, PenalizedEL):
+            size = n ** (2 / 3)
+        elif isinstance(self.alpha, str):
+            raise ValueError(
+                f"Subsampling(alpha={self.alpha!r}) makes the subsample's shape depend on the "
+                "data, so it cannot run as a kernel. Give alpha as a number, from estimate_alpha"
+            )
+        else:
+            size = _size_by_rule(self.size or "m2", self.alpha, n, q)
+        return max(3, min(round(size), n // 2))
+
+    def _adapted(self, likelihood: Likelihood, g: np.ndarray) -> Self:
+        if isinstance(self.alpha, str):
+            alpha = float(estimate_alpha(g, self.alpha))
+            # Only min(alpha, 1/2) matters, and an estimate of 0 is not the non-ergodic case.
+            return replace(self, alpha=max(alpha, 1e-3) if alpha < 1 else math.inf)._adapted(
+                likelihood, g
+            )
+        return replace(self, size=self._size(likelihood, *g.shape))
+
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        size = self._size(likelihood, n, q)
+        if size >= n:
+            self._refuse(
+                likelihood, f"a subsample ({size} rows) must be smaller than the data ({n})"
+            )
+        try:
+            likelihood._shape(size, q)
+        except ValueError as error:
+            self._refuse(likelihood, f"on subsamples of {size} rows, {error}. Raise size")
+
+    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+        n, q = g.shape
+        size = self._size(likelihood, n, q)
+        window = Partial(_window, likelihood, g, g[:size, :0])
+        return Replicates(window, n - size + 1, likelihood._size(size, q))
+
+
+def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:
+    exponent = min(alpha, 0.5)
+    balanced = (n * p) ** (exponent / (1 + exponent))
+    if rule == "balanced":
+        return balanced
+    if alpha == 0:
+        return n ** (1 / 3) if rule == "m1" else _FACTORS[rule] * math.sqrt(n)
+    return _FACTORS[rule] * max(balanced, n ** (1 / 3))
+
+
+def _window(likelihood: Likelihood, g: Array, like: Array, start: Array) -> tuple[Array, Array]:
+    ratio = likelihood(lax.dynamic_slice_in_dim(g, start, len(like)))
+    return ratio.statistic, ratio.status

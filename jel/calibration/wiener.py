@@ -1,0 +1,70 @@
+"""Fixed-b and expansive-block limits, by simulation."""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.batch import Replicates
+from jel.calibration.base import MonteCarlo, keyed_replicates
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.block import BlockEL
+from jel.likelihoods.growing import ExpansiveBlockEL
+from jel.likelihoods.ratio import Ratio
+from jel.solver.arrays import centre
+from jel.solver.linalg import independent_columns
+
+_EXPANSIVE_STEPS = 2000
+
+
+@dataclass(frozen=True)
+class WienerPaths(MonteCarlo):
+    """Compute the statistic on the increments of simulated Wiener paths.
+
+    For block likelihoods this is the fixed-b limit (Zhang and Shao 2014), in which the block
+    length stays a fixed share of n. It depends on the data only through their shape and rank.
+
+    Args:
+        paths: How many paths.
+        steps: Increments in a path. None is n, and at most 2,000 for `ExpansiveBlockEL`. Only
+            that likelihood and `BlockEL`, whose blocks are rescaled, take another number.
+        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+    """
+
+    paths: int = 9999
+    steps: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set_integer("paths", 1)
+        self._set_integer("steps", 2, optional=True)
+
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        if not (likelihood._affine_invariant or likelihood.time_series):
+            self._refuse(
+                likelihood,
+                "its null distribution depends on how the columns are correlated. "
+                "Use its default calibration",
+            )
+        if self.steps not in (None, n) and not isinstance(likelihood, BlockEL | ExpansiveBlockEL):
+            self._refuse(likelihood, "its law changes with the number of rows. Leave steps as None")
+
+    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+        n, q = g.shape
+        expansive = isinstance(likelihood, ExpansiveBlockEL)
+        steps = self.steps or (min(n, _EXPANSIVE_STEPS) if expansive else n)
+        if isinstance(likelihood, BlockEL):
+            length, step = likelihood._length(n, q), likelihood.step
+            new_length = max(1, round(length * steps / n))
+            new_step = 1 if step == 1 < length else max(1, round(step * new_length / length))
+            likelihood = replace(likelihood, length=new_length, step=new_step)
+        spread = independent_columns(centre(g)).astype(g.dtype)
+        draw = Partial(_path_ratio, likelihood, spread, jnp.zeros((steps, 0)))
+        return keyed_replicates(draw, key, self.paths, likelihood._size(steps, q))
+
+
+def _path_ratio(likelihood: Likelihood, spread: Array, like: Array, key: Array) -> Ratio:
+    increments = jax.random.normal(key, (len(like), len(spread)), jnp.float32)
+    return likelihood(increments.astype(spread.dtype) * spread[None])

@@ -1,0 +1,161 @@
+"""Tests of a given value."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jel.calibration.base import Calibration
+from jel.calibration.chi_square import ChiSquare
+from jel.calibration.null import ChiSquareNull
+from jel.estimation.hotelling import hotelling_statistic
+from jel.inference.inputs import (
+    Missing,
+    Table,
+    as_table,
+    as_vector,
+    complete_rows,
+    require_same_order,
+)
+from jel.inference.messages import warn
+from jel.inference.result import HypothesisTest
+from jel.inference.running import run_test, to_numpy
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.plain import EL
+from jel.likelihoods.split import SplitEL
+from jel.solver.status import Status
+
+
+def mean_test(
+    x: Any,
+    mean: Any = 0.0,
+    likelihood: Likelihood | None = None,
+    calibration: Calibration | None = None,
+    key: int | Array = 0,
+    *,
+    missing: Missing = "raise",
+) -> HypothesisTest:
+    """Test that the rows of `x` have this mean.
+
+    Args:
+        x: A row for each observation: a list, array, mapping of columns, series or data frame.
+        mean: One number, one for each column, or a mapping or pandas series by column name.
+        likelihood: None is `EL()`.
+        calibration: None is the likelihood's default.
+        key: An integer seed or a JAX key, for calibrations that draw at random.
+        missing: "raise", or "drop" to leave out the rows that have a missing value.
+
+    >>> loss = jel.datasets.load("anes")["age"]
+    >>> result = jel.mean_test(loss, 45)
+    >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
+    0.000 0.000
+    """
+    table = as_table(x, "x")
+    centre = as_vector(mean, "mean", table.names, table.values.shape[1])
+    (values,) = complete_rows([table], missing)
+    with np.errstate(over="ignore"):
+        g = values - centre
+    likelihood = EL() if likelihood is None else likelihood
+    return run_test(g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label)
+
+
+def moment_test(
+    g: Any,
+    likelihood: Likelihood | None = None,
+    calibration: Calibration | None = None,
+    key: int | Array = 0,
+    *,
+    missing: Missing = "raise",
+) -> HypothesisTest:
+    """Test that the rows of any moment matrix `g` have mean zero.
+
+    No parameter may have been estimated from the same data. The arguments are as in `mean_test`.
+    """
+    table = as_table(g, "g")
+    (values,) = complete_rows([table], missing)
+    likelihood = EL() if likelihood is None else likelihood
+    return run_test(values, likelihood, calibration, key, "the moments have mean 0", table.label)
+
+
+def coefficient_test(
+    X: Any,
+    y: Any,
+    beta: Any,
+    likelihood: Likelihood | None = None,
+    calibration: Calibration | None = None,
+    key: int | Array = 0,
+    *,
+    missing: Missing = "raise",
+) -> HypothesisTest:
+    """Test that all the coefficients of the linear model `y = X beta + error` equal `beta`.
+
+    The moments are `X_i (y_i - X_i' beta)`. No intercept is added to X. The default likelihood is
+    `SplitEL()`, which takes any number of covariates and has most power against a small shift in
+    many of them. `beta` is given like the mean of `mean_test`; the other arguments are the same.
+    """
+    table, design, residuals, hypothesis = _regression(X, y, beta, missing)
+    with np.errstate(over="ignore", invalid="ignore"):
+        g = design * residuals[:, None]
+    likelihood = SplitEL() if likelihood is None else likelihood
+    return run_test(g, likelihood, calibration, key, hypothesis, table.label)
+
+
+def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> HypothesisTest:
+    """The classical counterpart of `coefficient_test`, which Peng, Qi and Wang compare with.
+
+    The statistic is `(b - beta)' X'X (b - beta) / sigma^2`, with b the least squares estimate and
+    `sigma^2` its mean squared residual, and is compared with chi-square. It supposes errors of
+    equal variance, and many more rows than covariates.
+    """
+    _, design, residuals, hypothesis = _regression(X, y, beta, missing)
+    n, p = design.shape
+    if p >= n:
+        raise ValueError(
+            f"Hotelling's test needs more rows ({n}) than covariates ({p}). Use coefficient_test"
+        )
+    with jax.enable_x64(True):
+        statistic, rank = to_numpy(hotelling_statistic(design, residuals))
+    null = ChiSquareNull(rank.astype(float), np.ones(()))  # type: ignore[arg-type]
+    notes: tuple[str, ...] = ()
+    if n < 20 * rank:
+        notes = (
+            f"with {n} rows for {rank} covariates this rejects too often. Use coefficient_test",
+        )
+    warn(notes)
+    return HypothesisTest(
+        statistic=float(statistic),
+        pvalue=float(null.pvalue(statistic)),
+        status=Status.CONVERGED,
+        df=int(rank),
+        n=n,
+        hypothesis=f"{hypothesis} (Hotelling)",
+        likelihood=None,
+        calibration=ChiSquare(),
+        ratio=None,
+        warnings=notes,
+        _null=null,
+    )
+
+
+def _regression(
+    x: Any, y: Any, beta: Any, missing: Missing
+) -> tuple[Table, np.ndarray, np.ndarray, str]:
+    """The covariates as read, their complete rows, the residuals, and the hypothesis in words."""
+    require_same_order(X=x, y=y)
+    table, outcome = as_table(x, "X"), as_table(y, "y")
+    if outcome.values.shape[1] != 1:
+        raise ValueError(f"y must be a single column; got shape {outcome.values.shape}")
+    coefficients = as_vector(beta, "beta", table.names, table.values.shape[1])
+    design, response = complete_rows([table, outcome], missing)
+    with np.errstate(over="ignore", invalid="ignore"):
+        residuals = response[:, 0] - design @ coefficients
+    if not np.isfinite(residuals).all():
+        raise ValueError("the residuals overflow float64; rescale the data")
+    return table, design, residuals, f"the coefficients are {_shown(coefficients)}"
+
+
+def _shown(vector: np.ndarray) -> str:
+    if (vector == vector[0]).all():
+        return f"{vector[0]:.6g}"
+    return f"({', '.join(f'{value:.6g}' for value in vector[:4])}{', ...' * (len(vector) > 4)})"

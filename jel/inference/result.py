@@ -1,0 +1,85 @@
+"""The result of a test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.calibration.null import Null, SimulatedNull
+from jel.inference.advice import cannot_reject, count_failures
+from jel.inference.inputs import checked_level
+from jel.inference.messages import warn
+from jel.inference.report import html_report, text_report
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.ratio import Ratio
+from jel.solver.status import Status
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class HypothesisTest:
+    """The result of a test. It prints as its `summary()`.
+
+    Attributes:
+        statistic: `+inf` outside the convex hull, and NaN if the solver failed.
+        pvalue: NaN if the solver failed.
+        status: How the solve on the data ended.
+        df: Degrees of freedom of the chi-square limit, or None if the limit is another law.
+        n: The number of rows used.
+        hypothesis: What was tested, in words.
+        likelihood: With any setting that was left open, such as a block length, filled in.
+        calibration: Likewise.
+        ratio: The `Ratio` on the data, holding NumPy arrays.
+        warnings: The warnings that were issued.
+    """
+
+    statistic: float
+    pvalue: float
+    status: Status
+    df: int | None
+    n: int
+    hypothesis: str
+    likelihood: Likelihood | None
+    calibration: Calibration
+    ratio: Ratio | None
+    warnings: tuple[str, ...]
+    _null: Null
+
+    @property
+    def null_distribution(self) -> np.ndarray | None:
+        """Every replicate of the statistic, NaN if unconverged. None if nothing was simulated."""
+        return np.asarray(self._null.statistics) if isinstance(self._null, SimulatedNull) else None
+
+    @property
+    def unconverged(self) -> int:
+        """How many replicates failed. Each was counted as exceeding the statistic."""
+        return count_failures(self._null) if isinstance(self._null, SimulatedNull) else 0
+
+    def critical_value(self, level: float = 0.95) -> float:
+        """The test at significance `1 - level` rejects when the statistic exceeds this."""
+        level = checked_level(level)
+        ceiling = np.inf if self.ratio is None else float(self.ratio.ceiling)
+        warn(
+            note for note in cannot_reject(ceiling, self._null, level) if note not in self.warnings
+        )
+        return float(self._null.critical_value(level))
+
+    def summary(self) -> str:
+        """The test and its warnings, as text."""
+        facts = [("likelihood", repr(self.likelihood))] if self.likelihood else []
+        facts += [("calibration", repr(self.calibration)), ("rows", str(self.n))]
+        ending = "" if self.status == Status.CONVERGED else f" ({self.status.name})"
+        facts.append(("statistic", f"{self.statistic:.6g}{ending}"))
+        if (replicates := self.null_distribution) is not None:
+            counts = f"{np.isinf(replicates).sum()} infinite, {self.unconverged} unconverged"
+            facts.append(("replicates", f"{replicates.size} ({counts})"))
+        elif self.df is not None:
+            facts.append(("degrees of freedom", str(self.df)))
+        facts.append(("5% critical value", f"{float(self._null.critical_value(0.95)):.6g}"))
+        facts.append(("p-value", f"{self.pvalue:.4g}"))
+        return text_report(f"Test that {self.hypothesis}", facts, self.warnings)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return html_report(self.summary())

@@ -1,0 +1,119 @@
+"""Choosing, checking and running a likelihood and its calibration on checked moments."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jel.batch import Replicates, run_replicates
+from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
+from jel.calibration.defaults import default_calibration
+from jel.calibration.null import Null, SimulatedNull
+from jel.inference import advice
+from jel.inference.messages import warn
+from jel.inference.result import HypothesisTest
+from jel.keys import as_key, checked_key
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.ratio import Ratio
+from jel.solver.quick import quickly
+from jel.solver.status import Status
+
+T = TypeVar("T")
+
+
+def require_instance(value: Any, kind: type, argument: str, example: str) -> None:
+    """Refuse anything but a likelihood or calibration object, with the likely fix."""
+    if isinstance(value, type) and issubclass(value, kind):
+        raise TypeError(f"{argument} must be an object: write {value.__name__}() with parentheses")
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{argument} must be a jel.{kind.__name__}, such as {example}; got {value!r}"
+        )
+
+
+def chosen_calibration(calibration: Calibration | None, likelihood: Likelihood) -> Calibration:
+    """The user's calibration, checked, or the likelihood's own."""
+    if calibration is None:
+        return default_calibration(likelihood)
+    require_instance(calibration, Calibration, "calibration", "jel.Bootstrap()")
+    return calibration
+
+
+def run_test(
+    g: np.ndarray,
+    likelihood: Likelihood,
+    calibration: Calibration | None,
+    key: int | Array,
+    hypothesis: str,
+    label: Callable[[int], str],
+) -> HypothesisTest:
+    """Test that the float64 rows of `g` have mean zero. `label` names a column in messages."""
+    require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
+    calibration, key = chosen_calibration(calibration, likelihood), checked_key(key)
+    if not np.isfinite(g).all():
+        raise ValueError("the moments overflow float64; rescale the data")
+    with jax.enable_x64(True):
+        likelihood = likelihood._adapted(g)
+        rows = advice.require_enough_rows(likelihood, g)
+        calibration = calibration._adapted(likelihood, g)
+        calibration.check(likelihood, *g.shape)
+        ratio, null = calibrate(calibration, likelihood, g, key)
+        rank = int(ratio.rank)
+        notes = (
+            *advice.about_the_solve(calibration, ratio, null, len(g)),
+            *advice.about_the_data(likelihood, calibration, g, rows, rank, label),
+            *advice.about_skewness(likelihood, g, null),
+        )
+    warn(notes)
+    return HypothesisTest(
+        statistic=float(ratio.statistic),
+        pvalue=float(null.pvalue(ratio.statistic)),
+        status=Status(int(ratio.status)),
+        df=rank if likelihood.chi_square else None,
+        n=len(g),
+        hypothesis=hypothesis,
+        likelihood=likelihood,
+        calibration=calibration,
+        ratio=ratio,
+        warnings=notes,
+        _null=null,
+    )
+
+
+def calibrate(
+    calibration: Calibration, likelihood: Likelihood, g: np.ndarray, key: Any
+) -> tuple[Ratio, Null]:
+    """The ratio and its null distribution, holding NumPy arrays."""
+    if not isinstance(calibration, MonteCarlo):
+        return quick_first(lambda: ratio_and_null(calibration, likelihood, g, key), lambda r: r[0].status)
+    ratio = quick_first(lambda: likelihood(g), lambda ratio: ratio.status)
+    return ratio, simulate_null(lambda: _replicates(calibration, likelihood, g, key), calibration.chunk_size)
+
+
+def quick_first(compute: Callable[[], T], status: Callable[[T], Any]) -> T:
+    """Compute into NumPy arrays, compiling the solver's fallbacks only if they are needed."""
+    with quickly():
+        result = to_numpy(compute())
+    return to_numpy(compute()) if np.any(status(result) == Status.NOT_CONVERGED) else result
+
+
+def simulate_null(replicates: Callable[[], Replicates], chunk_size: int | None) -> SimulatedNull:
+    """Run every replicate without the solver's fallbacks, then with them those that failed."""
+    with quickly():
+        statistics, status = run_replicates(replicates(), chunk_size)
+    failed = np.flatnonzero(status == Status.NOT_CONVERGED)
+    if failed.size:
+        statistics[failed], status[failed] = run_replicates(replicates(), chunk_size, failed)
+    return SimulatedNull(statistics, status)
+
+
+def to_numpy(tree: Any) -> Any:
+    """The pytree with NumPy arrays, which stay float64 whatever JAX's flag says."""
+    return jax.tree.map(np.asarray, tree)
+
+
+@jax.jit
+def _replicates(calibration: MonteCarlo, likelihood: Likelihood, g: Array, key: Any) -> Replicates:
+    return calibration._replicates(likelihood, g, as_key(key))

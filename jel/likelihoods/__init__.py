@@ -1,0 +1,1 @@
+"""Likelihoods: each builds its rows, solves, and scales the ratio into a statistic."""

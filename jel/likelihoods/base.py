@@ -1,0 +1,146 @@
+"""The protocol that every likelihood follows."""
+
+import abc
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.settings import Settings
+from jel.solver.arrays import centre
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Variants:
+    """The ratio on one data set as a function of a vector, with the work they share done once.
+
+    The vector has an entry for each of `rows`. One call holds about `size` array entries.
+    """
+
+    ratio: Partial
+    rows: int = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+
+
+class Likelihood(Settings, abc.ABC):
+    """Turns rows of moments into a likelihood ratio.
+
+    To write one, subclass this as a frozen dataclass and define `ratio`.
+
+    Attributes:
+        continuous: Names of the fields that are traced, and so can be differentiated.
+        time_series: Whether the rows may be serially dependent. It decides the default
+            calibration, and which calibrations are refused.
+        chi_square: Whether the statistic's limit is chi-square with `Ratio.rank` degrees of
+            freedom.
+    """
+
+    time_series: ClassVar[bool] = False
+    chi_square: ClassVar[bool] = True
+    _affine_invariant: ClassVar[bool] = False  # unchanged by any invertible map of the columns
+
+    def __call__(self, g: ArrayLike, weights: ArrayLike | None = None) -> Ratio:
+        """The ratio for the hypothesis that the rows of `g`, (n, q) or (n,), have mean zero.
+
+        `weights` are frequencies: a weight of 2 counts a row twice. There is one for each row
+        that is solved on, so one for each block of a block likelihood, or pair of `SplitEL`.
+        """
+        return _evaluate(self, as_array(g), None if weights is None else as_array(weights))
+
+    @abc.abstractmethod
+    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+        """The ratio for a finite (n, q) float array and, if given, valid weights of its dtype."""
+
+    def _adapted(self, g: np.ndarray) -> Self:
+        """This likelihood with the settings it leaves open fixed from the data."""
+        return self
+
+    def _rows(self, g: Array) -> Array:
+        """The rows that are solved on, before any pseudo-rows."""
+        return g
+
+    def _shape(self, n: int, q: int) -> tuple[int, int]:
+        """The shape of `_rows` for (n, q) moments."""
+        if type(self)._rows is Likelihood._rows:
+            return n, q
+        return _rows_of.eval_shape(self, jax.ShapeDtypeStruct((n, q), jnp.float32)).shape
+
+    def _size(self, n: int, q: int) -> int:
+        """About how many array entries one call holds."""
+        return n * q + q * q
+
+    def _reweighted(self, g: Array) -> Variants:
+        """The ratio as a function of weights, on rows centred so that the hypothesis is true."""
+        return Variants(Partial(_evaluate, self, centre(g)), len(g), self._size(*g.shape))
+
+    def _flipped(self, g: Array) -> Variants:
+        """The ratio as a function of a sign for each row."""
+        return Variants(Partial(_evaluate_flipped, self, g), len(g), self._size(*g.shape))
+
+
+def as_array(values: Any) -> Any:
+    """An array that `jit` takes as one argument."""
+    return values if isinstance(values, jax.Array) else np.asarray(values)
+
+
+def as_moments(g: ArrayLike) -> Array:
+    """`g` as an (n, q) array of float32 or float64."""
+    g = jnp.asarray(g)
+    if g.ndim not in (1, 2) or g.size == 0:
+        raise ValueError(
+            f"moments must be a non-empty (n, q) or (n,) array; got shape {g.shape}. "
+            "For a batch of data sets, use jax.vmap"
+        )
+    if jnp.iscomplexobj(g):
+        raise TypeError("moments must be real; give real and imaginary parts as separate columns")
+    if not jnp.issubdtype(g.dtype, jnp.floating):
+        g = g.astype(float)
+    return g.astype(jnp.float64 if g.dtype == jnp.float64 else jnp.float32).reshape(len(g), -1)
+
+
+def row_weights(rows: Array, weights: Array | None) -> Array:
+    """The given weights, checked against the rows, or ones."""
+    if weights is None:
+        return jnp.ones(len(rows), rows.dtype)
+    if weights.shape != (len(rows),):
+        raise ValueError(
+            f"weights must have shape ({len(rows)},): one for each row, block or pair that this "
+            f"likelihood solves on; got shape {weights.shape}"
+        )
+    return weights
+
+
+def tuning(value: ArrayLike, like: Array, *, zero: bool = False) -> tuple[Array, Array]:
+    """A traced tuning constant in the dtype of `like` (1 if out of range), and whether it is in."""
+    value = jnp.asarray(value).astype(like.dtype)
+    valid = jnp.isfinite(value) & (value >= 0 if zero else value > 0)
+    return jnp.where(valid, value, 1), valid
+
+
+@jax.jit
+def _evaluate(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
+    # Bad values are replaced before any arithmetic, so that they cannot reach a gradient.
+    g = as_moments(g)
+    valid = jnp.isfinite(g).all()
+    g = jnp.where(valid, g, 0)
+    if weights is not None:
+        weights = weights.astype(g.dtype)
+        usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
+        weights, valid = jnp.where(usable, weights, 1), valid & usable
+    return invalid_unless(valid, likelihood.ratio(g, weights))
+
+
+@jax.jit
+def _rows_of(likelihood: Likelihood, g: Array) -> Array:
+    return likelihood._rows(g)
+
+
+def _evaluate_flipped(likelihood: Likelihood, g: Array, signs: Array) -> Ratio:
+    return likelihood(signs[:, None] * g)

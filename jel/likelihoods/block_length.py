@@ -1,0 +1,38 @@
+"""Automatic block lengths."""
+
+import numpy as np
+
+
+def _longest(n: int, q: int) -> int:
+    """Leave four disjoint blocks for each moment, or the convex hull rarely holds the mean."""
+    return max(1, n // (4 * q))
+
+
+def length_from_shape(n: int, q: int) -> int:
+    """The usual rate n^(1/3), for kernels, whose shapes cannot depend on values."""
+    return min(round(n ** (1 / 3)), _longest(n, q))
+
+
+def lag_one_correlations(g: np.ndarray) -> np.ndarray:
+    """The lag-1 autocorrelation of each column that is not constant."""
+    shifted = g - g[0]
+    spread = np.abs(shifted).max(axis=0)
+    centred = shifted[:, spread > 0] / spread[spread > 0]
+    centred -= centred.mean(axis=0)
+    return np.einsum("ij,ij->j", centred[1:], centred[:-1]) / np.einsum(
+        "ij,ij->j", centred, centred
+    )
+
+
+def length_from_data(g: np.ndarray) -> int:
+    """The length that best estimates the long-run variance, if each column is AR(1).
+
+    Overlapping blocks estimate it with the Bartlett kernel, whose mean squared error is least at
+    `(1.5 n)^(1/3) (2 rho / (1 - rho^2))^(2/3)`. The last factor is averaged over the columns.
+    """
+    n = len(g)
+    rho = np.clip(lag_one_correlations(g), -0.97, 0.97)
+    if rho.size == 0:
+        return 1
+    best = (1.5 * n * np.mean((2 * rho / (1 - rho**2)) ** 2)) ** (1 / 3)
+    return int(np.clip(round(best), 1, _longest(n, rho.size)))

@@ -1,0 +1,183 @@
+"""Penalized empirical likelihood, which needs no convex hull."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jel.likelihoods.base import Likelihood, Variants, row_weights, tuning
+from jel.likelihoods.cross_fit import cross_fitted_gram
+from jel.likelihoods.ratio import Ratio, invalid_unless, marked
+from jel.solver.arrays import (
+    centre,
+    divide,
+    dot,
+    eps,
+    inverse_root,
+    power_of_two,
+    rescale_columns,
+    weighted_mean,
+)
+from jel.solver.linalg import independent_columns, standardizer
+from jel.solver.penalized import PenalizedSolution, gram_of, matrix_product, solve_penalized
+from jel.solver.status import OUTSIDE_HULL, first_of
+
+
+@dataclass(frozen=True)
+class PenalizedEL(Likelihood):
+    """Penalized EL for means in any dimension p (Lahiri and Mukhopadhyay 2012).
+
+    The statistic, with no factor 2, is the least value over probabilities of
+
+        K = -sum_i log(n p_i) + (c n / p) sum_j (sum_i p_i g_ij)^2 / s_j^2,
+
+    where `s_j^2` is the variance of column j with divisor n. A constant column has weight zero.
+
+    Args:
+        c: The strength of the penalty (c*).
+        cross_fit: Scale each product of two rows by variances from the other rows, so that
+            skewed columns do not shift K. Recommended when p > n. `Ratio.multiplier` then has an
+            entry for each row, `1 / (n p_i) - 1`, and weights are refused.
+
+    >>> print(f"{jel.PenalizedEL()([[1.0, 2.0, 0.0, 1.0], [3.0, -1.0, 1.0, 2.0]]).statistic:.3f}")
+    3.758
+    """
+
+    c: float | Array = 1.0
+    cross_fit: bool = False
+    continuous = ("c",)
+    chi_square = False
+
+    def __post_init__(self) -> None:
+        self._set_number("c")
+        self._check_choice("cross_fit", [False, True])
+
+    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+        if self.cross_fit:
+            if weights is not None:
+                raise ValueError(
+                    "PenalizedEL(cross_fit=True) takes no weights: a repeated row would set the "
+                    "scale of its own product. Calibrate it with SignFlip"
+                )
+            return self._flipped(g).ratio(row_weights(g, None))
+
+        c, valid = tuning(self.c, g)
+        weights = row_weights(g, weights)
+        units = power_of_two(jnp.max(jnp.abs(g), axis=0))
+        g = g / units[None]
+        centred = centre(g, weights)
+        scales = inverse_root(weighted_mean(centred**2, weights))
+        white_mean = weighted_mean(g, weights) * scales
+        value, solution, pull = _solve(centred * scales[None], white_mean, c / g.shape[1], weights)
+        ratio = _as_ratio(value, solution, pull * scales / units, scales > 0)
+        return invalid_unless(valid, ratio)
+
+    def _size(self, n: int, q: int) -> int:
+        return n * q + (n * n if self.cross_fit else 0)
+
+    def _flipped(self, g: Array) -> Variants:
+        n, p = g.shape
+        c, valid = tuning(self.c, g)
+        g = rescale_columns(g)
+        if self.cross_fit:
+            penalty, used = 2 * c / p * cross_fitted_gram(g), jnp.any(g != 0, axis=0)
+            return Variants(Partial(_cross_fitted_ratio, penalty, used, valid), n, 4 * n)
+        centred = centre(g)
+        summaries = g.mean(axis=0), jnp.mean(centred**2, axis=0)
+        return Variants(Partial(_flipped_ratio, g, centred, *summaries, 2 * c / p), n, 2 * n + p)
+
+
+@dataclass(frozen=True)
+class MahalanobisEL(Likelihood):
+    """Bartolucci's (2007) penalized EL, for fewer moments than rows.
+
+    The constraint is replaced by the penalty `n M' V^-1 M / (2 h^2)`, where `M = sum_i p_i g_i`
+    and V is the covariance of the rows. The statistic is -2 log R. It is finite outside the
+    convex hull, and tends to plain EL as h goes to 0.
+
+    Args:
+        h: How much the constraint may give. None is `1 / sqrt(n)`. The statistic is near
+            chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`.
+    """
+
+    h: float | Array | None = None
+    continuous = ("h",)
+    _affine_invariant = True
+
+    def __post_init__(self) -> None:
+        self._set_number("h", choices=(None,))
+
+    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+        weights = row_weights(g, weights)
+        h, valid = tuning(lax.rsqrt(weights.sum()) if self.h is None else self.h, g)
+        centred = centre(g, weights)
+        basis = standardizer(centred, weights)
+        white_mean = dot(weighted_mean(g, weights), basis)
+        value, solution, pull = _solve(dot(centred, basis), white_mean, 1 / (2 * h**2), weights)
+        used = jnp.any(basis != 0, axis=0)
+        ratio = _as_ratio(value, solution, dot(basis, pull), used, factor=2)
+        # Along a direction in which the rows do not vary, any distance is infinite.
+        unreachable = independent_columns(jnp.where(weights[:, None] > 0, g, 0)).sum() > used.sum()
+        status = first_of((unreachable, OUTSIDE_HULL), otherwise=ratio.status)
+        return invalid_unless(valid, marked(ratio, status))
+
+
+def _solve(
+    centred: Array, mean: Array, strength: Array, weights: Array
+) -> tuple[Array, PenalizedSolution, Array]:
+    """-log R under the penalty `n * strength * |M|^2`, the solution, and `2 * strength * M`.
+
+    Here `M = mean + centred' p`. Keeping the two apart saves digits far from the hypothesis.
+    """
+    n = weights.sum()
+    linear = 2 * strength * dot(centred, mean)
+    solution = solve_penalized(gram_of(jnp.sqrt(2 * strength) * centred), linear, weights / n)
+    value = n * jnp.maximum(solution.value + strength * dot(mean, mean), 0)
+    return value, solution, 2 * strength * (mean + dot(solution.probabilities, centred))
+
+
+def _as_ratio(
+    value: Array, solution: PenalizedSolution, multiplier: Array, used: Array, factor: int = 1
+) -> Ratio:
+    ratio = Ratio(
+        statistic=factor * value,
+        log_ratio=-value,
+        probabilities=solution.probabilities,
+        multiplier=multiplier,
+        status=solution.status,
+        rank=used.sum(dtype=jnp.int32),
+    )
+    return marked(ratio, solution.status)
+
+
+def _signed_product(product: Partial, signs: Array, vector: Array) -> Array:
+    return signs * product(signs * vector)
+
+
+def _solve_signed(product: Partial, signs: Array, used: Array) -> Ratio:
+    """K for the penalty matrix `product`, after the rows have taken these signs."""
+    n = len(signs)
+    quadratic = Partial(_signed_product, product, signs)
+    solution = solve_penalized(quadratic, jnp.zeros_like(signs), jnp.full_like(signs, 1 / n))
+    return _as_ratio(n * solution.value, solution, solution.denominators - 1, used)
+
+
+def _cross_fitted_ratio(penalty: Array, used: Array, valid: Array, signs: Array) -> Ratio:
+    return invalid_unless(valid, _solve_signed(Partial(matrix_product, penalty), signs, used))
+
+
+def _scaled_gram_product(g: Array, scales: Array, vector: Array) -> Array:
+    return dot(scales * dot(vector, g), g.T)
+
+
+def _flipped_ratio(
+    g: Array, centred: Array, mean: Array, variance: Array, strength: Array, signs: Array
+) -> Ratio:
+    """K of `signs * g`, without a copy of g for each vector of signs."""
+    balance, drift = signs.mean(), dot(signs, centred) / len(signs)
+    gross = variance + mean**2 * (1 - balance**2)
+    variances = gross - drift * (drift + 2 * balance * mean)
+    used = variances > 64 * eps(g) * gross  # a flip can make a column constant
+    scales = divide(strength, jnp.where(used, variances, 0))
+    return _solve_signed(Partial(_scaled_gram_product, g, scales), signs, used)

@@ -1,0 +1,58 @@
+"""What a likelihood returns."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jel.solver.status import CONVERGED, INVALID_INPUT, OUTSIDE_HULL, first_of
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Ratio:
+    """An empirical likelihood ratio R. A pytree, so `vmap` stacks each field.
+
+    Attributes:
+        statistic: On the scale its paper uses. `+inf` outside the convex hull; NaN if the solve
+            did not converge or its input was invalid.
+        log_ratio: log R, unscaled.
+        probabilities: The fitted probability of each row that was solved on: observations,
+            blocks or pairs, then any pseudo-rows. NaN unless the status is CONVERGED.
+        multiplier: The Lagrange multiplier (lambda). NaN unless the status is CONVERGED.
+        status: An integer to compare with the members of `Status`.
+        rank: How many columns took part: the degrees of freedom, where the limit is chi-square.
+        ceiling: The value the statistic can never exceed. Finite only for adjusted likelihoods.
+    """
+
+    statistic: Array
+    log_ratio: Array
+    probabilities: Array
+    multiplier: Array
+    status: Array
+    rank: Array
+    ceiling: Array | float = float("inf")
+
+
+def marked(ratio: Ratio, status: Array) -> Ratio:
+    """The ratio with this status, and with no number left in it that the status does not allow."""
+
+    def mark(value: Array, outside: float) -> Array:
+        missing = jnp.where(status == OUTSIDE_HULL, outside, jnp.nan).astype(value.dtype)
+        return jnp.where(status == CONVERGED, value, missing)
+
+    return replace(
+        ratio,
+        statistic=mark(ratio.statistic, jnp.inf),
+        log_ratio=mark(ratio.log_ratio, -jnp.inf),
+        probabilities=mark(ratio.probabilities, jnp.nan),
+        multiplier=mark(ratio.multiplier, jnp.nan),
+        status=status,
+        ceiling=jnp.asarray(ratio.ceiling, ratio.statistic.dtype),
+    )
+
+
+def invalid_unless(valid: Array, ratio: Ratio) -> Ratio:
+    """The ratio, marked INVALID_INPUT where `valid` is false."""
+    return marked(ratio, first_of((~valid, INVALID_INPUT), otherwise=ratio.status))

@@ -1,0 +1,21 @@
+"""Data-generating processes: those of the three papers, and a few that stress them.
+
+Each takes a key (or an integer seed) first and returns rows of mean zero, in JAX's default float
+type. Sizes and names are static. `vmap` over keys gives a batch of data sets.
+"""
+
+from jel.simulate.high_dimensional import long_range, non_ergodic, regression, short_range
+from jel.simulate.noise import independent, wiener
+from jel.simulate.series import arma, autoregressive, garch
+
+__all__ = [
+    "arma",
+    "autoregressive",
+    "garch",
+    "independent",
+    "long_range",
+    "non_ergodic",
+    "regression",
+    "short_range",
+    "wiener",
+]

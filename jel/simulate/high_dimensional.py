@@ -1,0 +1,71 @@
+"""Independent rows with dependent columns: the designs of the two high-dimensional papers."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jel.keys import as_key
+from jel.simulate.noise import checked_shape, independent
+from jel.simulate.series import arma, autoregressive
+from jel.solver.arrays import dot
+
+
+def non_ergodic(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
+    """Lahiri and Mukhopadhyay's 5.1.1: each row is a random Fourier series of 31 terms at j/p."""
+    n, p = checked_shape(n, p)
+    angles = 2 * np.pi * np.outer(np.arange(1, 16), np.arange(1, p + 1) / p)
+    basis = np.concatenate([np.ones((1, p)), np.sin(angles) / 2**0.5, np.cos(angles) / 2**0.5])
+    loadings = independent(key, n, len(basis), innovations=innovations)
+    return dot(loadings, jnp.asarray((math.e + 1) * basis, loadings.dtype))
+
+
+def long_range(
+    key: int | Array, n: int, p: int, *, alpha: float | Array, innovations: str = "normal"
+) -> Array:
+    """Their 5.1.2: each row is fractional noise, whose correlation at lag k falls like `k^-alpha`.
+
+    The paper's covariance is met exactly by a circulant filter, with no p-by-p factor.
+    """
+    n, p = checked_shape(n, p)
+    if not isinstance(alpha, jax.core.Tracer) and not 0 < alpha <= 1:
+        raise ValueError(f"long_range needs 0 < alpha <= 1; got {alpha}")
+    noise = independent(key, n, 2 * p, innovations=innovations)
+    half = fractional_correlations(jnp.arange(p + 1, dtype=noise.dtype), alpha)
+    spectrum = jnp.fft.rfft(jnp.concatenate([half, half[-2:0:-1]])).real
+    transform = jnp.fft.rfft(noise)
+    gain = jnp.sqrt(jnp.maximum(spectrum, 0)).astype(transform.dtype)
+    return jnp.fft.irfft(transform * gain[None], 2 * p)[:, :p]
+
+
+def fractional_correlations(lags: Array, alpha: float | Array) -> Array:
+    """The correlations (5.1) of fractional noise with Hurst constant `1 - alpha / 2`."""
+    power, far = 2 - alpha, jnp.maximum(lags, 2)
+    # The second difference of k^power, with the large terms cancelled by hand.
+    curved = jnp.expm1(power * jnp.log1p(1 / far)) + jnp.expm1(power * jnp.log1p(-1 / far))
+    return jnp.where(
+        lags == 0, 1, jnp.where(lags == 1, 2 ** (power - 1) - 1, far**power * curved / 2)
+    )
+
+
+def short_range(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
+    """Their short-range case: each row is ARMA(2, 3) with (-0.4, 0.1; 0.3, 0.5, 0.1)."""
+    n, p = checked_shape(n, p)
+    return arma(key, p, n, ar=(-0.4, 0.1), ma=(0.3, 0.5, 0.1), innovations=innovations).T
+
+
+def regression(
+    key: int | Array, n: int, p: int, *, delta: float | Array = 0.0, innovations: str = "t8"
+) -> tuple[Array, Array]:
+    """Peng, Qi and Wang's design, as `(X, y)`. Their hypothesis is that every coefficient is 1.
+
+    X is normal with covariance `0.5^|i - j|`, and each coefficient is `1 + delta / sqrt(n)`.
+    The errors have the variance of t with 8 degrees of freedom, 4/3.
+    """
+    n, p = checked_shape(n, p)
+    for_x, for_errors = jax.random.split(as_key(key))
+    x = math.sqrt(0.75) * autoregressive(for_x, p, n, rho=0.5).T
+    errors = math.sqrt(4 / 3) * independent(for_errors, n, innovations=innovations)[:, 0]
+    return x, (1 + delta / math.sqrt(n)) * x.sum(axis=1) + errors

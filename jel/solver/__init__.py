@@ -1,0 +1,1 @@
+"""Convex solvers and their derivative rules. Nothing here knows any statistics."""

@@ -1,0 +1,108 @@
+"""Array and loop helpers that behave the same on every backend and under every transform."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+# Float32 products are rounded to ten bits on recent GPUs unless this is asked for.
+dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+def eps(like: Any) -> float:
+    """The spacing of floats at 1 in the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tie(init: T, *inputs: Any) -> T:
+    """Make a loop's initial state depend on the loop's inputs, without changing its value.
+
+    `shard_map` rejects a state that starts the same on every device and then varies.
+    """
+    axes = frozenset().union(*(_varying_axes(leaf) for leaf in jax.tree.leaves((init, inputs))))
+    if not axes:
+        return init
+    return jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), init
+    )
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
+
+
+def iterate(running: Callable[[T], Array], step: Callable[[T], T], init: T, *inputs: Any) -> T:
+    """`lax.while_loop`, given the arrays that `step` closes over."""
+    return lax.while_loop(running, step, tie(init, *inputs))
+
+
+def power_of_two(magnitude: Array) -> Array:
+    """A constant power of two near each magnitude (1 for 0), to rescale without rounding."""
+    info = jnp.finfo(magnitude.dtype)
+    integer = jnp.dtype(f"int{info.bits}")
+    bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), integer)
+    floor = lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, magnitude.dtype)
+    return jnp.where(floor > 0, jnp.minimum(floor, 2.0 ** (info.maxexp - 3)), 1)
+
+
+def divide(numerator: Array | float, denominator: Array) -> Array:
+    """The quotient where the denominator is positive and 0 elsewhere, with finite derivatives."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+
+
+def weighted_mean(rows: Array, weights: Array) -> Array:
+    """The weighted mean of the rows of a matrix."""
+    return dot(weights / weights.sum(), rows)
+
+
+def centre(rows: Array, weights: Array | None = None) -> Array:
+    """The rows less their mean. A constant column becomes exactly zero."""
+    if weights is None:
+        shifted = rows - rows[:1]
+        return shifted - shifted.mean(axis=0, keepdims=True)
+    shifted = rows - rows[jnp.argmax(weights)][None]
+    return shifted - weighted_mean(shifted, weights)[None]
+
+
+def inverse_root(squares: Array) -> Array:
+    """`1 / sqrt(squares)` where they are positive and 0 elsewhere, with finite derivatives."""
+    positive = squares > 0
+    return jnp.where(positive, lax.rsqrt(jnp.where(positive, squares, 1)), 0)
+
+
+def rescale_columns(rows: Array) -> Array:
+    """The rows with each column's largest entry brought near 1, so that squares are safe."""
+    return rows / power_of_two(jnp.max(jnp.abs(rows), axis=0, keepdims=True))
+
+
+def standardize_columns(rows: Array) -> Array:
+    """Columns of mean 0 and variance 1, with divisor n. A constant column becomes zero."""
+    centred = centre(rescale_columns(rows))
+    return centred * inverse_root(jnp.mean(centred**2, axis=0, keepdims=True))
+
+
+def log1p(x: Array) -> Array:
+    """`jnp.log1p` to a few units in the last place, five times faster on the CPU in float64.
+
+    XLA calls the C library once for each entry. This vectorises: it splits 1 + x into 2^e m with
+    m near 1, and sums the series of `log(m) = 2 atanh((m - 1) / (m + 1))`. NaN unless x > -1.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    bits = lax.bitcast_convert_type(1 + x, jnp.int64)
+    exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
+    excess = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1
+    excess = jnp.where(exponent == 0, x, excess)
+    s = excess / (excess + 2)
+    series = functools.reduce(lambda total, k: total * (s * s) + 2 / k, range(19, 0, -2), 0 * s)
+    value = s * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    return jnp.where((x > -1) & (x < jnp.inf), value, jnp.nan)

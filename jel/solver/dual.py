@@ -1,0 +1,90 @@
+"""The empirical likelihood dual: the way in, and its derivatives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jel.solver.arrays import divide, dot, einsum
+from jel.solver.careful import DualSolution, solve_carefully
+from jel.solver.lanes import solve_batch
+from jel.solver.linalg import solve_positive, whitener
+from jel.solver.quick import is_quick
+from jel.solver.status import CONVERGED
+
+# Below this much work a step, a second solver would cost more to compile than it saves.
+_SMALL_PROBLEM = 20_000
+
+
+@custom_vmap
+def _solve(rows: Array, weights: Array) -> DualSolution:
+    n, q = rows.shape
+    if n * q * q <= _SMALL_PROBLEM and not is_quick():
+        return solve_carefully(rows, weights)
+    return jax.tree.map(lambda leaf: leaf[0], solve_batch(rows[None], weights))
+
+
+@_solve.def_vmap
+def _solve_vmapped(
+    lanes: int, batched: list[bool], rows: Array, weights: Array
+) -> tuple[DualSolution, DualSolution]:
+    solution = (
+        solve_batch(rows, weights)
+        if lanes
+        else jax.vmap(solve_carefully, [0 if flag else None for flag in batched])(rows, weights)
+    )
+    return solution, jax.tree.map(lambda _: True, solution)
+
+
+_traced_once = jax.jit(_solve)
+
+
+@jax.custom_jvp
+def solve_dual(rows: Array, weights: Array) -> DualSolution:
+    """Maximise `sum(weights * log(1 + rows @ multiplier))` over the multiplier.
+
+    The weights must be finite and non-negative, and not all zero. Derivatives of any order come
+    from the implicit function theorem, and are zero unless the status is CONVERGED.
+    """
+    return _traced_once(rows, weights)
+
+
+@solve_dual.defjvp
+def _solve_dual_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[DualSolution, DualSolution]:
+    # Calling the solve itself makes this rule differentiable in turn.
+    solution = solve_dual(*primals)
+    solved = solution.status == CONVERGED
+    # Masking the outputs of a failed lane would let 0 * NaN through: replace its inputs.
+    rows, weights, d_rows, d_weights = (jnp.where(solved, x, 0) for x in (*primals, *tangents))
+    # A row of weight zero can have z <= 0. Any weight on it moves the answer by a jump.
+    inverse = divide(1.0, solution.denominators)
+    logs = jnp.log(jnp.where(solution.denominators > 0, solution.denominators, 1))
+    mass = weights * inverse
+
+    d_tilt = dot(d_rows, solution.multiplier)
+    d_value = dot(mass, d_tilt) + dot(d_weights, logs)
+
+    # Any constant basis gives the same derivative. In this one the Hessian is the identity.
+    design = lax.stop_gradient(rows * (jnp.sqrt(weights) * inverse)[:, None])
+    basis = whitener(design, solution.independent & solved)
+    white = dot(rows, basis) * inverse[:, None]
+    hessian = einsum("np,n,nq->pq", white, weights, white)
+    hessian += jnp.diag(jnp.all(basis == 0, axis=0).astype(rows.dtype))
+    d_gradient = dot(dot(mass, d_rows), basis) + dot(d_weights - mass * d_tilt, white)
+    d_multiplier = dot(basis, solve_positive(hessian, d_gradient))
+
+    return solution, DualSolution(
+        d_value,
+        d_multiplier,
+        d_tilt + dot(rows, d_multiplier),
+        no_tangent(solution.independent),
+        no_tangent(solution.status),
+    )
+
+
+def no_tangent(discrete: Array) -> Array:
+    """The tangent of an integer or Boolean output."""
+    return np.zeros(discrete.shape, jax.dtypes.float0)  # type: ignore[return-value]

@@ -1,0 +1,35 @@
+"""The smallest eigenvalue of a symmetric matrix, differentiable even if the others tie."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jel.solver.arrays import dot, eps
+from jel.solver.linalg import one_at_a_time, solve_positive
+
+
+def smallest_eigenvalue(matrix: Array) -> Array:
+    """The smallest eigenvalue of a symmetric matrix."""
+    return _smallest_pair(matrix)[0]
+
+
+@jax.custom_jvp
+def _smallest_pair(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+    return values[0], vectors[:, 0]
+
+
+@_smallest_pair.defjvp
+def _smallest_pair_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # JAX's own rule divides by every gap between eigenvalues, and gives NaN if any two tie.
+    (matrix,), (d_matrix,) = primals, tangents
+    value, vector = _smallest_pair(matrix)
+    image = dot(d_matrix, vector)
+    d_value = dot(vector, image)
+    size = jax.lax.stop_gradient(jnp.max(jnp.abs(matrix)) * len(matrix) + 1)
+    shift = 8 * eps(matrix) * size - value
+    system = matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype)
+    system += size * jnp.outer(vector, vector)
+    return (value, vector), (d_value, solve_positive(system, d_value * vector - image))

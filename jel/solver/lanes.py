@@ -1,0 +1,169 @@
+"""The dual problem for a batch, fast.
+
+Plain Newton steps on the normal equations settle nearly every lane, on the certificates that
+`careful` describes. Lanes they leave open (a boundary, dependent columns, extreme scales or
+weights) go to `careful` afterwards, so a hard lane costs the others nothing.
+
+Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jel.solver.arrays import dot, einsum, eps, iterate, log1p
+from jel.solver.careful import DualSolution, solve_carefully
+from jel.solver.linalg import solve_lanes
+from jel.solver.quick import is_quick
+from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
+
+_MAX_STEPS = 24
+_MAX_PRODUCTS = 2**22  # entries in the table of column products
+_MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
+_MAX_FUSED = 8  # columns up to which a sum of terms beats a matrix product
+_MAX_FALL = 0.8  # the share of any z that one step may remove
+
+
+class _Design:
+    """The two products that a Newton step needs, each in the form that suits the shapes."""
+
+    def __init__(self, rows: Array) -> None:
+        n, q = rows.shape[-2:]
+        self.q = q
+        self.columns = jnp.swapaxes(rows, -1, -2)
+        self.present = jnp.atleast_2d(jnp.any(self.columns != 0, axis=-1)).T
+        self.shared = rows.ndim == 2
+        self.table = None
+        if shares_rows(n, q) if self.shared else q <= _MAX_OWN_TABLE:
+            # With the products of columns made once, the Hessians are a single matrix product.
+            left, right = np.triu_indices(q)
+            products = self.columns[..., left, :] * self.columns[..., right, :]
+            self.table = jnp.concatenate([self.columns, products], axis=-2)
+            self.place = np.zeros((q, q), np.int32)
+            self.place[left, right] = self.place[right, left] = q + np.arange(len(left))
+        else:
+            self.bordered = jnp.concatenate([rows, jnp.ones_like(rows[..., :1])], axis=-1)
+
+    def times(self, multiplier: Array) -> Array:
+        """`rows @ multiplier` in each lane."""
+        columns = self.columns[None] if self.shared else self.columns
+        if self.q <= _MAX_FUSED:
+            terms = [multiplier[j][:, None] * columns[:, j] for j in range(self.q)]
+            return sum(terms[1:], terms[0])
+        # Folded into the product, the transpose would keep XLA from its fastest routine.
+        multiplier = lax.optimization_barrier(multiplier.T)
+        return dot(multiplier, self.columns) if self.shared else dot(multiplier[:, None], columns)[:, 0]
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        """The weighted sums of the rows, and of their outer products."""
+        if self.table is None:
+            columns = self.columns[None] if self.shared else self.columns
+            sums = einsum("...pn,...nq->...pq", columns * weights[:, None], self.bordered)
+            sums = sums.transpose(1, 2, 0)
+            return sums[:, -1], sums[:, :-1]
+        sums = einsum("mn,bn->mb" if self.shared else "bmn,bn->mb", self.table, weights)
+        return sums[: self.q], sums[self.place]
+
+
+class _State(NamedTuple):
+    multiplier: Array
+    status: Array
+    steps: Array
+
+
+def shares_rows(n: int, q: int) -> bool:
+    """Whether lanes that differ only in their weights get by on one copy of the rows."""
+    return n * q * q <= 2 * _MAX_PRODUCTS
+
+
+def solve_batch(rows: Array, weights: Array) -> DualSolution:
+    """Solve the dual for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
+    lanes = len(rows) if rows.ndim == 3 else len(weights)
+    solution = _newton(_Design(rows), jnp.atleast_2d(weights), lanes)
+    if is_quick():
+        return solution._replace(status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status))
+    return _finish_open_lanes(solution, rows, weights)
+
+
+def _newton(design: _Design, weights: Array, lanes: int) -> DualSolution:
+    q, active = design.q, weights > 0
+    lightest = jnp.min(jnp.where(active, weights, jnp.inf), axis=1)
+    identity = np.eye(q, dtype=bool)[:, :, None]
+    unused = jnp.where(identity & ~design.present[None], jnp.ones((), weights.dtype), 0)
+    smallest_square = float(jnp.finfo(weights.dtype).tiny) ** 0.5
+
+    def step(state: _State) -> _State:
+        z = 1 + design.times(state.multiplier)
+        sums, hessian = design.sums(jnp.where(weights > 0, weights / (z * z), 0))
+        # sum(w g / z) = sum(w g z / z^2), so the gradient needs no pass of its own.
+        gradient = sums + jnp.sum(hessian * state.multiplier[None], axis=1)
+        hessian = hessian + unused
+        direction, pivot = solve_lanes(hessian, gradient)
+        diagonal = jnp.min(jnp.where(identity, hessian, jnp.inf), axis=(0, 1))
+        bound = jnp.sum(gradient * direction, axis=0) / lightest  # on the largest r^2
+        sound = (pivot > eps(z) ** 0.4) & (diagonal > smallest_square) & jnp.isfinite(bound)
+        running = state.status == RUNNING
+
+        def largest_fall() -> Array:
+            falls = -design.times(direction) / (1 + design.times(state.multiplier))
+            return jnp.max(jnp.where(weights > 0, falls, -jnp.inf), axis=1)
+
+        may_fall_far = running & (bound > _MAX_FALL**2)
+        fall = lax.cond(may_fall_far.any(), largest_fall, lambda: bound)
+        length = jnp.where(may_fall_far, _MAX_FALL / jnp.maximum(fall, _MAX_FALL), 1)
+        status = first_of(
+            (~sound, NOT_CONVERGED),
+            (may_fall_far & (fall <= 0), OUTSIDE_HULL),
+            (jnp.abs(bound) < eps(z) ** (2 / 3), CONVERGED),
+            otherwise=RUNNING,
+        )
+        return _State(
+            jnp.where(running[None], state.multiplier + length[None] * direction, state.multiplier),
+            jnp.where(running, status, state.status),
+            state.steps + 1,
+        )
+
+    end = iterate(
+        lambda state: (state.status == RUNNING).any() & (state.steps < _MAX_STEPS),
+        step,
+        _State(jnp.zeros((q, lanes), weights.dtype), jnp.full(lanes, RUNNING, jnp.int8), jnp.int32(0)),
+        design.columns,
+        weights,
+    )
+    multiplier = jnp.where((end.status == CONVERGED)[None], end.multiplier, 0)
+    tilt = design.times(multiplier)
+    value = jnp.sum(jnp.where(active, weights * log1p(tilt), 0), axis=1)
+    unsettled = (end.status == NOT_CONVERGED) | ~jnp.isfinite(value)
+    return DualSolution(
+        jnp.where(unsettled, 0, jnp.maximum(value, 0)),
+        multiplier.T,
+        1 + tilt,
+        jnp.broadcast_to(design.present.T, (lanes, q)),
+        first_of((unsettled, RUNNING), otherwise=end.status),
+    )
+
+
+def _finish_open_lanes(solution: DualSolution, rows: Array, weights: Array) -> DualSolution:
+    """Give the lanes still RUNNING to the careful solver, a few at a time."""
+    lanes = len(solution.status)
+    group = 1 if jax.default_backend() == "cpu" else -(-lanes // 8)
+
+    def finish_some(solution: DualSolution) -> DualSolution:
+        is_open = solution.status == RUNNING
+
+        def solve_lane(lane: Array) -> DualSolution:
+            return solve_carefully(
+                rows[lane] if rows.ndim == 3 else rows,
+                weights[lane] if weights.ndim == 2 else weights,
+            )
+
+        chosen = jnp.argmax(is_open)
+        if group > 1:
+            (chosen,) = jnp.nonzero(is_open, size=group, fill_value=chosen)
+        solved = (jax.vmap(solve_lane) if group > 1 else solve_lane)(chosen)
+        return jax.tree.map(lambda old, new: old.at[chosen].set(new), solution, solved)
+
+    return iterate(lambda s: (s.status == RUNNING).any(), finish_some, solution, rows, weights)

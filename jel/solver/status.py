@@ -1,0 +1,37 @@
+"""How a solve ended."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Kernels return the integer; compare it with these members.
+
+    Attributes:
+        CONVERGED: The value is right to rounding error.
+        OUTSIDE_HULL: Zero is outside the convex hull of the rows, or on its boundary.
+            The statistic is `+inf`, which is the right answer and not a failure.
+        NOT_CONVERGED: The solver gave up. The statistic is NaN.
+        INVALID_INPUT: A moment is not finite, a weight is negative or not finite, every
+            weight is zero, or a tuning constant is out of range. The statistic is NaN.
+    """
+
+    CONVERGED = 0
+    OUTSIDE_HULL = 1
+    NOT_CONVERGED = 2
+    INVALID_INPUT = 3
+
+
+# Plain integers for traced code, where an enum member would not be weakly typed.
+CONVERGED, OUTSIDE_HULL, NOT_CONVERGED, INVALID_INPUT = (int(code) for code in Status)
+RUNNING = -1
+
+
+def first_of(*cases: tuple[Array, int], otherwise: Array | int) -> Array:
+    """The code of the first true condition, lane by lane."""
+    status = jnp.asarray(otherwise, jnp.int8)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.int8(code), status)
+    return status
