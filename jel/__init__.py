@@ -23,8 +23,11 @@ from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.split import SplitEL
 from jel.solver.status import Status
+from jel.study.results import StudyResults
+from jel.study.run import run_study
+from jel.version import VERSION as _VERSION
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 __all__ = [
     "EL",
@@ -55,6 +58,7 @@ __all__ = [
     "SignFlip",
     "SplitEL",
     "Status",
+    "StudyResults",
     "Subsampling",
     "WienerPaths",
     "coefficient_test",
@@ -64,5 +68,6 @@ __all__ = [
     "hotelling_test",
     "mean_test",
     "moment_test",
+    "run_study",
     "simulate",
 ]

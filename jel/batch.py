@@ -5,18 +5,24 @@ the chunk size nor the number of threads can change which replicates are compute
 """
 
 import functools
+import itertools
 import os
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
 from jel.solver.quick import is_quick, quickly
+
+T = TypeVar("T")
 
 # A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_ENTRIES = 2**16
@@ -65,6 +71,33 @@ def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any
     return jax.tree.map(lambda leaf: _joined(leaf)[:count], chunks)
 
 
+def fold_replicates(
+    replicates: Replicates,
+    measure: Callable[[Any], Array],
+    total: Array,
+    unsettled: Callable[[Array], Array],
+    stride: int,
+) -> Array:
+    """Add up `measure` of the replicates, `stride` at a time, while the total is `unsettled`."""
+    count, stride = replicates.count, min(stride, replicates.count)
+
+    def add_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, total = state
+        some = Partial(_offset, replicates.function, start, count - 1)
+        values = measure(map_replicates(Replicates(some, stride, replicates.size)))
+        is_real = start + jnp.arange(stride, dtype=jnp.int32) < count
+        return start + stride, total + jnp.sum(values, 0, total.dtype, where=is_real[:, None])
+
+    def running(state: tuple[Array, Array]) -> Array:
+        return (state[0] < count) & unsettled(state[1])
+
+    return lax.while_loop(running, add_more, (jnp.int32(0), total))[1]
+
+
+def _offset(function: Partial, start: Array, last: int, index: Array) -> Any:
+    return function(jnp.minimum(start + index, last))
+
+
 def _joined(chunks: Array) -> Array:
     return chunks.reshape(chunks.shape[0] * chunks.shape[1], *chunks.shape[2:])
 
@@ -100,18 +133,70 @@ def run_replicates(
     capacity = int(np.clip(_SPAN_ENTRIES // (replicates.size * chunk_size), 1, _MAX_SPAN_CHUNKS))
     rounds = -(-len(indices) // (capacity * chunk_size * workers))
     span = chunk_size * -(-len(indices) // (rounds * chunk_size * workers))
-    x64, quick = jax.enable_x64.value, is_quick()
 
     def run(some: np.ndarray) -> Any:
         padded = np.resize(some, (capacity, chunk_size))
-        with jax.enable_x64(x64), quickly(quick):  # both are local to a thread
-            outputs = _run_span(replicates.function, padded, np.int32(-(-len(some) // chunk_size)))
+        outputs = _run_span(replicates.function, padded, np.int32(-(-len(some) // chunk_size)))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(some)], outputs)
 
-    run(indices[:0])  # compile here, so that the workers do not each compile it
-    pool = ThreadPoolExecutor(workers)
+    # The first span is empty: it only compiles.
+    spans = on_all_cores(run, np.split(indices, range(0, len(indices), span)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *spans)
+
+
+def on_all_cores(
+    work: Callable[[T], Any], items: Iterable[T], spread: bool = True
+) -> Iterator[Any]:
+    """`map(work, items)`, in a thread for each CPU core, with few results waiting at a time.
+
+    The first item runs alone in the caller's thread, so that only one thread compiles.
+    """
+    items = iter(items)
+    workers = cpu_count() if spread and jax.default_backend() == "cpu" else 1
+    yield from map(work, itertools.islice(items, 1 if workers > 1 else None))
+    x64, quick = jax.enable_x64.value, is_quick()
+
+    def in_thread(item: T) -> Any:
+        with jax.enable_x64(x64), quickly(quick):  # both are local to a thread
+            return work(item)
+
+    pool, waiting = ThreadPoolExecutor(workers), deque[Future[Any]]()
     try:
-        spans = list(pool.map(run, np.split(indices, range(span, len(indices), span))))
+        for item in items:
+            waiting.append(pool.submit(in_thread, item))
+            if len(waiting) > 2 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *spans)
+
+
+def span_size_for(size: int, chunk_size: int, count: int, devices: int) -> int:
+    """How many of `count` items to give `map_on_devices` at a time: whole chunks on each device."""
+    chunks = np.clip(4 * _SPAN_ENTRIES // (size * chunk_size), 4, _MAX_SPAN_CHUNKS)
+    return devices * chunk_size * min(int(chunks), -(-count // (devices * chunk_size)))
+
+
+def map_on_devices(
+    function: Partial, inputs: tuple[Any, ...], chunk_size: int, devices: Sequence[Any]
+) -> Any:
+    """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks."""
+    mesh = jax.sharding.Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
+    return _map_on_devices(function, inputs, chunk_size, mesh)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _map_on_devices(function: Partial, inputs: tuple[Any, ...], chunk_size: int, mesh: Any) -> Any:
+    def on_one_device(function: Partial, inputs: tuple[Any, ...]) -> Any:
+        # Without vmap, a chunk of one keeps its own branches and loop counts.
+        batch_size = chunk_size if chunk_size > 1 else None
+        return lax.map(lambda item: function(*item), inputs, batch_size=batch_size)
+
+    if mesh is None:
+        return on_one_device(function, inputs)
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+    # The check would also hold users' own processes to its rule on the first state of a loop.
+    return jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(function, inputs)

@@ -1,5 +1,6 @@
 """Seeds and keys."""
 
+import math
 from typing import Any
 
 import jax
@@ -57,3 +58,9 @@ def fold_in(key: Array, index: Array) -> Array:
 def random_words(key: Array, count: int) -> Array:
     """`jax.random.bits` of 32 bits."""
     return jnp.bitwise_xor(*_threefry(key, jnp.arange(count, dtype=jnp.uint32)))
+
+
+def random_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Standard normal values in float32, from 23 random bits each: none is beyond 5.3."""
+    uniform = ((random_words(key, math.prod(shape)) >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
+    return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform)).reshape(shape)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -18,6 +17,7 @@ from jel.calibration.dependence import (
     lag_correlations,
 )
 from jel.calibration.null import BandNull, NormalNull, Null, SimulatedNull
+from jel.keys import fold_in, random_normal
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
@@ -158,6 +158,5 @@ def _eigenvalues(matrix: Array) -> Array:
 def _draw_quadratic_form(
     key: Array, mean: Array, weights: Array, deviation: Array, index: Array
 ) -> Array:
-    normal = jax.random.normal(jax.random.fold_in(key, index), (len(weights) + 1,), jnp.float32)
-    normal = normal.astype(weights.dtype)
+    normal = random_normal(fold_in(key, index), (len(weights) + 1,)).astype(weights.dtype)
     return mean + dot(weights, normal[1:] ** 2 - 1) + deviation * normal[0]

@@ -43,6 +43,15 @@ def _concrete(*values: Any) -> list[np.ndarray]:
     return [np.asarray(value, np.float64) for value in values]
 
 
+def reaches(replicates: Any, statistic: Any) -> Any:
+    """Which replicates, along the last axis, are NaN or at least the statistic."""
+    xp, _ = _libraries(statistic, replicates)
+    # A replicate that equals the statistic in theory may differ from it by rounding.
+    tolerance = eps(replicates) ** (2 / 3)
+    threshold = xp.minimum(statistic * (1 - tolerance), statistic - tolerance)
+    return ~(replicates < xp.asarray(threshold)[..., None])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SimulatedNull(Null):
@@ -57,10 +66,7 @@ class SimulatedNull(Null):
 
     def pvalue(self, statistic: Any) -> Any:
         xp, _ = _libraries(statistic, self.statistics)
-        # A replicate that equals the statistic in theory may differ from it by rounding.
-        tolerance = eps(self.statistics) ** (2 / 3)
-        threshold = xp.minimum(statistic * (1 - tolerance), statistic - tolerance)
-        count = xp.sum(~(self.statistics < xp.asarray(threshold)[..., None]), axis=-1)
+        count = reaches(self.statistics, statistic).sum(axis=-1)
         pvalue = (count + 1).astype(self.statistics.dtype) / (self.statistics.shape[-1] + 1)
         return xp.where(xp.isnan(statistic), xp.nan, pvalue)
 

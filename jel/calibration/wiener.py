@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
 from jel.batch import Replicates
 from jel.calibration.base import MonteCarlo, keyed_replicates
+from jel.keys import random_normal
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import BlockEL
 from jel.likelihoods.growing import ExpansiveBlockEL
@@ -66,5 +66,5 @@ class WienerPaths(MonteCarlo):
 
 
 def _path_ratio(likelihood: Likelihood, spread: Array, like: Array, key: Array) -> Ratio:
-    increments = jax.random.normal(key, (len(like), len(spread)), jnp.float32)
+    increments = random_normal(key, (len(like), len(spread)))
     return likelihood(increments.astype(spread.dtype) * spread[None])

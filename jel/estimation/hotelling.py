@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jel.solver.arrays import dot, eps, rescale_columns
-from jel.solver.linalg import orthogonalize
+from jel.solver.linalg import orthogonalize, solve_lanes
+from jel.solver.quick import is_quick
 
 
 @jax.jit
@@ -15,6 +16,12 @@ def hotelling_statistic(x: Array, residuals: Array) -> tuple[Array, Array]:
     b is the least squares estimate and `sigma^2` its mean squared residual, with divisor n.
     """
     columns = rescale_columns(jnp.column_stack([x, residuals])).T
+    if is_quick():
+        gram = dot(columns[:-1], columns.T)[..., None]
+        shift, pivot = solve_lanes(gram[:, :-1], gram[:, -1])
+        explained = dot(shift[:, 0], columns[:-1])
+        statistic = len(x) * dot(explained, explained) / jnp.sum((columns[-1] - explained) ** 2)
+        return jnp.where(pivot[0] > eps(x) ** 0.4, statistic, jnp.nan), jnp.int32(x.shape[1])
     orthogonal, _, norms = orthogonalize(columns, eps(x) ** (2 / 3))
     explained = columns[-1] - orthogonal[-1]
     statistic = len(x) * dot(explained, explained) / norms[-1]

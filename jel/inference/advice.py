@@ -22,9 +22,8 @@ from jel.solver.status import Status
 _FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"
 
 
-def require_enough_rows(likelihood: Likelihood, g: np.ndarray) -> int:
+def require_enough_rows(likelihood: Likelihood, n: int, q: int) -> int:
     """The number of rows solved on, or an error if the ratio would not depend on the data."""
-    n, q = g.shape
     if n < 2:
         raise ValueError(f"a test needs at least 2 rows; got {n}")
     if isinstance(likelihood, PenalizedEL):

@@ -56,7 +56,7 @@ def run_test(
         raise ValueError("the moments overflow float64; rescale the data")
     with jax.enable_x64(True):
         likelihood = likelihood._adapted(g)
-        rows = advice.require_enough_rows(likelihood, g)
+        rows = advice.require_enough_rows(likelihood, *g.shape)
         calibration = calibration._adapted(likelihood, g)
         calibration.check(likelihood, *g.shape)
         ratio, null = calibrate(calibration, likelihood, g, key)
@@ -87,9 +87,13 @@ def calibrate(
 ) -> tuple[Ratio, Null]:
     """The ratio and its null distribution, holding NumPy arrays."""
     if not isinstance(calibration, MonteCarlo):
-        return quick_first(lambda: ratio_and_null(calibration, likelihood, g, key), lambda r: r[0].status)
+        return quick_first(
+            lambda: ratio_and_null(calibration, likelihood, g, key), lambda r: r[0].status
+        )
     ratio = quick_first(lambda: likelihood(g), lambda ratio: ratio.status)
-    return ratio, simulate_null(lambda: _replicates(calibration, likelihood, g, key), calibration.chunk_size)
+    return ratio, simulate_null(
+        lambda: _replicates(calibration, likelihood, g, key), calibration.chunk_size
+    )
 
 
 def quick_first(compute: Callable[[], T], status: Callable[[T], Any]) -> T:

@@ -51,7 +51,9 @@ class FixedBlocks(Likelihood):
         return len(g) / (len(blocks) * length) if self.step <= length else 1.0
 
     def _adapted(self, g: np.ndarray) -> Self:
-        return replace(self, length=length_from_data(g) if self.length == "auto" else self._length(*g.shape))
+        return replace(
+            self, length=length_from_data(g) if self.length == "auto" else self._length(*g.shape)
+        )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jel.keys import as_key
+from jel.keys import as_key, random_normal
 from jel.settings import whole_number
 
 Shape = tuple[int, int]
@@ -22,12 +22,16 @@ def _student(df: int, key: Array, shape: Shape) -> Array:
     )
 
 
+def _normal(key: Array, shape: Shape) -> Array:
+    return random_normal(key, shape).astype(float)
+
+
 def _lognormal(key: Array, shape: Shape) -> Array:
-    return jnp.expm1(jax.random.normal(key, shape) - 0.5) / math.sqrt(math.e - 1)
+    return jnp.expm1(_normal(key, shape) - 0.5) / math.sqrt(math.e - 1)
 
 
 INNOVATIONS: dict[str, Callable[[Array, Shape], Array]] = {
-    "normal": jax.random.normal,
+    "normal": _normal,
     "exponential": lambda key, shape: jax.random.exponential(key, shape) - 1,
     "lognormal": _lognormal,
     "t5": functools.partial(_student, 5),

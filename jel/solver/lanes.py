@@ -55,7 +55,11 @@ class _Design:
             return sum(terms[1:], terms[0])
         # Folded into the product, the transpose would keep XLA from its fastest routine.
         multiplier = lax.optimization_barrier(multiplier.T)
-        return dot(multiplier, self.columns) if self.shared else dot(multiplier[:, None], columns)[:, 0]
+        return (
+            dot(multiplier, self.columns)
+            if self.shared
+            else dot(multiplier[:, None], columns)[:, 0]
+        )
 
     def sums(self, weights: Array) -> tuple[Array, Array]:
         """The weighted sums of the rows, and of their outer products."""
@@ -84,7 +88,9 @@ def solve_batch(rows: Array, weights: Array) -> DualSolution:
     lanes = len(rows) if rows.ndim == 3 else len(weights)
     solution = _newton(_Design(rows), jnp.atleast_2d(weights), lanes)
     if is_quick():
-        return solution._replace(status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status))
+        return solution._replace(
+            status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status)
+        )
     return _finish_open_lanes(solution, rows, weights)
 
 
@@ -129,7 +135,9 @@ def _newton(design: _Design, weights: Array, lanes: int) -> DualSolution:
     end = iterate(
         lambda state: (state.status == RUNNING).any() & (state.steps < _MAX_STEPS),
         step,
-        _State(jnp.zeros((q, lanes), weights.dtype), jnp.full(lanes, RUNNING, jnp.int8), jnp.int32(0)),
+        _State(
+            jnp.zeros((q, lanes), weights.dtype), jnp.full(lanes, RUNNING, jnp.int8), jnp.int32(0)
+        ),
         design.columns,
         weights,
     )

@@ -104,9 +104,7 @@ def solve_penalized(quadratic: Partial, linear: Array, shares: Array) -> Penaliz
     # As p sums to 1, adding sum(p - s) changes nothing but cancels the rounding in p.
     growth = jnp.where(active, divide(end.probabilities, shares), 1)
     logs = jnp.log(growth)
-    value = dot(shares, growth - 1 - logs) + dot(
-        end.probabilities, end.pull / 2 + linear
-    )
+    value = dot(shares, growth - 1 - logs) + dot(end.probabilities, end.pull / 2 + linear)
     status = first_of((~jnp.isfinite(value), NOT_CONVERGED), otherwise=end.status)
     solved = status == CONVERGED
     return PenalizedSolution(

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: from a config, to cells, to results on disk."""

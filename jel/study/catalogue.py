@@ -1,0 +1,140 @@
+"""The processes, likelihoods and calibrations that a config can name."""
+
+import dataclasses
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jel import simulate
+from jel.calibration.block_bootstrap import BlockBootstrap
+from jel.calibration.chi_square import Bartlett, ChiSquare, F
+from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
+from jel.calibration.resampling import Bootstrap, SignFlip
+from jel.calibration.sieve import SieveBootstrap
+from jel.calibration.subsampling import Subsampling
+from jel.calibration.wiener import WienerPaths
+from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
+from jel.likelihoods.block import AdjustedBlockEL, BlockEL
+from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
+from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
+from jel.likelihoods.plain import EL
+from jel.likelihoods.split import SplitEL
+from jel.settings import Settings
+from jel.study.reading import matched, with_known_keys
+
+
+@dataclass(frozen=True)
+class Hotelling(Settings):
+    """Stands for `hotelling_test` where a config names a likelihood."""
+
+
+def _by_name(*factories: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    return {factory.__name__: factory for factory in factories}
+
+
+CATALOGUE = {
+    "process": {name: getattr(simulate, name) for name in simulate.__all__},
+    "likelihood": _by_name(
+        *(EL, AdjustedEL, BalancedEL, MahalanobisEL, PenalizedEL, SplitEL, Hotelling),
+        *(BlockEL, AdjustedBlockEL, ProgressiveBlockEL, ExpansiveBlockEL),
+    ),
+    "calibration": _by_name(
+        *(ChiSquare, F, Bartlett, Bootstrap, SignFlip, Subsampling, Normal, LimitLaw),
+        *(Conservative, BlockBootstrap, SieveBootstrap, WienerPaths),
+    )
+    | {"default": lambda: None},
+}
+_LIST_VALUED = ("ar", "ma")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One process, likelihood or calibration, with one value for each of its settings."""
+
+    name: str
+    factory: Callable[..., Any]
+    settings: tuple[tuple[str, Any], ...]
+
+    def __str__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in self.settings)
+        return f"{self.name}({shown})" if shown else self.name
+
+
+@dataclass(frozen=True)
+class Family:
+    """A `Choice` whose settings may each have several values."""
+
+    name: str
+    factory: Callable[..., Any]
+    options: dict[str, list[Any]]
+
+    def __len__(self) -> int:
+        return math.prod(map(len, self.options.values()))
+
+    def __iter__(self) -> Iterator[Choice]:
+        for values in itertools.product(*self.options.values()):
+            yield Choice(self.name, self.factory, tuple(zip(self.options, values, strict=True)))
+
+
+def as_list(value: Any, key: str) -> list[Any]:
+    """The values that a key takes across a grid."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values:
+        raise ValueError(f"{key} is an empty list, so the grid would have no cells")
+    return values
+
+
+def read_family(entry: Any, kind: str) -> Family:
+    """From a name, a table with a `name`, or, in Python, a function or a jel object."""
+    if isinstance(entry, Settings) and kind != "process":
+        return _from_object(entry)
+    table = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+    key = next((key for key in table if str(key).casefold() == "name"), None)
+    if key is None:
+        raise ValueError(f'a {kind} table needs a name, as in {{ name = "..." }}; got {entry!r}')
+    factory = table.pop(key)
+    if callable(factory):
+        name = getattr(factory, "__name__", type(factory).__name__)
+    else:
+        name = matched(factory, CATALOGUE[kind], kind)
+        factory = CATALOGUE[kind][name]
+    parameters = list(inspect.signature(factory).parameters)
+    known = parameters[3:] if kind == "process" else [p for p in parameters if p != "chunk_size"]
+    table = with_known_keys(table, known, f"setting of {name}")
+    fold = factory in CATALOGUE[kind].values()
+    return Family(name, factory, {key: _options(key, table[key], fold) for key in sorted(table)})
+
+
+def _options(key: str, value: Any, built_in: bool) -> list[Any]:
+    values = [] if built_in and key in _LIST_VALUED and value == [] else as_list(value, key)
+    if built_in and key in _LIST_VALUED and not any(isinstance(v, list | tuple) for v in values):
+        values = [values]
+    return [_hashable(key, value, built_in) for value in values]
+
+
+def _hashable(key: str, value: Any, fold: bool) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(_hashable(key, item, fold) for item in value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, int | float | str | None):
+        raise ValueError(f"{key} must be a number, a word, or true or false; got {value!r}")
+    return value.casefold().strip() if fold and isinstance(value, str) else value
+
+
+def _from_object(entry: Any) -> Family:
+    if not dataclasses.is_dataclass(entry):
+        raise ValueError(f"{type(entry).__name__} must be a dataclass to be used in a study")
+    options = {
+        field.name: [_hashable(field.name, getattr(entry, field.name), fold=False)]
+        for field in sorted(dataclasses.fields(entry), key=lambda field: field.name)
+        if field.repr and field.init and getattr(entry, field.name) != field.default
+    }
+    return Family(type(entry).__name__, type(entry), options)

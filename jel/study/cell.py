@@ -1,0 +1,93 @@
+"""One cell of a study: a kind of data and a way to test it."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jel import simulate
+from jel.calibration.base import Calibration
+from jel.calibration.chi_square import ChiSquare
+from jel.inference.advice import require_enough_rows
+from jel.inference.running import chosen_calibration, require_instance
+from jel.likelihoods.base import Likelihood, as_moments
+from jel.solver.arrays import dot
+from jel.study.catalogue import Choice, Hotelling
+
+MAX_ENTRIES = 2**27
+
+
+@dataclass(frozen=True)
+class Source:
+    """A process at one size. Cells with the same source see the same data sets."""
+
+    process: Choice
+    n: int
+    p: int
+
+    def __str__(self) -> str:
+        return f"{self.process}, n={self.n}, p={self.p}"
+
+    def draw(self, key: Array) -> Any:
+        """One data set: its moments, or for the regression process X and the residuals."""
+        data = self.process.factory(key, self.n, self.p, **dict(self.process.settings))
+        if self.process.factory is simulate.regression:
+            x, y = data
+            return x, y - dot(x, jnp.ones(self.p))
+        if isinstance(data, tuple):
+            raise ValueError("a process must return one array of moments, not a tuple")
+        return as_moments(data).astype(float)
+
+
+@functools.lru_cache(maxsize=1024)
+def _shape(source: Source) -> tuple[int, int]:
+    if source.n * source.p > MAX_ENTRIES:
+        raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
+    try:
+        data = jax.eval_shape(source.draw, jax.random.key(0))
+    except jax.errors.JAXTypeError as error:
+        raise ValueError("the process must be written in jax.numpy, to be compiled") from error
+    return jax.tree.leaves(data)[0].shape
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A cell. `shift` is added to the first `shifted_share` of the columns of the moments."""
+
+    label: str
+    source: Source
+    shift: float
+    shifted_share: float
+    likelihood: Choice
+    calibration: Choice
+    runs: int
+
+    def __str__(self) -> str:
+        shift = f", shift={self.shift:.4g}" if self.shift else ""
+        return f"{self.source}{shift}: {self.likelihood} with {self.calibration}"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the moments."""
+        return _shape(self.source)
+
+    def methods(self) -> tuple[Likelihood | Hotelling, Calibration]:
+        """The likelihood and calibration, or an error that says why they cannot run here."""
+        n, q = self.shape
+        likelihood = self.likelihood.factory(**dict(self.likelihood.settings))
+        calibration = self.calibration.factory(**dict(self.calibration.settings))
+        is_regression = self.source.process.factory is simulate.regression
+        if is_regression and self.shift:
+            raise ValueError("the regression process takes its own delta in place of a shift")
+        if isinstance(likelihood, Hotelling):
+            if not (is_regression and q < n and isinstance(calibration, ChiSquare | None)):
+                raise ValueError("Hotelling needs the regression process, p < n and ChiSquare")
+            return likelihood, ChiSquare()
+        require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
+        calibration = chosen_calibration(calibration, likelihood)
+        require_enough_rows(likelihood, n, q)
+        calibration.check(likelihood, n, q)
+        return likelihood, calibration

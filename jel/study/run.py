@@ -1,0 +1,129 @@
+"""Running a study."""
+
+import functools
+import importlib.util
+import json
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jel.inference.messages import warn
+from jel.settings import whole_number
+from jel.study import cluster, figures
+from jel.study.catalogue import CATALOGUE
+from jel.study.config import Study, read_study
+from jel.study.folder import Folder
+from jel.study.reading import read_toml
+from jel.study.results import StudyResults, as_csv, collect
+from jel.study.tally import Totals, add_totals, run_cell, sample_digest
+
+
+def run_study(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    devices: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> StudyResults:
+    """Run a Monte Carlo study, or finish one that was stopped.
+
+    Args:
+        config: A TOML file, or a mapping with the same keys. In a mapping, a process may be your
+            own JAX function `(key, n, p, ...) -> moments`, and a likelihood or calibration may
+            be an object.
+        out: The folder for the results. With None, nothing is written.
+        devices: How many of this process's devices to use. None is all of them.
+        chunk_size: Runs to compute at once on a device. It sets memory and speed, not results.
+        progress: Whether to show a progress bar, if standard error is a terminal.
+
+    >>> config = {"n": 50, "runs": 200, "likelihood": jel.AdjustedEL()}
+    >>> [row["runs"] for row in jel.run_study(config).rows]
+    [200]
+    """
+    from tqdm import tqdm
+
+    if chunk_size is not None:
+        chunk_size = whole_number("chunk_size", chunk_size, 1)
+    with jax.enable_x64(True):
+        study = read_study(config if isinstance(config, Mapping) else read_toml(Path(config)))
+        identity = _identity(study)
+    local = cluster.local_devices(devices)
+    reports = cluster.exchange([json.dumps(identity), [device.device_kind for device in local]])
+    if any(report[0] != reports[0][0] for report in reports):
+        raise ValueError("the processes were given different configs")
+
+    # Only the first process touches the folder, so the hosts need not share a file system.
+    folder: Folder | None = None
+
+    def open_folder() -> list[Totals | None]:
+        nonlocal folder
+        if out is not None:
+            folder = Folder(Path(out), identity, [kind for report in reports for kind in report[1]])
+        return [folder and folder.totals(number) for number in range(1, len(study.cells) + 1)]
+
+    totals = _on_first_process(open_folder)
+    shares = [cluster.own_share(cell.runs) for cell in study.cells]
+    done = sum(len(share) for share, found in zip(shares, totals, strict=True) if found)
+    hidden = None if progress and jax.process_index() == 0 else True
+    with tqdm(
+        total=sum(map(len, shares)), initial=done, unit="run", smoothing=0.02, disable=hidden
+    ) as bar:
+        for place, cell in enumerate(study.cells):
+            if totals[place]:
+                continue
+            bar.set_description(f"cell {place + 1}/{len(study.cells)}")
+            start = time.perf_counter()
+            own = run_cell(study, cell, shares[place], local, chunk_size, bar.update)
+            totals[place] = functools.reduce(add_totals, cluster.exchange(own), {})
+            record = {
+                "cell": str(cell),
+                "totals": totals[place],
+                "seconds": round(time.perf_counter() - start, 2),
+            }
+            _on_first_process(lambda: folder and folder.save_cell(place + 1, record))  # noqa: B023
+
+    with jax.enable_x64(True):
+        results = collect(study, totals)
+    if folder:
+        _write_results(folder, results)
+    if failed := [t for t in totals if t["unconverged"] or t["unconverged_replicates"]]:
+        warn([f"{len(failed)} cells had solves that failed; see the 'unconverged' columns"])
+    return results
+
+
+def _identity(study: Study) -> dict[str, Any]:
+    """What must be the same for a folder to be resumed."""
+    built_in = CATALOGUE["process"].values()
+    own = dict.fromkeys(c.source for c in study.cells if c.source.process.factory not in built_in)
+    return {
+        "config": study.settings,
+        "seed": study.seed,
+        "process_digests": list(map(sample_digest, own)),
+    }
+
+
+def _on_first_process(action: Callable[[], Any]) -> Any:
+    """Its result in every process, or its error, so that none is left waiting."""
+    try:
+        result = action() if jax.process_index() == 0 else None
+    except (OSError, ValueError) as error:
+        cluster.exchange({"error": str(error)})
+        raise
+    first = cluster.exchange({"result": result})[0]
+    if "error" in first:
+        raise ValueError(f"process 0 stopped: {first['error']}")
+    return first["result"]
+
+
+def _write_results(folder: Folder, results: StudyResults) -> None:
+    folder.save("results.csv", as_csv(results))
+    if importlib.util.find_spec("matplotlib") is None:
+        warn(["no plots were made: install matplotlib and run the same command again"])
+        return
+    for name, content in figures.pages(results):
+        folder.save(name, content)

@@ -1,0 +1,3 @@
+"""The version of jel."""
+
+VERSION = "0.1.0"
