@@ -23,7 +23,7 @@ from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
 from jel.simulate.high_dimensional import fractional_correlations
 from jel.solver.arrays import dot, standardize_columns
-from jel.solver.linalg import one_at_a_time
+from jel.solver.eigen import eigenvalues
 
 _ROSENBLATT_GRID = 128
 
@@ -119,7 +119,7 @@ class LimitLaw(_PenalizedLimit):
         law, likelihood, g = lax.stop_gradient((self, likelihood, g))
         (c, mean), (n, p), z = _constant(likelihood, g), g.shape, standardize_columns(g)
         if self.case == "non-ergodic":
-            e = jnp.maximum(_eigenvalues(dot(z.T, z) if p < n else dot(z, z.T)) / (n * p), 0)
+            e = jnp.maximum(eigenvalues(dot(z.T, z) if p < n else dot(z, z.T)) / (n * p), 0)
             weights = c * e / (1 + 2 * c * e)
             return self._quadratic_form(key, weights.sum(), weights, jnp.zeros_like(c))
         if self.case == "boundary":
@@ -132,7 +132,7 @@ class LimitLaw(_PenalizedLimit):
         alpha = jnp.asarray(alpha).astype(g.dtype)
         cells = jnp.arange(_ROSENBLATT_GRID, dtype=g.dtype)
         kernel = fractional_correlations(jnp.abs(cells[:, None] - cells[None]), alpha)
-        leading = _eigenvalues(kernel) * 2 * len(cells) ** (alpha - 1) / ((1 - alpha) * (2 - alpha))
+        leading = eigenvalues(kernel) * 2 * len(cells) ** (alpha - 1) / ((1 - alpha) * (2 - alpha))
         missed = jnp.maximum(1 / ((1 - 2 * alpha) * (1 - alpha)) - dot(leading, leading), 0)
         scale = c * law._tail(z, alpha) * p**-alpha
         return self._quadratic_form(key, mean, scale * leading, scale * jnp.sqrt(2 * missed))
@@ -149,10 +149,6 @@ class LimitLaw(_PenalizedLimit):
         draw = Partial(_draw_quadratic_form, key, mean, weights, deviation)
         values = map_replicates(Replicates(draw, self.draws, len(weights)))
         return SimulatedNull(values, jnp.zeros_like(values, jnp.int8))
-
-
-def _eigenvalues(matrix: Array) -> Array:
-    return one_at_a_time(lambda one: jnp.linalg.eigvalsh(one))(matrix)
 
 
 def _draw_quadratic_form(

@@ -1,10 +1,11 @@
 """The penalty matrix of `PenalizedEL(cross_fit=True)`."""
 
-import jax
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jel.solver.arrays import divide
+from jel.solver.arrays import divide, dot, eps, inverse_root, tie
 from jel.solver.eigen import smallest_eigenvalue
 
 
@@ -19,24 +20,42 @@ def cross_fitted_gram(g: Array) -> Array:
     if n < 3:
         raise ValueError(f"PenalizedEL(cross_fit=True) needs at least 3 rows; got {n}")
 
-    # Subtracting an outlier's square from a total would leave only rounding error. So the two
-    # largest squares of each column are kept apart, and added for the pairs that exclude them.
-    small, large = g**2, []
+    # The two largest entries of each column are kept apart: subtracting an outlier's square from
+    # a total would leave only rounding error.
+    rest, tops = g, []
     for _ in range(2):
-        is_top = jnp.arange(n)[:, None] == jnp.argmax(small, axis=0)[None]
-        large.append((is_top, jnp.sum(jnp.where(is_top, small, 0), axis=0)))
-        small = jnp.where(is_top, 0, small)
-    total = small.sum(axis=0)
+        is_top = jnp.arange(n)[:, None] == jnp.argmax(jnp.abs(rest), axis=0)[None]
+        tops.append(jnp.where(is_top, rest, 0))
+        rest = jnp.where(is_top, 0, rest)
+    first, second = tops
+    first_square, second_square, rest_squares = (
+        jnp.sum(part**2, axis=0, keepdims=True) for part in (first, second, rest)
+    )
+    others = rest_squares - rest**2
+    with_first = divide(rest + second, others + jnp.where(second == 0, second_square, 0))
+    with_second = divide(rest, others + first_square)
+    with_tops = dot(first, with_first.T) + dot(second, with_second.T)
+    sums = (
+        with_tops + with_tops.T + _among_the_rest(rest, first_square + second_square + rest_squares)
+    )
 
-    @jax.checkpoint
-    def row(i: Array) -> Array:
-        others = (total - small[i])[None] - small
-        for is_top, top in large:
-            others += jnp.where(is_top, 0, jnp.where(is_top[i], 0, top)[None])
-        products = jnp.sum(divide(g[i][None] * g, others), axis=1)
-        return jnp.where(jnp.arange(n) == i, 0, (n - 2) * products)
+    identity = jnp.eye(n, dtype=bool)
+    off_diagonal = jnp.where(identity, 0, (n - 2) * sums)
+    return jnp.where(identity, jnp.maximum(p, -smallest_eigenvalue(off_diagonal)), off_diagonal)
 
-    off_diagonal = lax.map(row, jnp.arange(n))
-    off_diagonal = (off_diagonal + off_diagonal.T) / 2
-    diagonal = jnp.maximum(p, -smallest_eigenvalue(off_diagonal))
-    return off_diagonal + diagonal * jnp.eye(n, dtype=g.dtype)
+
+def _among_the_rest(g: Array, totals: Array) -> Array:
+    """`sum_j g_ij g_kj / (T_j - g_ij^2 - g_kj^2)`, when no square is above T/3, as matrix products.
+
+    With `x = T/2 - g^2` and any m, `1 / (x + x') = 2m / ((x + m)(x' + m)) * sum_k (r r')^k`, where
+    `r = (x - m) / (x + m)`. For `m = T / sqrt(12)`, `|r r'|` is at most 0.072.
+    """
+    x, m = totals / 2 - g**2, totals / math.sqrt(12)
+    r = divide(x - m, x + m)
+
+    def add_term(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, factor = state
+        return total + dot(factor, lax.optimization_barrier(factor.T)), factor * r
+
+    start = jnp.zeros((len(g), len(g)), g.dtype), g * divide(2 * m, x + m) * inverse_root(2 * m)
+    return lax.fori_loop(0, math.ceil(math.log(eps(g), 0.072)), add_term, tie(start))[0]

@@ -60,7 +60,7 @@ class PenalizedEL(Likelihood):
                     "PenalizedEL(cross_fit=True) takes no weights: a repeated row would set the "
                     "scale of its own product. Calibrate it with SignFlip"
                 )
-            return self._flipped(g).ratio(row_weights(g, None))
+            return self._flipped(g).ratio(row_weights(g, None), value_only=False)
 
         c, valid = tuning(self.c, g)
         weights = row_weights(g, weights)
@@ -155,16 +155,22 @@ def _signed_product(product: Partial, signs: Array, vector: Array) -> Array:
     return signs * product(signs * vector)
 
 
-def _solve_signed(product: Partial, signs: Array, used: Array) -> Ratio:
+def _solve_signed(product: Partial, signs: Array, used: Array, value_only: bool = True) -> Ratio:
     """K for the penalty matrix `product`, after the rows have taken these signs."""
     n = len(signs)
     quadratic = Partial(_signed_product, product, signs)
-    solution = solve_penalized(quadratic, jnp.zeros_like(signs), jnp.full_like(signs, 1 / n))
+    solution = solve_penalized(
+        quadratic, jnp.zeros(n, signs.dtype), jnp.full(n, 1 / n, signs.dtype), value_only
+    )
     return _as_ratio(n * solution.value, solution, solution.denominators - 1, used)
 
 
-def _cross_fitted_ratio(penalty: Array, used: Array, valid: Array, signs: Array) -> Ratio:
-    return invalid_unless(valid, _solve_signed(Partial(matrix_product, penalty), signs, used))
+def _cross_fitted_ratio(
+    penalty: Array, used: Array, valid: Array, signs: Array, value_only: bool = True
+) -> Ratio:
+    return invalid_unless(
+        valid, _solve_signed(Partial(matrix_product, penalty), signs, used, value_only)
+    )
 
 
 def _scaled_gram_product(g: Array, scales: Array, vector: Array) -> Array:

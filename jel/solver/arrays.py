@@ -90,19 +90,26 @@ def standardize_columns(rows: Array) -> Array:
     return centred * inverse_root(jnp.mean(centred**2, axis=0, keepdims=True))
 
 
-def log1p(x: Array) -> Array:
-    """`jnp.log1p` to a few units in the last place, five times faster on the CPU in float64.
+def log(x: Array, less_one: Array | None = None) -> Array:
+    """`jnp.log` to a few units in the last place, five times faster on the CPU in float64.
 
-    XLA calls the C library once for each entry. This vectorises: it splits 1 + x into 2^e m with
-    m near 1, and sums the series of `log(m) = 2 atanh((m - 1) / (m + 1))`. NaN unless x > -1.
+    XLA calls the C library once for each entry. This vectorises: it splits x into 2^e m with m
+    near 1, and sums the series of `log(m) = 2 atanh((m - 1) / (m + 1))`. NaN unless 0 < x < inf.
+    `less_one` is x - 1, if that is known more accurately. Not differentiable.
     """
     if x.dtype != jnp.float64:
-        return jnp.log1p(x)
-    bits = lax.bitcast_convert_type(1 + x, jnp.int64)
+        return jnp.log(x) if less_one is None else jnp.log1p(less_one)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
     excess = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1
-    excess = jnp.where(exponent == 0, x, excess)
+    if less_one is not None:
+        excess = jnp.where(exponent == 0, less_one, excess)
     s = excess / (excess + 2)
     series = functools.reduce(lambda total, k: total * (s * s) + 2 / k, range(19, 0, -2), 0 * s)
     value = s * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
-    return jnp.where((x > -1) & (x < jnp.inf), value, jnp.nan)
+    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
+
+
+def log1p(x: Array) -> Array:
+    """`log(1 + x)`, accurate near 0."""
+    return log(1 + x, x)

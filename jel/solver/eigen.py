@@ -8,9 +8,20 @@ from jel.solver.arrays import dot, eps
 from jel.solver.linalg import one_at_a_time, solve_positive
 
 
+@jax.custom_jvp
 def smallest_eigenvalue(matrix: Array) -> Array:
     """The smallest eigenvalue of a symmetric matrix."""
-    return _smallest_pair(matrix)[0]
+    return eigenvalues(matrix)[0]
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """All the eigenvalues, in rising order. Not differentiable."""
+    return one_at_a_time(lambda one: jnp.linalg.eigvalsh(one))(matrix)
+
+
+smallest_eigenvalue.defjvp(
+    lambda primals, tangents: jax.jvp(lambda one: _smallest_pair(one)[0], primals, tangents)
+)
 
 
 @jax.custom_jvp

@@ -7,6 +7,7 @@ Primal-dual Newton steps keep that linear relation exact and drive `p z` to `s`,
 gap is known at every step. Conjugate gradients solve each step, and touch A only through products.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jel.solver.arrays import divide, dot, eps, iterate
+from jel.solver.arrays import divide, dot, eps, iterate, log
 from jel.solver.dual import no_tangent
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
@@ -35,6 +36,7 @@ class _State(NamedTuple):
     probabilities: Array
     denominators: Array
     pull: Array  # Ap
+    error: Array  # the largest |p z / s - 1|
     length: Array  # of the last step
     steps: Array
     status: Array
@@ -57,54 +59,53 @@ def gram_of(factor: Array) -> Partial:
     return Partial(_factored_product, factor)
 
 
-@jax.custom_jvp
-def solve_penalized(quadratic: Partial, linear: Array, shares: Array) -> PenalizedSolution:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def solve_penalized(
+    quadratic: Partial, linear: Array, shares: Array, value_only: bool = False
+) -> PenalizedSolution:
     """Solve the problem for `quadratic(v) = Av`, with A positive semi-definite, and `linear = b`.
 
-    Derivatives of any order reach b, the shares and the arrays that `quadratic` holds.
+    Derivatives of any order reach b, the shares and the arrays that `quadratic` holds. The value's
+    error is the square of p's, so with `value_only` the steps stop when p has half its digits.
     """
-    active = shares > 0
-    tolerance = eps(shares) ** 0.7
+    active, inverse_shares = shares > 0, divide(1.0, shares)
+    tolerance = eps(shares) ** (0.45 if value_only else 0.7)
 
-    def excess(p: Array, z: Array) -> Array:
-        return jnp.where(active, divide(p, shares) * z - 1, 0)
-
-    def judge(p: Array, z: Array, steps: Array) -> Array:
-        error = jnp.max(jnp.abs(excess(p, z)))
-        return first_of(
+    def state_at(p: Array, z: Array, pull: Array, length: Array, steps: Array) -> _State:
+        error = jnp.max(jnp.where(active, jnp.abs(p * inverse_shares * z - 1), 0))
+        status = first_of(
             (error < tolerance, CONVERGED),
             (~jnp.isfinite(error) | (steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
         )
+        return _State(p, z, pull, error, length, steps, status)
 
     def step(state: _State) -> _State:
-        p, z = state.probabilities, state.denominators
+        p, z, error = state.probabilities, state.denominators, state.error
         # Far from the optimum follow the central path, faster after a full step.
         target = jnp.maximum(1, dot(p, z) * jnp.maximum(0.05, (1 - state.length) ** 2))
-        error = jnp.max(jnp.abs(excess(p, z)))
-        forcing = jnp.clip(jnp.maximum(error, 0.1 * tolerance / error) * 0.1, max=1e-2)
-        rhs = jnp.where(active, target * divide(shares, p) - z, 0)
+        # A step is worth solving only as well as Newton's own error, or the tolerance, allows.
+        forcing = jnp.minimum(0.1 * jnp.maximum(error, tolerance / error), 1e-2)
+        rhs = jnp.where(active, target * shares / p - z, 0)
         d_p, d_pull, d_constant = _bordered_solve(
-            quadratic, divide(p, z), rhs, None, forcing, state.status == RUNNING
+            quadratic, jnp.where(active, p / z, 0), rhs, None, forcing, state.status == RUNNING
         )
         d_z = d_pull + d_constant
-        fall = jnp.max(jnp.where(active, jnp.maximum(-divide(d_p, p), -d_z / z), 0))
+        fall = jnp.max(jnp.where(active, jnp.maximum(-d_p / p, -d_z / z), 0))
         length = 0.9 / jnp.maximum(fall, 0.9)
-        p, z, steps = p + length * d_p, z + length * d_z, state.steps + 1
-        return _State(p, z, state.pull + length * d_pull, length, steps, judge(p, z, steps))
+        moved = p + length * d_p, z + length * d_z, state.pull + length * d_pull
+        return state_at(*moved, length, state.steps + 1)
 
     pull = quadratic(shares)
     slope = pull + linear
     slope -= dot(shares, slope)
     z = slope + jnp.maximum(1, -2 * jnp.min(jnp.where(active, slope, 0)))
-    steps = jnp.int32(0)
-    start = _State(shares, z, pull, jnp.ones((), z.dtype), steps, judge(shares, z, steps))
+    start = state_at(shares, z, pull, jnp.ones((), z.dtype), jnp.int32(0))
     end = iterate(lambda state: state.status == RUNNING, step, start, quadratic)
 
     # As p sums to 1, adding sum(p - s) changes nothing but cancels the rounding in p.
-    growth = jnp.where(active, divide(end.probabilities, shares), 1)
-    logs = jnp.log(growth)
-    value = dot(shares, growth - 1 - logs) + dot(end.probabilities, end.pull / 2 + linear)
+    growth = jnp.where(active, end.probabilities * inverse_shares, 1)
+    value = dot(shares, growth - 1 - log(growth)) + dot(end.probabilities, end.pull / 2 + linear)
     status = first_of((~jnp.isfinite(value), NOT_CONVERGED), otherwise=end.status)
     solved = status == CONVERGED
     return PenalizedSolution(
@@ -145,7 +146,7 @@ def _bordered_solve(
     def step(search: _Search) -> _Search:
         move = diagonal * search.direction
         image = quadratic(move)
-        response = centred(search.direction + image)
+        response = search.direction + image
         length = divide(search.size, dot(move, response))
         residual = centred(search.residual - length * response)
         size = dot(diagonal * residual, residual)
@@ -160,7 +161,7 @@ def _bordered_solve(
 
     solution = jnp.zeros_like(rhs) if total is None else balance * total
     image = solution if total is None else quadratic(solution)
-    residual = centred(rhs - image)
+    residual = centred(centred(rhs - image))
     size = dot(diagonal * residual, residual)
     goal, limit = tolerance**2 * size, 100 + 10 * len(rhs)
     end = iterate(
@@ -176,9 +177,9 @@ def _bordered_solve(
 
 @solve_penalized.defjvp
 def _solve_penalized_jvp(
-    primals: tuple[Partial, Array, Array], tangents: tuple[Partial, Array, Array]
+    value_only: bool, primals: tuple[Partial, Array, Array], tangents: tuple[Partial, Array, Array]
 ) -> tuple[PenalizedSolution, PenalizedSolution]:
-    solution = solve_penalized(*primals)
+    solution = solve_penalized(*primals, value_only)
     solved = solution.status == CONVERGED
     # Masking the outputs of a failed lane would let 0 * NaN through: replace its inputs.
     quadratic, d_quadratic, d_linear, d_shares = jax.tree.map(

@@ -1,0 +1,72 @@
+"""The parts of the time-series calibrations."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import signal
+
+import jel
+from jel.calibration import autoregression
+from jel.calibration.draws import random_indices
+from jel.likelihoods.block_length import length_from_data
+from tests import direct
+from tests.helpers import quiet
+
+KEY = jax.random.key(0)
+
+
+def ar(rng, coefficients, shape):
+    noise = rng.normal(size=(shape[0] + 200, *shape[1:]))
+    return signal.lfilter([1], [1, *(-c for c in coefficients)], noise, axis=0)[200:]
+
+
+def first_coefficients(model):
+    q = model.residuals.shape[-1]
+    return model.stride[..., : model.past.shape[-1], :q]
+
+
+def test_the_sieve_recovers_and_reproduces_a_vector_autoregression(rng):
+    from statsmodels.tsa.api import VAR
+
+    truth = np.array([[0.5, 0.2], [-0.1, 0.3], [-0.3, 0.0], [0.1, 0.2]])
+    x = rng.normal(size=(1500, 2))
+    for t in range(2, len(x)):
+        x[t] += np.concatenate([x[t - 1], x[t - 2]]) @ truth
+    model = jax.jit(autoregression.fit_autoregression)(x, KEY)
+    fitted = first_coefficients(model)
+    np.testing.assert_allclose(fitted[:4], VAR(x).fit(2).params[1:], atol=0.02)
+    np.testing.assert_allclose(fitted[:4], truth, atol=0.07)
+    again = jax.jit(autoregression.simulate_autoregression, static_argnums=1)(model, 30_000, KEY)
+    np.testing.assert_allclose(VAR(np.asarray(again)).fit(2).params[1:], fitted[:4], atol=0.02)
+
+
+def test_the_bias_of_least_squares_is_corrected_and_the_fit_stays_stationary(rng):
+    """At n = 19 there is one lag, and least squares is too low by about (1 + 3 rho) / n = 0.13."""
+    series = np.concatenate([ar(rng, [0.5], (19, 500)).T, [1.3 ** np.arange(19)]])[..., None]
+    fit = jax.jit(jax.vmap(autoregression.fit_autoregression))
+    rho = first_coefficients(fit(series, jax.random.split(KEY, 501)))[:, 0, 0]
+    assert rho[:-1].mean() == pytest.approx(0.5, abs=0.045)
+    assert 0.8 < rho[-1] <= 1 - 1 / 19 + 1e-4
+
+
+@quiet
+def test_block_bootstrap_replicates(rng):
+    g = ar(rng, [0.5], (30, 1))
+    result = jel.moment_test(g, jel.BlockEL(3, 3), jel.BlockBootstrap(5, length=7))
+    for index, found in enumerate(result.null_distribution):
+        starts = np.asarray(random_indices(jax.random.fold_in(KEY, index), 5, 30))
+        series = np.concatenate([np.roll(g - g.mean(), -start, axis=0)[:7] for start in starts])
+        assert found == pytest.approx(direct.el(direct.blocks(series[:30], 3, 3)))
+
+
+@quiet
+def test_the_automatic_block_length_follows_the_dependence(rng):
+    lengths = [length_from_data(ar(rng, [rho], (4000, 2))) for rho in (0, 0.5, 0.8)]
+    best = [(6000 * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3) for rho in (0.5, 0.8)]
+    assert lengths[0] <= 3
+    assert lengths[1:] == pytest.approx(best, rel=0.12)
+    x = ar(rng, [0.5], (100, 1))
+    result = jel.mean_test(x, 0, jel.BlockEL("auto"), jel.ChiSquare())
+    assert result.likelihood == jel.BlockEL(length_from_data(x))
+    with pytest.raises(ValueError, match="cannot run as a kernel"):
+        jel.BlockEL("auto")(x)

@@ -1,0 +1,30 @@
+"""Tests run in float64 unless they say otherwise, with JAX's strictest promotion rules."""
+
+import os
+from importlib.metadata import version
+
+# Two CPU devices, for shard_map. Compiling takes most of the suite's time, so XLA works less hard
+# here. The tests that run jel in a new process use its defaults.
+FLAGS = ["--xla_force_host_platform_device_count=2", "--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    yield
+    jax.clear_caches()

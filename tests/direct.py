@@ -1,0 +1,81 @@
+"""Slow solvers in NumPy and SciPy, written from the definitions. They share no code with jel."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+
+def inside_hull(rows):
+    """Whether strictly positive probabilities give the rows mean zero, by a linear program."""
+    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
+    n, q = rows.shape
+    return linprog(np.zeros(n), A_eq=rows.T, b_eq=np.zeros(q), bounds=(1, None)).status == 0
+
+
+def el(rows):
+    """-2 log R by damped Newton steps on the dual."""
+    rows = np.asarray(rows, float).reshape(len(rows), -1)
+    if not inside_hull(rows):
+        return np.inf
+    multiplier = np.zeros(rows.shape[1])
+    for _ in range(2000):
+        design = rows / (1 + rows @ multiplier)[:, None]
+        step = np.linalg.lstsq(design, np.ones(len(rows)))[0]
+        decrement = np.linalg.norm(design @ step)
+        multiplier += step / (1 + decrement)
+        if decrement < 1e-10:
+            return 2 * np.log1p(rows @ multiplier).sum()
+    raise AssertionError("the direct solver did not converge")
+
+
+def adjusted(rows, *a):
+    return el(np.vstack([rows, *(-value * rows.mean(axis=0) for value in a)]))
+
+
+def blocks(g, length, step):
+    return np.array([g[i : i + length].mean(axis=0) for i in range(0, len(g) - length + 1, step)])
+
+
+def split_rows(g):
+    m = len(g) // 2
+    return np.array([[g[i] @ g[i + m], (g[i] + g[i + m]).sum()] for i in range(m)])
+
+
+def penalized(matrix):
+    """The least `-sum(log(n p)) + p' matrix p` over probabilities, by dense damped Newton steps."""
+    n = len(matrix)
+    p = np.full(n, 1 / n)
+    for _ in range(20000):
+        hessian = np.diag(p**-2.0) + 2 * matrix
+        gradient = 2 * matrix @ p - 1 / p
+        free, across = np.linalg.solve(hessian, np.column_stack([gradient, np.ones(n)])).T
+        step = across * free.sum() / across.sum() - free
+        decrement = np.sqrt(abs(step @ hessian @ step))
+        p += step / (1 + decrement)
+        if decrement < 1e-7:
+            return -np.log(n * p).sum() + p @ matrix @ p
+    raise AssertionError("the direct solver did not converge")
+
+
+def paper_k(g, c=1.0):
+    n, p = g.shape
+    y = g[:, g.std(axis=0) > 0] / g.std(axis=0)[g.std(axis=0) > 0]
+    return penalized(c * n / p * y @ y.T)
+
+
+def cross_fitted_k(g, c=1.0):
+    n, p = g.shape
+    gram = np.zeros((n, n))
+    for i, k in np.ndindex(n, n):
+        if i != k:
+            others = np.mean(np.delete(g, [i, k], axis=0) ** 2, axis=0)
+            gram[i, k] = np.sum((g[i] * g[k])[others > 0] / others[others > 0])
+    gram += max(p, -np.linalg.eigvalsh(gram)[0]) * np.eye(n)
+    return penalized(c * n / p * gram)
+
+
+def bartlett_factor(rows):
+    centred = rows - rows.mean(axis=0)
+    y = centred @ np.linalg.inv(np.linalg.cholesky(centred.T @ centred / len(rows))).T
+    third = np.einsum("nr,ns,nt->rst", y, y, y) / len(y)
+    fourth = np.einsum("nr,ns->", y**2, y**2) / len(y)
+    return (fourth / 2 - np.sum(third**2) / 3) / y.shape[1]

@@ -1,0 +1,112 @@
+"""What a test reports, and when it warns."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jel
+from tests.helpers import matrix, python, quiet
+
+
+def test_ordinary_data_gets_no_warning(rng):
+    result = jel.mean_test(rng.normal(size=(100, 3)))
+    assert (result.warnings, result.status, result.df, result.n) == (
+        (),
+        jel.Status.CONVERGED,
+        3,
+        100,
+    )
+    assert f"{result.pvalue:.4g}" in result.summary() == repr(result)
+    assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
+    with pytest.raises(ValueError, match=r"such as 0\.95"):
+        result.critical_value(95)
+
+
+@quiet
+def test_degrees_of_freedom_are_the_rank(rng):
+    x = rng.normal(size=(100, 2))
+    result = jel.mean_test(np.column_stack([x, x.sum(axis=1)]))
+    assert (result.df, result.warnings) == (2, ())
+    assert result.pvalue == pytest.approx(stats.chi2.sf(result.statistic, 2))
+    constant = np.full((100, 3), 0.1)
+    assert (jel.mean_test(constant, 0.1).statistic, jel.mean_test(constant, 0.1).pvalue) == (0, 1)
+    outside = jel.mean_test(constant, 0.2)
+    assert (outside.statistic, outside.pvalue, outside.status.name) == (np.inf, 0, "OUTSIDE_HULL")
+
+
+def rounded_sum(rng):
+    x = rng.normal(size=(100, 2)).astype(np.float32)
+    return np.column_stack([x, x.sum(axis=1)])
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("data", "likelihood", "calibration", "message"),
+    [
+        (lambda r: r.normal(size=(20, 3)), None, None, "6.7 rows for each moment.*Bootstrap"),
+        (lambda r: r.normal(size=(5, 3)), None, None, "more than half.*PenalizedEL"),
+        (lambda r: matrix("nile") - 900, None, None, "serially correlated.*AdjustedBlockEL"),
+        (lambda r: matrix("nile") - 900, jel.BlockEL(), jel.ChiSquare(), "SieveBootstrap"),
+        (lambda r: r.normal(size=(100, 3)) + 9, None, None, "outside the convex hull"),
+        (rounded_sum, None, None, "dependent to about six digits"),
+        (
+            lambda r: r.normal(size=(100, 3)),
+            jel.AdjustedBlockEL(16, 16),
+            jel.ChiSquare(),
+            "ceiling",
+        ),
+        (lambda r: r.normal(size=(100, 3)), None, jel.Bootstrap(9), "9 replicates are too few"),
+        (lambda r: r.exponential(size=(30, 200)) - 1, jel.PenalizedEL(), None, "skewed.*cross_fit"),
+        (
+            lambda r: r.normal(size=(30, 200)) * (np.arange(200) != 7) + 1e-3,
+            jel.PenalizedEL(),
+            None,
+            "column 7 of x is constant and differs",
+        ),
+    ],
+)
+def test_known_trouble_is_named_with_the_way_out(rng, data, likelihood, calibration, message):
+    with pytest.warns(jel.JelWarning, match=message) as caught:
+        result = jel.mean_test(data(rng), 0, likelihood, calibration)
+    assert {str(warning.message) for warning in caught} == set(result.warnings)
+    assert caught[0].filename == __file__
+    assert "Warning:" in result.summary()
+
+
+def test_symmetric_heavy_tails_are_not_taken_for_skewness(rng):
+    for _ in range(5):
+        assert not jel.mean_test(rng.standard_t(4, size=(30, 200)), 0, jel.PenalizedEL()).warnings
+
+
+@quiet
+def test_html_is_escaped():
+    x = {"<script>": np.ones(30), "b": np.arange(30.0)}
+    page = jel.mean_test(x, 0, jel.PenalizedEL(), jel.Normal(kappa=1))._repr_html_()
+    assert "&lt;script&gt;" in page
+    assert "<script>" not in page
+
+
+def test_hotelling_is_the_wald_test_with_divisor_n(rng):
+    import statsmodels.api as sm
+
+    x = rng.normal(size=(100, 3))
+    y = x.sum(axis=1) + rng.normal(size=100)
+    wald = sm.OLS(y, x).fit().f_test((np.eye(3), [1, 1.1, 1])).fvalue
+    result = jel.hotelling_test(x, y, [1, 1.1, 1])
+    assert result.statistic == pytest.approx(3 * wald * 100 / 97)
+    assert result.pvalue == pytest.approx(stats.chi2.sf(result.statistic, 3))
+    with pytest.raises(ValueError, match="Use coefficient_test"):
+        jel.hotelling_test(x[:3], y[:3], 1)
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    script = (
+        "import jax, sys\n"
+        "before = dict(jax.config.values)\n"
+        "import jel\n"
+        "heavy = {'pandas', 'polars', 'matplotlib', 'formulaic', 'optax'} & set(sys.modules)\n"
+        "print(before == dict(jax.config.values), len(jax._src.xla_bridge._backends), len(heavy))"
+    )
+    assert python("-c", script).stdout.split() == ["True", "0", "0"]

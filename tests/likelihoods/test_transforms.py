@@ -1,0 +1,65 @@
+"""Every likelihood under jit, vmap, shard_map and export."""
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec
+
+import jel
+from tests.helpers import compilations, stacked
+from tests.likelihoods.catalogue import each_likelihood, moments
+
+
+@each_likelihood
+def test_jit_does_not_retrace_on_new_values(likelihood):
+    traces = []
+
+    @jax.jit
+    def statistic(likelihood, g):
+        traces.append(1)
+        return likelihood(g).statistic
+
+    first = statistic(likelihood, moments(0))
+    retuned = jax.tree.map(lambda constant: 1.5 * constant, likelihood)
+    with compilations() as compiled:
+        second = statistic(retuned, moments(1))
+    assert (len(traces), compiled) == (1, [])
+    assert first != second
+
+
+@each_likelihood
+def test_a_sharded_batch_equals_a_loop(likelihood):
+    batch = np.stack([moments(0), moments(1), moments(2) + 9, np.full((32, 2), np.nan)])
+    expected = stacked(likelihood, batch)
+    mesh = jax.sharding.Mesh(jax.devices(), ("data",))
+    spec = PartitionSpec("data")
+    found = jax.jit(jax.shard_map(jax.vmap(likelihood), mesh=mesh, in_specs=spec, out_specs=spec))(
+        batch
+    )
+    assert list(expected.status[[0, 3]]) == [jel.Status.CONVERGED, jel.Status.INVALID_INPUT]
+    for field in ("statistic", "log_ratio", "probabilities", "multiplier", "status"):
+        np.testing.assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-8)
+    assert expected.probabilities[0].sum() == pytest.approx(1, abs=1e-12)
+
+
+@each_likelihood
+def test_lowers_for_cuda_in_float32_at_full_precision(monkeypatch, likelihood):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    batch = jax.ShapeDtypeStruct((16, 33, 2), np.float32)
+    function = jax.jit(jax.vmap(jax.value_and_grad(lambda g: likelihood(g).statistic)))
+    exported = jax.export.export(function, platforms=["cuda"])(batch)
+    assert [value.dtype for value in exported.out_avals] == [np.float32] * 2
+    module = exported.mlir_module()
+    assert "callback" not in module
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+
+
+def test_nested_vmap_and_a_vmap_over_tuning_constants():
+    batch, a = np.stack([moments(0), moments(1)]), np.array([0.5, 1.0, 2.0])
+    grid = jax.vmap(jax.vmap(lambda a, g: jel.AdjustedEL(a)(g).statistic, (0, None)), (None, 0))
+    expected = [[jel.AdjustedEL(value)(g).statistic for value in a] for g in batch]
+    np.testing.assert_allclose(jax.jit(grid)(a, batch), expected, rtol=1e-10)
+
+
+def test_integers_and_lists_are_read_as_floats():
+    assert jel.EL()([-1, 1, 2]).statistic == jel.EL()(np.array([-1.0, 1, 2])).statistic > 0
