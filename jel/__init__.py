@@ -1,6 +1,6 @@
 """Empirical likelihood in JAX."""
 
-from jel import datasets, simulate
+from jel import datasets, models, plot, simulate
 from jel.calibration.base import Calibrated, Calibration
 from jel.calibration.block_bootstrap import BlockBootstrap
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
@@ -11,9 +11,15 @@ from jel.calibration.resampling import Bootstrap, SignFlip
 from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
+from jel.estimation.estimate import Estimate, estimate, profile
+from jel.estimation.objectives import log_likelihood, loss
+from jel.inference.fitted import Fit
+from jel.inference.fitting import ConvergenceError, fit
+from jel.inference.formula import glm
 from jel.inference.hypothesis import coefficient_test, hotelling_test, mean_test, moment_test
 from jel.inference.messages import JelWarning
 from jel.inference.result import HypothesisTest
+from jel.inference.table import Table
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
@@ -42,8 +48,11 @@ __all__ = [
     "Calibration",
     "ChiSquare",
     "Conservative",
+    "ConvergenceError",
+    "Estimate",
     "ExpansiveBlockEL",
     "F",
+    "Fit",
     "HypothesisTest",
     "JelWarning",
     "Likelihood",
@@ -60,14 +69,23 @@ __all__ = [
     "Status",
     "StudyResults",
     "Subsampling",
+    "Table",
     "WienerPaths",
     "coefficient_test",
     "datasets",
+    "estimate",
     "estimate_alpha",
     "estimate_kappa",
+    "fit",
+    "glm",
     "hotelling_test",
+    "log_likelihood",
+    "loss",
     "mean_test",
+    "models",
     "moment_test",
+    "plot",
+    "profile",
     "run_study",
     "simulate",
 ]

@@ -4,13 +4,16 @@ A replicate is a function of its index alone, and draws from `fold_in(key, index
 the chunk size nor the number of threads can change which replicates are computed.
 """
 
+import contextlib
 import functools
 import itertools
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +26,9 @@ from jax.tree_util import Partial
 from jel.solver.quick import is_quick, quickly
 
 T = TypeVar("T")
+
+MAX_REPLICATES = 10**8
+_BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest array
 
 # A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_ENTRIES = 2**16
@@ -49,16 +55,52 @@ class Replicates:
     size: int = field(metadata={"static": True})
 
 
+def require_memory(entries: int, what: str, way_out: str) -> None:
+    """Refuse work on this many array entries at once if the machine cannot hold it."""
+    needed = _BYTES_PER_ENTRY * entries
+    if needed > (available := _memory()):
+        raise ValueError(
+            f"{what} needs about {needed / 2**30:,.0f} GiB of memory, and there are "
+            f"{available / 2**30:,.0f}; {way_out}"
+        )
+
+
+@functools.cache
+def _memory() -> float:
+    """Bytes on the device, or else in the machine or its container. Infinite if unknown."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def padded_rows(n: int, q: int) -> int | None:
+    """A round number of rows, at least n. None if a solve costs more than padding could save."""
+    if n * q * q > _MAX_CHUNK_ENTRIES or n > 2**14:
+        return None
+    return max(128, 1 << (n - 1).bit_length())
+
+
 def chunk_size_for(size: int, count: int, requested: int | None = None) -> int:
     """How many replicates to run at once."""
     if requested is not None:
-        return min(requested, count)
+        lanes = min(requested, count)
+        require_memory(lanes * size, f"a chunk of {lanes:,}", "lower chunk_size")
+        return lanes
     if jax.default_backend() == "cpu":
         lanes = int(np.clip(_CPU_CHUNK_ENTRIES // size, *_CPU_CHUNK_RANGE))
         lanes = min(lanes, _MAX_CHUNK_ENTRIES // size)
     else:
         lanes = min(_DEVICE_CHUNK_LANES, _MAX_DEVICE_CHUNK_ENTRIES // size)
     return min(1 << max(lanes, 1).bit_length() - 1, count)
+
+
+def lanes_for_searches(size: int) -> int:
+    """A batch size for searches, which run long and unevenly: small on a CPU, to waste little."""
+    most = 4 if jax.default_backend() == "cpu" else 256
+    return min(most, chunk_size_for(size, most))
 
 
 def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any:

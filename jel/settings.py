@@ -39,11 +39,15 @@ class Settings:
         vars(settings).update(static, **dict(zip(names, leaves, strict=True)))
         return settings
 
-    def _set_integer(self, name: str, minimum: int, *, optional: bool = False) -> None:
+    def _set_integer(
+        self, name: str, minimum: int, maximum: int = 2**31 - 1, *, optional: bool = False
+    ) -> None:
         """Check that a field is a whole number, and store it as a Python integer."""
         value = getattr(self, name)
         if not (value is None and optional):
-            vars(self)[name] = whole_number(f"{type(self).__name__}: {name}", value, minimum)
+            vars(self)[name] = whole_number(
+                f"{type(self).__name__}: {name}", value, minimum, maximum
+            )
 
     def _set_number(self, name: str, *, zero: bool = False, choices: tuple[Any, ...] = ()) -> None:
         """Check that a field is a positive number or one of `choices`; a tracer passes."""
@@ -71,10 +75,12 @@ class Settings:
             )
 
 
-def whole_number(name: str, value: Any, minimum: int) -> int:
+def whole_number(name: str, value: Any, minimum: int, maximum: int = 2**31 - 1) -> int:
     """`value` as a Python integer, or an error that names it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number; got {value!r}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}; got {value}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} is {value:,}, past the limit of {maximum:,}")
     return int(value)

@@ -1,7 +1,7 @@
 """Slow solvers in NumPy and SciPy, written from the definitions. They share no code with jel."""
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize
 
 
 def inside_hull(rows):
@@ -79,3 +79,9 @@ def bartlett_factor(rows):
     third = np.einsum("nr,ns,nt->rst", y, y, y) / len(y)
     fourth = np.einsum("nr,ns->", y**2, y**2) / len(y)
     return (fourth / 2 - np.sum(third**2) / 3) / y.shape[1]
+
+
+def profile(moments, start):
+    """The least `el(moments(nuisance))`, by the simplex method."""
+    options = {"xatol": 1e-7, "fatol": 1e-12}
+    return minimize(lambda u: el(moments(u)), start, method="Nelder-Mead", options=options)

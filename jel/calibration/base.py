@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jel.batch import Replicates, map_replicates
+from jel.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.calibration.null import Null, SimulatedNull
 from jel.keys import as_key, checked_key, fold_in
-from jel.likelihoods.base import Likelihood, as_array, as_moments
+from jel.likelihoods.base import Likelihood, as_array, as_moments, finite_moments
 from jel.likelihoods.ratio import Ratio
 from jel.settings import Settings
 
@@ -103,7 +103,7 @@ class Resampling(MonteCarlo):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set_integer("replicates", 1)
+        self._set_integer("replicates", 1, MAX_REPLICATES)
 
 
 def keyed_replicates(draw: Partial, key: Array, count: int, size: int) -> Replicates:
@@ -124,7 +124,7 @@ def ratio_and_null(
     g = as_moments(g)
     calibration.check(likelihood, *g.shape)
     ratio = likelihood(g)
-    return ratio, calibration.null(likelihood, jnp.where(jnp.isfinite(g), g, 0), ratio, as_key(key))
+    return ratio, calibration.null(likelihood, finite_moments(g)[0], ratio, as_key(key))
 
 
 @jax.jit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jel.batch import Replicates, map_replicates
+from jel.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.calibration.base import Calibration
 from jel.calibration.dependence import (
     KAPPA_METHODS,
@@ -104,7 +104,7 @@ class LimitLaw(_PenalizedLimit):
         self._check_choice("case", ["non-ergodic", "rosenblatt", "boundary"])
         self._set_number("alpha", choices=(None,))
         self._set_number("constant", choices=(None,))
-        self._set_integer("draws", 1)
+        self._set_integer("draws", 1, MAX_REPLICATES)
         if self.alpha is not None and self.case != "rosenblatt":
             raise ValueError(f"LimitLaw: alpha belongs to the 'rosenblatt' case, not {self.case!r}")
         if self.constant is not None and self.case == "non-ergodic":

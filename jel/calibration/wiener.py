@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.batch import Replicates
+from jel.batch import MAX_REPLICATES, Replicates
 from jel.calibration.base import MonteCarlo, keyed_replicates
 from jel.keys import random_normal
 from jel.likelihoods.base import Likelihood
@@ -38,8 +38,8 @@ class WienerPaths(MonteCarlo):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set_integer("paths", 1)
-        self._set_integer("steps", 2, optional=True)
+        self._set_integer("paths", 1, MAX_REPLICATES)
+        self._set_integer("steps", 2, 10**7, optional=True)
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         if not (likelihood._affine_invariant or likelihood.time_series):

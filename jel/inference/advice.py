@@ -15,7 +15,6 @@ from jel.calibration.subsampling import Subsampling
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block_length import lag_one_correlations
 from jel.likelihoods.penalized import PenalizedEL
-from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.split import SplitEL
 from jel.solver.status import Status
 
@@ -53,6 +52,11 @@ def about_the_data(
     if likelihood._affine_invariant:
         yield from _few_rows(likelihood, calibration, rows, rank)
         yield from _nearly_dependent(g, rank)
+    if isinstance(calibration, SignFlip) and len(g) <= 5:
+        yield (
+            f"the test cannot reject at the 5% level: {len(g)} rows have only {2 ** (len(g) - 1)} "
+            "distinct patterns of signs"
+        )
     yield from _serial_correlation(likelihood, calibration, g)
     if isinstance(likelihood, PenalizedEL):
         yield from _penalized(likelihood, calibration, g, label)
@@ -165,27 +169,28 @@ def about_skewness(likelihood: Likelihood, g: np.ndarray, null: Null) -> Iterato
         )
 
 
-def about_the_solve(calibration: Calibration, ratio: Ratio, null: Null, n: int) -> Iterator[str]:
-    """Failed solves, and tests that cannot reject."""
-    if ratio.status == Status.OUTSIDE_HULL:
+def about_the_status(status: Status, searched: bool = False) -> Iterator[str]:
+    """A statistic that is infinite or missing. `searched` if parameters were profiled out."""
+    if status == Status.OUTSIDE_HULL:
+        where = "the search found no parameters that satisfy the hypothesis inside the convex hull"
+        if not searched:
+            where = "the hypothesis is outside the convex hull of the data, or on its boundary"
         yield (
-            "the hypothesis is outside the convex hull of the data, or on its boundary, so the "
-            "statistic is infinite. An adjusted likelihood, such as AdjustedEL(), stays finite"
+            f"{where}, so the statistic is infinite. An adjusted likelihood, such as "
+            "AdjustedEL(), stays finite"
         )
-    elif ratio.status != Status.CONVERGED:
-        name = Status(int(ratio.status)).name
-        yield f"the solver failed ({name}), so the statistic and the p-value are NaN"
+    elif status != Status.CONVERGED:
+        yield f"the solver failed ({status.name}), so the statistic and the p-value are NaN"
+
+
+def about_the_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
+    """Failed replicates, and tests that cannot reject."""
     if isinstance(null, SimulatedNull) and (failed := count_failures(null)):
         yield (
             f"{failed} of {null.status.size} replicates did not converge. They were counted as "
             "exceeding the statistic, so the p-value may be too large"
         )
-    if isinstance(calibration, SignFlip) and n <= 5:
-        yield (
-            f"the test cannot reject at the 5% level: {n} rows have only {2 ** (n - 1)} distinct "
-            "patterns of signs"
-        )
-    yield from cannot_reject(float(ratio.ceiling), null, 0.95)
+    yield from cannot_reject(ceiling, null, level)
 
 
 def count_failures(null: SimulatedNull) -> int:

@@ -8,11 +8,10 @@ from jax import Array
 
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
-from jel.calibration.null import ChiSquareNull
 from jel.estimation.hotelling import hotelling_statistic
 from jel.inference.inputs import (
+    Columns,
     Missing,
-    Table,
     as_table,
     as_vector,
     complete_rows,
@@ -20,7 +19,7 @@ from jel.inference.inputs import (
 )
 from jel.inference.messages import warn
 from jel.inference.result import HypothesisTest
-from jel.inference.running import run_test, to_numpy
+from jel.inference.running import chi_square_null, run_test, to_numpy
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
@@ -46,8 +45,7 @@ def mean_test(
         key: An integer seed or a JAX key, for calibrations that draw at random.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
 
-    >>> loss = jel.datasets.load("anes")["age"]
-    >>> result = jel.mean_test(loss, 45)
+    >>> result = jel.mean_test(jel.datasets.load("anes")["age"], 45)
     >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
     0.000 0.000
     """
@@ -116,7 +114,7 @@ def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> 
         )
     with jax.enable_x64(True):
         statistic, rank = to_numpy(hotelling_statistic(design, residuals))
-    null = ChiSquareNull(rank.astype(float), np.ones(()))  # type: ignore[arg-type]
+    null = chi_square_null(int(rank))
     notes: tuple[str, ...] = ()
     if n < 20 * rank:
         notes = (
@@ -140,7 +138,7 @@ def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> 
 
 def _regression(
     x: Any, y: Any, beta: Any, missing: Missing
-) -> tuple[Table, np.ndarray, np.ndarray, str]:
+) -> tuple[Columns, np.ndarray, np.ndarray, str]:
     """The covariates as read, their complete rows, the residuals, and the hypothesis in words."""
     require_same_order(X=x, y=y)
     table, outcome = as_table(x, "X"), as_table(y, "y")

@@ -16,7 +16,7 @@ Missing = Literal["raise", "drop"]
 
 
 @dataclass(frozen=True)
-class Table:
+class Columns:
     """An argument as an (n, q) float64 array, with NaN for missing values."""
 
     argument: str
@@ -63,7 +63,7 @@ def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
     return None
 
 
-def as_table(data: Any, argument: str) -> Table:
+def as_table(data: Any, argument: str) -> Columns:
     """Read a list, array, mapping of columns, series or data frame. `data` is not modified."""
     if isinstance(data, jax.core.Tracer):
         raise TypeError(
@@ -71,7 +71,7 @@ def as_table(data: Any, argument: str) -> Table:
             "or grad call a kernel instead, such as jel.EL()(g) or jel.ChiSquare()(jel.EL(), g)"
         )
     if is_pandas(data, "DataFrame") and all(dtype == np.float64 for dtype in data.dtypes):
-        table = Table(argument, data.to_numpy(), list(data.columns))
+        table = Columns(argument, data.to_numpy(), list(data.columns))
     elif (columns := named_columns(data)) is not None:
         table = _from_columns(columns, argument)
     else:
@@ -82,7 +82,7 @@ def as_table(data: Any, argument: str) -> Table:
     return table
 
 
-def _from_columns(columns: list[tuple[Any, Any]], argument: str) -> Table:
+def _from_columns(columns: list[tuple[Any, Any]], argument: str) -> Columns:
     arrays: list[np.ndarray] = []
     for place, (name, column) in enumerate(columns):
         label = _label(argument, name, place, len(columns))
@@ -94,10 +94,10 @@ def _from_columns(columns: list[tuple[Any, Any]], argument: str) -> Table:
         arrays.append(_floats(array, label))
     names = [name for name, _ in columns]
     values = np.column_stack(arrays) if arrays else np.empty((0, 0))
-    return Table(argument, values, None if names == [None] else names)
+    return Columns(argument, values, None if names == [None] else names)
 
 
-def _from_array(data: Any, argument: str) -> Table:
+def _from_array(data: Any, argument: str) -> Columns:
     array = _rectangular(data, argument)
     if array.ndim == 0:
         error = ValueError if isinstance(data, numbers.Real) else TypeError
@@ -109,10 +109,10 @@ def _from_array(data: Any, argument: str) -> Table:
         raise ValueError(f"{argument} must have shape (n,) or (n, q); got shape {array.shape}")
     array = array[:, None] if array.ndim == 1 else array
     if array.dtype.kind in "biuf" or array.size == 0:
-        return Table(argument, _floats(array, argument) if array.size else np.empty(array.shape))
+        return Columns(argument, _floats(array, argument) if array.size else np.empty(array.shape))
     count = array.shape[1]
     columns = [_floats(array[:, j], _label(argument, None, j, count)) for j in range(count)]
-    return Table(argument, np.column_stack(columns))
+    return Columns(argument, np.column_stack(columns))
 
 
 def _rectangular(data: Any, label: str) -> np.ndarray:
@@ -160,10 +160,13 @@ def _float(item: Any, label: str, row: int) -> float:
     )
 
 
-def complete_rows(tables: Sequence[Table], missing: Missing = "raise") -> list[np.ndarray]:
+def complete_rows(
+    tables: Sequence[Columns], missing: Missing = "raise", hint: bool = True
+) -> list[np.ndarray]:
     """The tables' values, checked to be finite and to have the same rows.
 
     Rows with a missing value in any table are an error, or on request are dropped from all.
+    `hint` is whether the caller offers that request.
     """
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}")
@@ -181,14 +184,14 @@ def complete_rows(tables: Sequence[Table], missing: Missing = "raise") -> list[n
         raise ValueError(f"{found}; drop or replace them")
     if missing == "raise":
         found = _describe(tables, np.isnan, "missing")
-        raise ValueError(f"{found}; drop or fill them, or pass missing='drop'")
+        raise ValueError(f"{found}; drop or fill them" + ", or pass missing='drop'" * hint)
     keep = ~np.any([np.isnan(array).any(axis=1) for array in arrays], axis=0)
     if not keep.any():
         raise ValueError("every row has a missing value, so none is left")
     return [array[keep] for array in arrays]
 
 
-def _describe(tables: Sequence[Table], is_bad: np.ufunc, kind: str) -> str:
+def _describe(tables: Sequence[Columns], is_bad: np.ufunc, kind: str) -> str:
     parts = []
     for table in tables:
         bad = is_bad(table.values)

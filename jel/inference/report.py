@@ -3,6 +3,7 @@
 import html
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 
 def text_report(
@@ -35,3 +36,9 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int
 def html_report(text: str) -> str:
     """A text report for a notebook, with everything in it escaped."""
     return f"<pre>{html.escape(text)}</pre>"
+
+
+def printable(value: Any) -> str:
+    """A value on one line, with nothing in it that a terminal would act on."""
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return "".join(c if c.isprintable() else " " for c in text)

@@ -28,7 +28,7 @@ class HypothesisTest:
         hypothesis: What was tested, in words.
         likelihood: With any setting that was left open, such as a block length, filled in.
         calibration: Likewise.
-        ratio: The `Ratio` on the data, holding NumPy arrays.
+        ratio: The `Ratio` on the data, holding NumPy arrays. None for the tests of a `Fit`.
         warnings: The warnings that were issued.
     """
 
@@ -43,6 +43,7 @@ class HypothesisTest:
     ratio: Ratio | None
     warnings: tuple[str, ...]
     _null: Null
+    _ceiling: float = np.inf
 
     @property
     def null_distribution(self) -> np.ndarray | None:
@@ -57,9 +58,10 @@ class HypothesisTest:
     def critical_value(self, level: float = 0.95) -> float:
         """The test at significance `1 - level` rejects when the statistic exceeds this."""
         level = checked_level(level)
-        ceiling = np.inf if self.ratio is None else float(self.ratio.ceiling)
         warn(
-            note for note in cannot_reject(ceiling, self._null, level) if note not in self.warnings
+            note
+            for note in cannot_reject(self._ceiling, self._null, level)
+            if note not in self.warnings
         )
         return float(self._null.critical_value(level))
 

@@ -1,16 +1,19 @@
 """Choosing, checking and running a likelihood and its calibration on checked moments."""
 
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jel.batch import Replicates, run_replicates
+from jel.batch import Replicates, padded_rows, require_memory, run_replicates
 from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
+from jel.calibration.chi_square import Bartlett, ChiSquare
 from jel.calibration.defaults import default_calibration
-from jel.calibration.null import Null, SimulatedNull
+from jel.calibration.null import ChiSquareNull, Null, SimulatedNull
 from jel.inference import advice
 from jel.inference.messages import warn
 from jel.inference.result import HypothesisTest
@@ -62,7 +65,8 @@ def run_test(
         ratio, null = calibrate(calibration, likelihood, g, key)
         rank = int(ratio.rank)
         notes = (
-            *advice.about_the_solve(calibration, ratio, null, len(g)),
+            *advice.about_the_status(Status(int(ratio.status))),
+            *advice.about_the_null(null, float(ratio.ceiling), 0.95),
             *advice.about_the_data(likelihood, calibration, g, rows, rank, label),
             *advice.about_skewness(likelihood, g, null),
         )
@@ -79,6 +83,7 @@ def run_test(
         ratio=ratio,
         warnings=notes,
         _null=null,
+        _ceiling=float(ratio.ceiling),
     )
 
 
@@ -86,14 +91,46 @@ def calibrate(
     calibration: Calibration, likelihood: Likelihood, g: np.ndarray, key: Any
 ) -> tuple[Ratio, Null]:
     """The ratio and its null distribution, holding NumPy arrays."""
-    if not isinstance(calibration, MonteCarlo):
-        return quick_first(
-            lambda: ratio_and_null(calibration, likelihood, g, key), lambda r: r[0].status
-        )
-    ratio = quick_first(lambda: likelihood(g), lambda ratio: ratio.status)
-    return ratio, simulate_null(
-        lambda: _replicates(calibration, likelihood, g, key), calibration.chunk_size
+    require_room(calibration, likelihood, *g.shape)
+    if isinstance(calibration, MonteCarlo):
+        replicates = functools.partial(_replicates, calibration, likelihood, g, key)
+        return observed_ratio(likelihood, g), simulate_null(replicates, calibration.chunk_size)
+    if type(calibration) is ChiSquare:
+        ratio = observed_ratio(likelihood, g)
+        return ratio, chi_square_null(int(ratio.rank))
+    both = functools.partial(ratio_and_null, calibration, likelihood, g, key)
+    return quick_first(both, lambda result: result[0].status)
+
+
+def chi_square_null(df: int) -> Null:
+    """The chi-square law, holding NumPy values."""
+    return ChiSquareNull(np.float64(df), np.float64(1))  # type: ignore[arg-type]
+
+
+def require_room(calibration: Calibration, likelihood: Likelihood, n: int, q: int) -> None:
+    """Refuse, before any work, a test that would not fit in memory."""
+    size = likelihood._size(n, q)
+    settings = "a plainer likelihood (no cross_fit, no a='bartlett'), " * (size > 2 * n * q)
+    require_memory(
+        size, f"{likelihood!r} on {n:,} rows of {q:,}", f"use {settings}fewer rows or fewer columns"
     )
+    if isinstance(calibration, Bartlett):
+        require_memory(q * q * (n + q), f"Bartlett's factor for {q:,} moments", "use Bootstrap")
+
+
+def observed_ratio(likelihood: Likelihood, g: np.ndarray) -> Ratio:
+    """The ratio on the data. Where rows of weight zero change nothing, sizes share a compilation."""
+    n, q = g.shape
+    size = (
+        padded_rows(n, q) if likelihood._affine_invariant and not likelihood.time_series else None
+    )
+    if size is None:
+        return quick_first(lambda: likelihood(g), lambda ratio: ratio.status)
+    rows, weights = np.zeros((size, q)), np.zeros(size)
+    rows[:n], weights[:n] = g, 1
+    ratio = quick_first(lambda: likelihood(rows, weights), lambda ratio: ratio.status)
+    shares = np.concatenate([ratio.probabilities[:n], ratio.probabilities[size:]])
+    return replace(ratio, probabilities=shares)  # type: ignore[arg-type]
 
 
 def quick_first(compute: Callable[[], T], status: Callable[[T], Any]) -> T:

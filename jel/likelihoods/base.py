@@ -105,6 +105,13 @@ def as_moments(g: ArrayLike) -> Array:
     return g.astype(jnp.float64 if g.dtype == jnp.float64 else jnp.float32).reshape(len(g), -1)
 
 
+def finite_moments(g: ArrayLike) -> tuple[Array, Array]:
+    """The moments, or zeros unless all are finite (so no NaN can reach a gradient), and which."""
+    g = as_moments(g)
+    valid = jnp.isfinite(g).all()
+    return jnp.where(valid, g, 0), valid
+
+
 def row_weights(rows: Array, weights: Array | None) -> Array:
     """The given weights, checked against the rows, or ones."""
     if weights is None:
@@ -126,10 +133,7 @@ def tuning(value: ArrayLike, like: Array, *, zero: bool = False) -> tuple[Array,
 
 @jax.jit
 def _evaluate(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
-    # Bad values are replaced before any arithmetic, so that they cannot reach a gradient.
-    g = as_moments(g)
-    valid = jnp.isfinite(g).all()
-    g = jnp.where(valid, g, 0)
+    g, valid = finite_moments(g)
     if weights is not None:
         weights = weights.astype(g.dtype)
         usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)

@@ -55,7 +55,7 @@ def _among_the_rest(g: Array, totals: Array) -> Array:
 
     def add_term(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         total, factor = state
-        return total + dot(factor, lax.optimization_barrier(factor.T)), factor * r
+        return total + dot(factor, factor.T), factor * r
 
     start = jnp.zeros((len(g), len(g)), g.dtype), g * divide(2 * m, x + m) * inverse_root(2 * m)
     return lax.fori_loop(0, math.ceil(math.log(eps(g), 0.072)), add_term, tie(start))[0]

@@ -19,7 +19,7 @@ from jel.solver.arrays import (
     rescale_columns,
     weighted_mean,
 )
-from jel.solver.linalg import independent_columns, standardizer
+from jel.solver.linalg import independent_columns, soft_standardizer, standardizer
 from jel.solver.penalized import PenalizedSolution, gram_of, matrix_product, solve_penalized
 from jel.solver.status import OUTSIDE_HULL, first_of
 
@@ -111,16 +111,28 @@ class MahalanobisEL(Likelihood):
     def ratio(self, g: Array, weights: Array | None) -> Ratio:
         weights = row_weights(g, weights)
         h, valid = tuning(lax.rsqrt(weights.sum()) if self.h is None else self.h, g)
-        centred = centre(g, weights)
-        basis = standardizer(centred, weights)
+        basis = self._standardizer(g, weights)
         white_mean = dot(weighted_mean(g, weights), basis)
-        value, solution, pull = _solve(dot(centred, basis), white_mean, 1 / (2 * h**2), weights)
+        value, solution, pull = _solve(
+            dot(centre(g, weights), basis), white_mean, 1 / (2 * h**2), weights
+        )
         used = jnp.any(basis != 0, axis=0)
         ratio = _as_ratio(value, solution, dot(basis, pull), used, factor=2)
         # Along a direction in which the rows do not vary, any distance is infinite.
         unreachable = independent_columns(jnp.where(weights[:, None] > 0, g, 0)).sum() > used.sum()
         status = first_of((unreachable, OUTSIDE_HULL), otherwise=ratio.status)
         return invalid_unless(valid, marked(ratio, status))
+
+    def _standardizer(self, g: Array, weights: Array) -> Array:
+        return standardizer(centre(g, weights), weights)
+
+
+@dataclass(frozen=True)
+class SoftEL(MahalanobisEL):
+    """`MahalanobisEL` with a floor under each variance, so that it is never infinite."""
+
+    def _standardizer(self, g: Array, weights: Array) -> Array:
+        return soft_standardizer(g, weights, eps(g) ** 0.5)
 
 
 def _solve(

@@ -12,7 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jel.solver.arrays import divide, dot, eps, inverse_root, power_of_two, tie
+from jel.solver.arrays import (
+    centre,
+    divide,
+    dot,
+    eps,
+    inverse_root,
+    power_of_two,
+    tie,
+    weighted_mean,
+)
 from jel.solver.quick import is_quick
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -138,3 +147,19 @@ def standardizer(centred: Array, weights: Array) -> Array:
     root = jnp.where(present, jnp.sqrt(jnp.where(present, weights, 1) / weights.sum()), 0)
     keep = independent_columns(jnp.where(present[:, None], centred, 0))
     return whitener(centred * root[:, None], keep)
+
+
+def soft_standardizer(rows: Array, weights: Array, floor: float) -> Array:
+    """A `standardizer` that gives each column at least `floor` of its mean as its spread."""
+    mean = weighted_mean(rows, weights)
+    stacked = jnp.concatenate([centre(rows, weights), floor * jnp.diag(mean)])
+    shares = jnp.concatenate([weights / weights.sum(), jnp.ones_like(mean)])
+    return standardizer(stacked, shares) / jnp.sqrt(shares.sum())
+
+
+def solve_symmetric(matrix: Array, rhs: Array) -> Array:
+    """Solve one symmetric system that need not be definite, differentiably to any order."""
+    solve = one_at_a_time(lambda a, b: jnp.linalg.solve(a, b))
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), rhs, lambda _, b: solve(matrix, b), symmetric=True
+    )

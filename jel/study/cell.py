@@ -12,7 +12,7 @@ from jel import simulate
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.inference.advice import require_enough_rows
-from jel.inference.running import chosen_calibration, require_instance
+from jel.inference.running import chosen_calibration, require_instance, require_room
 from jel.likelihoods.base import Likelihood, as_moments
 from jel.solver.arrays import dot
 from jel.study.catalogue import Choice, Hotelling
@@ -90,4 +90,5 @@ class Cell:
         calibration = chosen_calibration(calibration, likelihood)
         require_enough_rows(likelihood, n, q)
         calibration.check(likelihood, n, q)
+        require_room(calibration, likelihood, n, q)
         return likelihood, calibration

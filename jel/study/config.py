@@ -147,9 +147,6 @@ def _whole(key: str, value: Any, minimum: int, maximum: int) -> int:
     if isinstance(value, float) and value.is_integer():  # as in runs = 1e4
         value = int(value)
     try:
-        value = whole_number(key, value, minimum)
+        return whole_number(key, value, minimum, maximum)
     except TypeError as error:
         raise ValueError(str(error)) from None
-    if value > maximum:
-        raise ValueError(f"{key} is {value:,}, past the limit of {maximum:,}")
-    return int(value)

@@ -4,7 +4,8 @@ import io
 import warnings
 from collections.abc import Iterator
 
-from jel.study.results import Row, StudyResults, printable
+from jel.inference.report import printable
+from jel.study.results import Row, StudyResults
 
 _ROWS_PER_PAGE = 40
 _SETTINGS = ("label", "process", "n", "p", "shift", "likelihood", "calibration")

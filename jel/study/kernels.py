@@ -9,7 +9,7 @@ from jel.batch import Replicates, fold_replicates
 from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
 from jel.calibration.null import ChiSquareNull, Null, SimulatedNull, reaches
 from jel.estimation.hotelling import hotelling_statistic
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, finite_moments
 from jel.likelihoods.ratio import Ratio
 from jel.solver.status import CONVERGED, NOT_CONVERGED, first_of
 from jel.study.catalogue import Hotelling
@@ -69,7 +69,9 @@ def decision(
         return whole_null(likelihood, calibration, shift, data, key)._replace(null=None)
     g = _moments(data, shift)
     ratio = likelihood(g)
-    return _curtailed(ratio, calibration._replicates(likelihood, g, key), significance)
+    return _curtailed(
+        ratio, calibration._replicates(likelihood, finite_moments(g)[0], key), significance
+    )
 
 
 def _curtailed(ratio: Ratio, replicates: Replicates, significance: Array) -> Outcome:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jel.inference.report import html_report, text_table
+from jel.inference.report import html_report, printable, text_table
 from jel.study.cell import Cell
 from jel.study.config import Study
 from jel.study.tally import Totals
@@ -58,12 +58,6 @@ class StudyResults:
 
     def _repr_html_(self) -> str:
         return html_report(self.summary())
-
-
-def printable(value: Any) -> str:
-    """A value on one line, with nothing in it that a terminal would act on."""
-    text = f"{value:.4g}" if isinstance(value, float) else str(value)
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def collect(study: Study, totals: Sequence[Totals]) -> StudyResults:

@@ -1,0 +1,72 @@
+"""The programs that jel is timed beside. One that is not installed is skipped, by name."""
+
+import functools
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.timing import Timing
+
+
+@functools.cache
+def has(name):
+    if name == "melt":
+        command = ["Rscript", "-e", "library(melt)"]
+        found = (
+            shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+        )
+    else:
+        found = importlib.util.find_spec(name)
+    if not found:
+        print(f"\nskipping {name}: it is not installed")
+    return bool(found)
+
+
+def melt(task, x, count=1):
+    with tempfile.TemporaryDirectory() as folder:
+        np.ascontiguousarray(x).tofile(path := Path(folder, "x"))
+        command = ["Rscript", Path(__file__).with_name("melt.R"), task, path, *x.shape, count]
+        output = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
+    seconds, *answer = map(float, output.stdout.split())
+    return Timing(seconds, np.array(answer))
+
+
+def statsmodels_statistic(g):
+    from statsmodels.emplike.descriptive import DescStat
+
+    if g.shape[1] == 1:
+        return DescStat(g[:, 0]).test_mean(0)[0]
+    return DescStat(g).mv_test_mean(np.zeros(g.shape[1]))[0]
+
+
+def dense_newton(g):
+    """Penalized EL by Newton's method on the n-by-n system."""
+    n, p = g.shape
+    y = g / g.std(axis=0)
+    penalty, pi = n / p * (y @ y.T), np.full(n, 1 / n)
+    for _ in range(100):
+        hessian = 2 * penalty + np.diag(pi**-2.0)
+        gradient = 2 * penalty @ pi - 1 / pi
+        free, across = np.linalg.solve(hessian, np.column_stack([gradient, np.ones(n)])).T
+        step = across * free.sum() / across.sum() - free
+        pi += step * min(1, 0.9 / max(np.max(-step / pi), 0.9))
+        if -gradient @ step < 1e-12:
+            break
+    return pi @ penalty @ pi - np.log(n * pi).sum()
+
+
+def interior_point(g):
+    """Penalized EL by cvxpy's Clarabel."""
+    import cvxpy
+
+    n, p = g.shape
+    y, scaled = g / g.std(axis=0), cvxpy.Variable(n)
+    penalty = cvxpy.quad_form(scaled, cvxpy.psd_wrap(y @ y.T / (n * p)))
+    problem = cvxpy.Problem(
+        cvxpy.Minimize(penalty - cvxpy.sum(cvxpy.log(scaled))), [cvxpy.sum(scaled) == n]
+    )
+    return problem.solve(solver="CLARABEL")

@@ -1,0 +1,248 @@
+"""jel beside its peers, through the public calls with default settings."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+import jel
+from benchmarks import peers
+from benchmarks.timing import duration, require_agreement, show, timed, versus
+from jel.calibration.draws import random_counts, random_signs
+
+RNG = np.random.default_rng(0)
+
+
+def jels_draws(draw, n, count):
+    """The first draws that a calibration makes with key 0, for a peer to repeat."""
+    keys = (jax.random.fold_in(jax.random.key(0), index) for index in range(count))
+    return [np.asarray(draw(key, n, np.int32)) for key in keys]
+
+
+def bootstrap():
+    rows, ratios = [], []
+    for n, q, count in [
+        (50, 1, 50_000),
+        (100, 2, 50_000),
+        (200, 5, 20_000),
+        (400, 10, 5000),
+        (1000, 20, 2000),
+    ]:
+        x = RNG.normal(size=(n, q))
+        ours = timed(lambda: jel.mean_test(x, calibration=jel.Bootstrap(count)))
+        each, loop, melt = ours.seconds / count, None, None
+        if peers.has("melt"):
+            theirs = peers.melt("bootstrap", x, count)
+            require_agreement(ours.answer.statistic, theirs.answer[0], 1e-6)
+            require_agreement(ours.answer.critical_value(), theirs.answer[1], 0.06)  # other draws
+            melt = theirs.seconds / count
+            ratios.append(melt / each)
+        if peers.has("statsmodels"):
+            centred, counts = x - x.mean(axis=0), jels_draws(random_counts, n, 40)
+            theirs = timed(
+                lambda: [peers.statsmodels_statistic(np.repeat(centred, c, 0)) for c in counts]
+            )
+            require_agreement(ours.answer.null_distribution[:40], theirs.answer, 1e-6)
+            loop = theirs.seconds / 40
+        rows.append(
+            [
+                (n, q),
+                duration(each),
+                versus(melt, each),
+                versus(loop, each),
+                duration(ours.compile_seconds),
+            ]
+        )
+    show(
+        "A bootstrap replicate",
+        ["(n, q)", "jel", "melt, 2 threads", "statsmodels loop", "compiling"],
+        rows,
+    )
+    if ratios:
+        print(f"geometric mean against melt: {np.exp(np.mean(np.log(ratios))):.1f}x")
+
+
+def data_sets():
+    batch = RNG.normal(size=(10_000, 200, 5))
+    kernel = jax.jit(
+        lambda batch: jax.lax.map(lambda g: jel.EL()(g).statistic, batch, batch_size=200)
+    )
+    on_device = jax.device_put(batch)
+    whole = jax.jit(jax.vmap(lambda g: jel.EL()(g).statistic))
+    loop = None
+    calls = {
+        "vmap": timed(lambda: whole(on_device)),
+        "lax.map, batches of 200": timed(lambda: kernel(on_device)),
+    }
+    if peers.has("statsmodels"):
+        theirs = timed(lambda: [peers.statsmodels_statistic(g) for g in batch[:300]])
+        for ours in calls.values():
+            require_agreement(ours.answer[:300], theirs.answer, 1e-6)
+        loop = theirs.seconds / 300 * len(batch)
+    rows = [
+        [how, duration(t.seconds), versus(loop, t.seconds), duration(t.compile_seconds)]
+        for how, t in calls.items()
+    ]
+    show(
+        "10,000 data sets, n = 200, q = 5 (the loop timed on 300)",
+        ["", "jel", "statsmodels loop", "compiling"],
+        rows,
+    )
+
+
+def penalized():
+    rows = []
+    for n, p in [(40, 80), (200, 400), (100, 5000)]:
+        x = RNG.normal(size=(n, p))
+        ours = timed(lambda: jel.mean_test(x, 0, jel.PenalizedEL()))
+        each, signs, cvxpy = ours.seconds / 999, jels_draws(random_signs, n, 30), None
+        dense = timed(lambda: [peers.dense_newton(x * s[:, None]) for s in signs])
+        require_agreement(ours.answer.null_distribution[:30], dense.answer, 1e-9)
+        if peers.has("cvxpy"):
+            theirs = timed(lambda: peers.interior_point(x * signs[0][:, None]))
+            require_agreement(ours.answer.null_distribution[0], theirs.answer, 1e-5)
+            cvxpy = theirs.seconds
+        rows.append(
+            [
+                (n, p),
+                duration(each),
+                versus(dense.seconds / 30, each),
+                versus(cvxpy, each),
+                duration(ours.compile_seconds),
+            ]
+        )
+    show(
+        "A sign flip of penalized EL", ["(n, p)", "jel", "dense Newton", "cvxpy", "compiling"], rows
+    )
+
+
+def large():
+    rows = []
+    for n, q in [(10**6, 5), (10**5, 50)]:
+        x, melt = RNG.normal(size=(n, q)), None
+        kernel, eager = (
+            timed(lambda: jel.EL()(x).statistic),
+            timed(lambda: jel.mean_test(x).statistic),
+        )
+        if peers.has("melt"):
+            theirs = peers.melt("solve", x)
+            require_agreement([kernel.answer, eager.answer], theirs.answer[0], 1e-6)
+            melt = theirs.seconds
+        for how, ours in (("EL()", kernel), ("mean_test", eager)):
+            rows.append(
+                [
+                    f"{n, q} {how}",
+                    duration(ours.seconds),
+                    versus(melt, ours.seconds),
+                    duration(ours.compile_seconds),
+                ]
+            )
+    show("One large solve", ["(n, q)", "jel", "melt", "compiling"], rows)
+
+
+def intervals():
+    if not peers.has("formulaic"):
+        return
+    x = RNG.normal(size=(500, 10))
+    y = x.sum(axis=1) + RNG.normal(size=500)
+    frame = {"y": y, **{f"x{j}": x[:, j] for j in range(10)}}
+    fit = timed(lambda: jel.glm("y ~ .", frame))
+    ours, melt, loop, gap = timed(lambda: np.asarray(fit.answer.confint())), None, None, "skipped"
+    widths = np.diff(ours.answer, axis=1)
+    if peers.has("melt"):
+        theirs = peers.melt("intervals", np.column_stack([y, x]))
+        melt, gap = theirs.seconds, np.max(abs(theirs.answer.reshape(-1, 2) - ours.answer) / widths)
+        require_agreement(gap, 0, 0.05)  # melt's search stops early
+        gap = f"{gap:.1e} widths"
+    if peers.has("statsmodels"):
+        import statsmodels.api as sm
+
+        peer = sm.OLS(y, sm.add_constant(x)).fit()
+        theirs = timed(lambda: peer.conf_int_el(1), rounds=1)
+        require_agreement(ours.answer[1], theirs.answer, 1e-3)
+        loop = 11 * theirs.seconds
+    row = [
+        duration(ours.seconds),
+        versus(melt, ours.seconds),
+        gap,
+        versus(loop, ours.seconds),
+        duration(fit.compile_seconds),
+    ]
+    show(
+        "All 11 intervals, n = 500 (statsmodels timed on one)",
+        ["jel", "melt", "melt's ends differ by", "statsmodels", "compiling"],
+        [row],
+    )
+
+
+def gradient():
+    rows = []
+    for likelihood, shape in [
+        (jel.EL(), (1000, 5)),
+        (jel.EL(), (10**5, 10)),
+        (jel.PenalizedEL(), (100, 5000)),
+    ]:
+        x, mean = jax.device_put((RNG.normal(size=shape), np.zeros(shape[1])))
+        value = jax.jit(lambda mean, x: likelihood(x - mean).statistic)
+        both = jax.jit(jax.value_and_grad(value))
+        alone, together = (timed(lambda: f(mean, x), rounds=7, repeats=5) for f in (value, both))
+        require_agreement(alone.answer, together.answer[0], 1e-10)
+        rows.append(
+            [
+                f"{type(likelihood).__name__} {shape}",
+                duration(alone.seconds),
+                versus(together.seconds, alone.seconds),
+            ]
+        )
+    show("Value and gradient", ["", "value", "value and gradient"], rows)
+
+
+def latency():
+    x, loop = RNG.normal(size=(100, 2)), None
+    ours = timed(lambda: jel.mean_test(x).statistic, rounds=7, repeats=200)
+    if peers.has("statsmodels"):
+        theirs = timed(lambda: peers.statsmodels_statistic(x), rounds=7, repeats=200)
+        require_agreement(ours.answer, theirs.answer, 1e-8)
+        loop = theirs.seconds
+    show(
+        "A repeated mean_test, n = 100, q = 2",
+        ["jel", "statsmodels"],
+        [[duration(ours.seconds), versus(loop, ours.seconds)]],
+    )
+
+
+def startup():
+    scripts = [
+        "import jax; jax.jit(lambda x: x + 1)(1.0).block_until_ready()",
+        "import jel, numpy; jel.mean_test(numpy.random.default_rng(0).normal(size=(100, 2)))",
+    ]
+    floor, ours = (
+        timed(lambda: subprocess.run([sys.executable, "-c", s], check=True), 2).seconds
+        for s in scripts
+    )
+    show(
+        "A new process",
+        ["JAX and a trivial jit", "jel and a first mean_test"],
+        [[duration(floor), versus(ours, floor)]],
+    )
+
+
+def compilations():
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: events.append(event)
+    )
+    rows = []
+    for sizes in (range(20, 120), range(50, 5050, 50)):
+        jax.clear_caches()
+        events.clear()
+        for n in sizes:
+            jel.mean_test(RNG.normal(size=(n, 2)))
+        rows.append(
+            [
+                f"{sizes[0]} to {sizes[-1]}",
+                sum(e.endswith("backend_compile_duration") for e in events),
+            ]
+        )
+    show("mean_test on 100 groups of different sizes", ["sizes", "compilations"], rows)

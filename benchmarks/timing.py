@@ -1,0 +1,50 @@
+"""Clocks, checks and tables."""
+
+import math
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jel.inference.report import text_table
+
+
+class Timing(NamedTuple):
+    seconds: float  # the best of the calls after the first
+    answer: object
+    compile_seconds: float = math.nan  # what the first call took beyond that
+
+
+def timed(call, rounds=3, repeats=1):
+    times = []
+    for count in [1] + [repeats] * rounds:
+        start = time.perf_counter()
+        for _ in range(count):
+            answer = jax.block_until_ready(call())
+        times.append((time.perf_counter() - start) / count)
+    return Timing(min(times[1:]), answer, max(times[0] - min(times[1:]), 0))
+
+
+def require_agreement(ours, theirs, tolerance):
+    np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
+def duration(seconds):
+    unit, name = next(
+        (u, n) for u, n in [(1, "s"), (1e-3, "ms"), (1e-6, "us")] if seconds >= u or n == "us"
+    )
+    return f"{seconds / unit:.3g} {name}"
+
+
+def versus(peer_seconds, seconds):
+    """A peer's time, and how many times jel's it is."""
+    return (
+        "skipped"
+        if peer_seconds is None
+        else f"{duration(peer_seconds)} ({peer_seconds / seconds:.1f}x)"
+    )
+
+
+def show(title, header, rows):
+    print(f"\n{title}\n{text_table(header, [list(map(str, row)) for row in rows])}", flush=True)

@@ -1,0 +1,391 @@
+"""A fitted model, and the inference that it offers."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+from jel.calibration.base import Calibration
+from jel.calibration.null import Null
+from jel.inference import advice
+from jel.inference.inputs import checked_level
+from jel.inference.inversion import Profile
+from jel.inference.messages import warn
+from jel.inference.profile_null import Nulls
+from jel.inference.report import html_report, text_report
+from jel.inference.result import HypothesisTest
+from jel.inference.running import chosen_calibration, to_numpy
+from jel.inference.table import Table
+from jel.inference.targets import Target, independent_part, read_hypothesis, read_target
+from jel.keys import checked_key
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.ratio import Ratio
+from jel.models.base import Setup
+from jel.settings import whole_number
+from jel.solver.status import Status
+
+Key = int | Array
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit:
+    """What `fit` and `glm` return.
+
+    Its methods say what they are about by `of`, which is one of:
+
+    - None, for every parameter; a name or a position; or a list of names;
+    - a vector or matrix, whose rows are linear combinations of the parameters;
+    - a smooth JAX function of the parameters, in the structure of `init`.
+
+    Everything else is profiled out. `calibration=None` is the fit's calibration, and `key` seeds
+    it. Tests and intervals agree: an interval holds the values near the estimate that the test
+    does not reject.
+
+    Attributes:
+        params: The estimate: a vector, or in the structure of `init`.
+        names: A name for each entry of the flattened parameters.
+        covariance: Of the flattened estimate, from the curvature of the statistic.
+        ratio: The `Ratio` at the estimate, holding NumPy arrays.
+        n: The number of rows used.
+        likelihood: With any setting that was left open filled in.
+        calibration: The default for tests and intervals.
+        dispersion: Pearson's estimate, for the quasi-Poisson family; otherwise None.
+        warnings: The warnings that were issued.
+    """
+
+    params: Any
+    names: list[str]
+    covariance: np.ndarray
+    ratio: Ratio
+    n: int
+    likelihood: Likelihood
+    calibration: Calibration
+    dispersion: float | None
+    warnings: tuple[str, ...]
+    _title: str
+    _nulls: Nulls
+    _unravel: Callable[[Any], Any]
+    _setup: Setup
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """In the order of `names`. They need no model for the variance, like sandwich errors."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The implied probability of each row or block, then of any pseudo-rows."""
+        return np.asarray(self.ratio.probabilities)
+
+    @functools.cached_property
+    def overidentification(self) -> HypothesisTest | None:
+        """The test that all the moments can hold at once. None if there are none to spare."""
+        df = self._nulls.surplus.shape[1]
+        if df == 0:
+            return None
+        null = self._nulls.of_surplus(self.calibration, checked_key(0))
+        words = "all the moment conditions hold"
+        return self._result(
+            words, self._profile.least, Status.CONVERGED, df, self.calibration, null, 0
+        )
+
+    def test(
+        self,
+        of: Any = None,
+        value: Any = None,
+        *,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> HypothesisTest:
+        """Test jointly that `of` equals `value`, which defaults to 0.
+
+        `of` may also be a mapping from names to values. With no arguments, this tests what the
+        model is usually asked: that the slopes of a regression are zero, or that means are equal.
+        """
+        calibration, key = self._method(calibration, key)
+        target, values = self._read(of, value)
+        target, values = independent_part(target, values, np.linalg.cholesky(self.covariance))
+        everything = np.eye(len(values))
+        null = self._nulls.of_target(target, everything, calibration, key)
+        found = self._profile.rays(
+            target, everything[None], (values - target.estimates)[None]
+        ).at_ends()
+        words = ", ".join(f"{a} = {b:.6g}" for a, b in zip(target.labels, values, strict=True))
+        least, status = self._profile.least, Status(found.status[0])
+        return self._result(
+            words, found.statistic[0], status, len(values), calibration, null, least
+        )
+
+    def simultaneous_test(
+        self,
+        of: Any = None,
+        value: Any = None,
+        *,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """Test each component of `of` on its own, with p-values that control the family-wise error.
+
+        Each statistic is compared with the null distribution of the largest of them.
+        """
+        calibration, key = self._method(calibration, key)
+        target, values = self._read(of, value)
+        null = self._nulls.of_largest(target, calibration, key)
+        statistics = self._each_statistic(target, values)
+        warn(advice.about_the_null(null, self._headroom, 0.95))
+        numbers = np.column_stack([target.estimates, values, statistics, null.pvalue(statistics)])
+        columns = ["estimate", "value", "statistic", "pvalue"]
+        return Table(f"Simultaneous tests, {calibration!r}", target.labels, columns, numbers)
+
+    def confint(
+        self,
+        level: float = 0.95,
+        of: Any = None,
+        *,
+        simultaneous: bool = False,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """An interval for each component of `of`, by inverting the ratio: columns lower and upper.
+
+        An unbounded end is infinite. An end that could not be found is NaN, with a warning. With
+        `simultaneous`, all the intervals hold their true values at once with this probability.
+        """
+        level, (calibration, key), target = (
+            checked_level(level),
+            self._method(calibration, key),
+            self._target(of),
+        )
+        if simultaneous:
+            nulls = [self._nulls.of_largest(target, calibration, key)] * len(target.labels)
+        else:
+            nulls = self._each_null(target, calibration, key)
+        title = f"{100 * level:.4g}% {'simultaneous ' * simultaneous}intervals, {calibration!r}"
+        return Table(title, target.labels, ["lower", "upper"], self._ends(target, nulls, level))
+
+    def region(
+        self,
+        level: float = 0.95,
+        of: Any = None,
+        *,
+        points: int = 64,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """The boundary of the joint region for the two components of `of`, as points in order.
+
+        They lie on rays from the estimate. A ray that never leaves the region gives infinity.
+        """
+        level, (calibration, key), target = (
+            checked_level(level),
+            self._method(calibration, key),
+            self._target(of),
+        )
+        spread = target.gradients @ self.covariance @ target.gradients.T
+        if spread.shape != (2, 2) or spread[0, 1] ** 2 >= (1 - 1e-12) * spread[0, 0] * spread[1, 1]:
+            raise ValueError(
+                f"a region needs two distinct quantities; got {', '.join(target.labels)}"
+            )
+        angles = np.linspace(
+            0, 2 * np.pi, whole_number("points", points, 3, 10_000), endpoint=False
+        )
+        offsets = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.cholesky(spread).T
+        nulls = [self._nulls.of_target(target, np.eye(2), calibration, key)] * points
+        boundary = self._boundary(target, np.tile(np.eye(2), (points, 1, 1)), offsets, nulls, level)
+        return Table(
+            f"{100 * level:.4g}% region, {calibration!r}", range(points), target.labels, boundary
+        )
+
+    def influence(self) -> Table:
+        """To first order, the estimate less the estimate without each row.
+
+        The last column, displacement, is that change's squared length in standard errors.
+        """
+        weights = np.ones(self.n) if self._nulls.weights is None else self._nulls.weights
+        changes = self._nulls.moments @ self._nulls.pull * (weights / weights.sum())[:, None]
+        white = np.linalg.solve(np.linalg.cholesky(self.covariance), changes.T)
+        values = np.column_stack([changes, np.sum(white**2, axis=0)])
+        return Table("Influence of each row", range(self.n), [*self.names, "displacement"], values)
+
+    def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
+        """The table of `summary()` as a data frame."""
+        return self._table.to_frame(library)
+
+    def summary(self) -> str:
+        """Each parameter's estimate, standard error and 95% interval, and the usual tests."""
+        facts = [("calibration", repr(self.calibration))]
+        if test := self.overidentification:
+            words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {test.pvalue:.4g}"
+            facts.append(("over-identification", words))
+        if self._setup.hypothesis is not None and not self._setup.coefficients:
+            test = self.test()
+            facts.append(
+                (
+                    "test",
+                    f"{test.hypothesis}: statistic {test.statistic:.4g}, p-value {test.pvalue:.4g}",
+                )
+            )
+        return self._report(facts, self._table)
+
+    def __repr__(self) -> str:
+        values = np.column_stack([self._profile.theta, self.standard_errors])
+        return self._report([], Table("", self.names, ["estimate", "std_error"], values))
+
+    def _repr_html_(self) -> str:
+        return html_report(repr(self))
+
+    def _report(self, more: list[tuple[str, str]], table: Table) -> str:
+        facts = [("likelihood", repr(self.likelihood)), ("rows", str(self.n)), *more]
+        if self.dispersion is not None:
+            facts.append(("dispersion", f"{self.dispersion:.6g}"))
+        return text_report(self._title, facts, self.warnings, table._text())
+
+    @functools.cached_property
+    def _table(self) -> Table:
+        target = self._target(None)
+        nulls = self._each_null(target, self.calibration, checked_key(0))
+        numbers = [target.estimates, self.standard_errors, self._ends(target, nulls, 0.95)]
+        columns = ["estimate", "std_error", "lower", "upper"]
+        if self._setup.coefficients:
+            statistics = self._each_statistic(target, np.zeros(len(nulls)))
+            numbers += [
+                statistics,
+                np.array([a.pvalue(b) for a, b in zip(nulls, statistics, strict=True)]),
+            ]
+            columns += ["statistic", "pvalue"]
+        return Table(self._title, self.names, columns, np.column_stack(numbers))
+
+    def _curve(
+        self, of: Any, level: float, calibration: Calibration | None, key: Key
+    ) -> tuple[str, np.ndarray, np.ndarray, np.ndarray, float]:
+        """One quantity's label, values round its interval, their statistics, the ends and height."""
+        target = self._target(of)
+        if len(target.labels) != 1:
+            raise ValueError(
+                f"a profile is of one quantity; choose from {', '.join(target.labels)}"
+            )
+        (null,) = self._each_null(target, *self._method(calibration, key))
+        ends, centre = self._ends(target, [null], level)[0], target.estimates[0]
+        usual = 8 * np.sqrt(target.gradients[0] @ self.covariance @ target.gradients[0])
+        widths = np.where(np.isfinite(ends), 1.4 * np.abs(ends - centre), usual)
+        offsets = np.linspace(-widths[0], widths[1], 61)
+        found = self._profile.rays(target, np.ones((61, 1, 1)), offsets[:, None]).at_ends()
+        return (
+            target.labels[0],
+            centre + offsets,
+            found.statistic,
+            ends,
+            float(null.critical_value(level)),
+        )
+
+    @property
+    def _profile(self) -> Profile:
+        return self._nulls.profile
+
+    @property
+    def _headroom(self) -> float:
+        """The ceiling of a profile statistic."""
+        return float(self.ratio.ceiling) - self._profile.least
+
+    def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
+        calibration = self.calibration if calibration is None else calibration
+        return chosen_calibration(calibration, self.likelihood), checked_key(key)
+
+    def _target(self, of: Any) -> Target:
+        with jax.enable_x64(True):
+            return read_target(of, self.names, self._profile.theta, self._unravel)
+
+    def _read(self, of: Any, value: Any) -> tuple[Target, np.ndarray]:
+        of = self._setup.hypothesis if of is None and value is None else of
+        with jax.enable_x64(True):
+            return read_hypothesis(of, value, self.names, self._profile.theta, self._unravel)
+
+    def _each_null(self, target: Target, calibration: Calibration, key: Any) -> list[Null]:
+        rows = np.eye(len(target.labels))[:, None]
+        return [self._nulls.of_target(target, row, calibration, key) for row in rows]
+
+    def _each_statistic(self, target: Target, values: np.ndarray) -> np.ndarray:
+        selection = np.eye(len(values))[:, None]
+        found = self._profile.rays(
+            target, selection, (values - target.estimates)[:, None]
+        ).at_ends()
+        warn(_failures(found.statistic, target.labels, "the statistic"))
+        return np.maximum(found.statistic, 0)
+
+    def _ends(self, target: Target, nulls: list[Null], level: float) -> np.ndarray:
+        errors = np.sqrt(np.sum(target.gradients @ self.covariance * target.gradients, axis=1))
+        selection = np.repeat(np.eye(len(errors))[:, None], 2, axis=0)
+        offsets = np.outer(errors, [-1, 1]).reshape(-1, 1)
+        twice = [null for null in nulls for _ in range(2)]
+        return self._boundary(target, selection, offsets, twice, level).reshape(-1, 2)
+
+    def _boundary(
+        self,
+        target: Target,
+        selection: np.ndarray,
+        offsets: np.ndarray,
+        nulls: list[Null],
+        level: float,
+    ) -> np.ndarray:
+        distinct = {id(null): null for null in nulls}
+        notes = [
+            n
+            for null in distinct.values()
+            for n in advice.about_the_null(null, self._headroom, level)
+        ]
+        critical = {
+            identity: float(null.critical_value(level)) for identity, null in distinct.items()
+        }
+        heights = np.array([critical[id(null)] for null in nulls])
+        heights[heights >= self._headroom * (1 - 1e-9)] = np.inf
+        distances = self._profile.rays(target, selection, offsets).crossings(heights)
+        labels = [target.labels[np.argmax(rows[0])] for rows in selection]
+        warn(dict.fromkeys([*notes, *_failures(distances, labels, "a limit")]))
+        return (
+            selection @ target.estimates + np.where(offsets == 0, 0, distances[:, None]) * offsets
+        )
+
+    def _result(
+        self,
+        words: str,
+        statistic: float,
+        status: Status,
+        df: int,
+        calibration: Calibration,
+        null: Null,
+        least: float,
+    ) -> HypothesisTest:
+        ceiling = float(self.ratio.ceiling) - least
+        notes = [
+            *advice.about_the_status(status, searched=True),
+            *advice.about_the_null(null, ceiling, 0.95),
+        ]
+        if statistic < -1e-6:
+            notes.append(
+                "the hypothesis fits better than the estimate, which is only a local optimum; refit from another init"
+            )
+        warn(notes)
+        statistic = float(np.maximum(statistic, 0))
+        return HypothesisTest(
+            statistic=statistic,
+            pvalue=float(null.pvalue(statistic)),
+            status=status,
+            df=df,
+            n=self.n,
+            hypothesis=words,
+            likelihood=self.likelihood,
+            calibration=calibration,
+            ratio=None,
+            warnings=tuple(notes),
+            _null=to_numpy(null),
+            _ceiling=ceiling,
+        )
+
+
+def _failures(values: np.ndarray, labels: list[str], what: str) -> Iterator[str]:
+    if failed := dict.fromkeys(labels[j] for j in np.flatnonzero(np.isnan(values))):
+        yield f"the search for {what} of {', '.join(failed)} did not converge, so it is NaN"

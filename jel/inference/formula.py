@@ -1,0 +1,196 @@
+"""Regression from a formula."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.inference.fitted import Fit
+from jel.inference.fitting import fit_prepared, set_up
+from jel.inference.inputs import (
+    Columns,
+    Missing,
+    as_table,
+    complete_rows,
+    is_pandas,
+    named_columns,
+    require_same_order,
+)
+from jel.inference.model_data import read_weights
+from jel.likelihoods.base import Likelihood
+from jel.models.glm import FAMILIES, GLM
+
+
+def glm(
+    formula: str,
+    data: Any,
+    family: str = "gaussian",
+    link: str | None = None,
+    *,
+    offset: Any = None,
+    weights: Any = None,
+    likelihood: Likelihood | None = None,
+    calibration: Calibration | None = None,
+    missing: Missing = "raise",
+) -> Fit:
+    """Fit a generalised linear model by empirical likelihood.
+
+    The estimates are the usual ones. The tests and intervals need only the model for the mean to
+    be right, not the family's variance.
+
+    Args:
+        formula: Such as "y ~ a + np.log(b) + C(group)", in formulaic's grammar. Text and
+            categorical columns are factors. A term "offset(x)" adds x to the linear predictor.
+            A formula is evaluated as Python code, so take none from a source you do not trust.
+        data: A pandas or polars data frame, or a mapping of columns.
+        family: "gaussian", "binomial", "poisson" or "quasipoisson".
+        link: None is the first of the family's. Gaussian: "identity", "log", "inverse". Binomial:
+            "logit", "probit", "cloglog", "log". Poisson: "log", "identity", "sqrt".
+        offset: A column's name, or values, to add to the linear predictor.
+        weights: A column's name, or values: how many times each row counts. For grouped binary
+            data, give the successes and the failures as two rows, with their counts as weights.
+        likelihood: As in `fit`.
+        calibration: As in `fit`.
+        missing: "raise", or "drop" to leave out rows with a missing value in a column that is used.
+
+    >>> votes = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+    >>> votes.names
+    ['Intercept', 'selfLR', 'age']
+    """
+    family = str(family).lower().replace("-", "").replace("_", "")
+    model = GLM(family, FAMILIES.get(family, "-")[0] if link is None else link)
+    require_same_order(data=data, offset=offset, weights=weights)
+    frame = _as_pandas(data)
+    parsed, used = _parse(formula, frame)
+    extras = {}
+    for name, given in (("offset", offset), ("weights", weights)):
+        if given is not None:
+            given = frame[_known(given, frame)] if isinstance(given, str) else given
+            extras[name] = read_weights(given) if name == "weights" else as_table(given, name)
+            if extras[name].values.shape[1] != 1:
+                raise ValueError(
+                    f"{name} must be a single column; got shape {extras[name].values.shape}"
+                )
+
+    gaps = Columns("the data", np.where(frame[used].isna(), np.nan, 0.0), used)
+    rows = Columns("the data", np.arange(len(frame), dtype=float)[:, None])
+    kept, _, *columns = complete_rows([rows, gaps, *extras.values()], missing)
+    extra = {name: column[:, 0] for name, column in zip(extras, columns, strict=True)}
+    y, x, names, in_formula = _design(parsed, frame[used].iloc[kept[:, 0].astype(int)], family)
+    arrays = y, x, in_formula + extra.get("offset", 0)
+    title = f"{formula} ({family} family, {model.link} link)"
+    with jax.enable_x64(True):
+        setup = set_up(model, arrays, names, extra.get("weights"))
+        return fit_prepared(setup, arrays, extra.get("weights"), likelihood, calibration, title)
+
+
+def _as_pandas(data: Any) -> Any:
+    try:
+        import formulaic  # noqa: F401
+        import pandas
+    except ImportError as error:
+        raise ImportError(
+            "jel.glm needs formulaic, which jel's 'formulas' extra installs"
+        ) from error
+
+    if not is_pandas(data, "DataFrame"):
+        if (columns := named_columns(data)) is None:
+            raise TypeError(
+                f"data must be a data frame or a mapping of columns; got {type(data).__name__}"
+            )
+        if isinstance(data, Mapping):
+            require_same_order(**{str(name): column for name, column in columns})
+        frame = pandas.DataFrame(
+            {name: getattr(column, "array", column) for name, column in columns}
+        )
+        for name, dtype in (
+            getattr(data, "schema", {}).items() if hasattr(data, "get_columns") else ()
+        ):
+            if (
+                hasattr(dtype, "categories") and type(dtype).__name__ == "Enum"
+            ):  # keep polars' order
+                frame[name] = pandas.Categorical(frame[name], list(dtype.categories))
+        data = frame
+    if data.empty:
+        raise ValueError("the data are empty")
+    return data.reset_index(drop=True)
+
+
+def _known(name: str, frame: Any) -> str:
+    if name not in frame.columns:
+        known = list(map(str, frame.columns))
+        nearest = difflib.get_close_matches(name, known, n=1)
+        hint = (
+            f"did you mean {nearest[0]!r}?"
+            if nearest
+            else f"the columns are {', '.join(known[:20])}"
+        )
+        raise ValueError(f"unknown column {name!r}; {hint}")
+    if list(frame.columns).count(name) > 1:
+        raise ValueError(f"two columns are both called {name!r}")
+    return name
+
+
+def _parse(formula: str, frame: Any) -> tuple[Any, list[str]]:
+    """The parsed formula, and the columns that it uses."""
+    import formulaic
+
+    if not isinstance(formula, str) or "~" not in formula or "|" in formula:
+        raise ValueError(f"the formula must look like 'y ~ a + b'; got {formula!r}")
+    try:
+        available = {"__formulaic_variables_available__": list(frame.columns)}
+        parsed = formulaic.Formula(formula, _context=available)
+        variables = {str(name) for name in parsed.required_variables}
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise ValueError(
+            f"cannot read the formula {formula!r}: {str(error).splitlines()[0]}"
+        ) from error
+    return parsed, [
+        _known(name, frame) for name in sorted(variables - ({"offset"} - set(frame.columns)))
+    ]
+
+
+def _design(
+    parsed: Any, frame: Any, family: str
+) -> tuple[np.ndarray, np.ndarray, list[str], np.ndarray]:
+    """The response, the design, its column names, and the sum of the offset terms."""
+    import formulaic
+    import pandas
+
+    frame = frame.infer_objects()
+    for name, column in frame.items():
+        if isinstance(column.dtype, pandas.CategoricalDtype):
+            frame[name] = column.cat.remove_unused_categories()
+        elif pandas.api.types.infer_dtype(column) == "string":
+            frame[name] = column.astype("category")
+        else:
+            frame[name] = (
+                as_table(column, "the data").values[:, 0]
+                if column.dtype.kind not in "iu"
+                else column.to_numpy(np.int64)
+            )
+    try:
+        with np.errstate(all="ignore"):
+            left, right = parsed.get_model_matrix(
+                frame, context={"offset": lambda x: x}, na_action="ignore"
+            )
+    except formulaic.errors.FormulaicError as error:
+        raise ValueError(f"cannot evaluate the formula: {error}") from error
+    if left.shape[1] == 2 and family == "binomial" and left.model_spec.factor_contrasts:
+        left = left.iloc[:, 1:]  # a factor of two levels: the second is a success
+    if left.shape[1] != 1:
+        raise ValueError(
+            f"the response must be one numeric column; it gives {', '.join(left.columns[:5])}"
+        )
+    tables = [
+        Columns(what, np.asarray(part, float), list(part.columns))
+        for what, part in (("the response", left), ("the design", right))
+    ]
+    y, x = complete_rows(tables, hint=False)
+    is_offset = np.array([name.startswith("offset(") for name in right.columns], bool)
+    if is_offset.all():
+        raise ValueError("the formula has no coefficient to estimate")
+    return y[:, 0], x[:, ~is_offset], list(right.columns[~is_offset]), x[:, is_offset].sum(axis=1)

@@ -1,0 +1,17 @@
+"""Ready-made moment functions. Pass one to `jel.fit` with its data, and it brings its own start."""
+
+from jel.models.descriptive import Correlation, Kurtosis, Mean, Quantile, Skewness, Variance
+from jel.models.groups import ANOVA, TwoSample
+from jel.models.instruments import InstrumentalVariables
+
+__all__ = [
+    "ANOVA",
+    "Correlation",
+    "InstrumentalVariables",
+    "Kurtosis",
+    "Mean",
+    "Quantile",
+    "Skewness",
+    "TwoSample",
+    "Variance",
+]

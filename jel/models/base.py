@@ -1,0 +1,63 @@
+"""What the ready-made models share."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jel.settings import Settings
+
+
+class Setup(NamedTuple):
+    """A model made ready for one data set.
+
+    `hypothesis` is the matrix that `Fit.test()` uses. `coefficients` is whether zero is a value
+    worth testing for every parameter.
+    """
+
+    moments: Any
+    init: np.ndarray
+    names: list[str]
+    hypothesis: np.ndarray | None = None
+    dispersion: float | None = None
+    coefficients: bool = False
+
+
+class Model(Settings, abc.ABC):
+    """A moment function `model(params, data)` that can find its own start."""
+
+    # The data that `fit` reads: one table, samples of any lengths, or tables with the same rows.
+    _layout: ClassVar[Literal["table", "samples"] | tuple[str, ...]] = "table"
+
+    @abc.abstractmethod
+    def __call__(self, params: Array, data: Any) -> Array:
+        """The (n, q) moments."""
+
+    @abc.abstractmethod
+    def _setup(self, data: Any, names: Any, weights: np.ndarray) -> Setup:
+        """From checked float64 data and its column names. Raises if the model cannot be fitted."""
+
+
+def require_independent(matrix: np.ndarray, names: Sequence[str], kind: str) -> None:
+    """Refuse a matrix with a column that is a combination of earlier ones, and name both."""
+    n, p = matrix.shape
+    if p > n:
+        raise ValueError(
+            f"there are more columns in {kind} ({p}) than rows ({n}). To test given values, "
+            "use coefficient_test"
+        )
+    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+    left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
+    for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(scaled, axis=0))[:1]:
+        shares = np.linalg.lstsq(scaled[:, :column], scaled[:, column])[0]
+        others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(shares) > 1e-8))
+        cause = f"is a linear combination of {others}" if others else "is zero in every row"
+        raise ValueError(f"{kind} is rank-deficient: {names[column]!r} {cause}; drop it")
+
+
+def least_squares(design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted least squares, unaffected by the units of the columns."""
+    root, units = np.sqrt(weights), np.abs(design).max(axis=0)
+    return np.linalg.lstsq(design / units * root[:, None], response * root, rcond=0)[0] / units

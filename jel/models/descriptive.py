@@ -1,0 +1,148 @@
+"""Summaries of one sample. Variances have the divisor n."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jel.models.base import Model, Setup
+
+
+def _columns(model: Model, x: np.ndarray, names: list[str], count: int | None = None) -> None:
+    if count is not None and x.shape[1] != count:
+        wanted = "one column" if count == 1 else f"{count} columns"
+        raise ValueError(f"{type(model).__name__} takes {wanted}; the data have {x.shape[1]}")
+    for column in np.flatnonzero((x == x[0]).all(axis=0))[:1]:
+        raise ValueError(f"{names[column]!r} is constant, so there is nothing to estimate from it")
+
+
+def _centred(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The means, the variances and the standardized columns."""
+    mean = np.average(x, axis=0, weights=weights)
+    variance = np.average((x - mean) ** 2, axis=0, weights=weights)
+    return mean, variance, (x - mean) / np.sqrt(variance)
+
+
+@dataclass(frozen=True)
+class Mean(Model):
+    """The mean of each column. The parameters have the columns' names."""
+
+    def __call__(self, params: Array, data: Array) -> Array:
+        return data.reshape(len(data), -1) - jnp.reshape(params, (1, -1))
+
+    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+        _columns(self, data, names)
+        return Setup(self, np.average(data, axis=0, weights=weights), names)
+
+
+@dataclass(frozen=True)
+class Variance(Model):
+    """The parameters "mean" and "variance" of one column."""
+
+    def __call__(self, params: Array, data: Array) -> Array:
+        deviations = data.reshape(-1) - params[0]
+        return jnp.stack([deviations, deviations**2 - params[1]], axis=1)
+
+    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+        _columns(self, data, names, 1)
+        return Setup(self, np.concatenate(_centred(data, weights)[:2]), ["mean", "variance"])
+
+
+class _Shape(Model):
+    """A standardized moment, less its value for the normal distribution."""
+
+    _power: ClassVar[int]
+    _normal: ClassVar[int]
+
+    def __call__(self, params: Array, data: Array) -> Array:
+        z = (data.reshape(-1) - params[0]) / jnp.sqrt(params[1])
+        return jnp.stack([z, z**2 - 1, z**self._power - self._normal - params[2]], axis=1)
+
+    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+        _columns(self, data, names, 1)
+        mean, variance, z = _centred(data, weights)
+        shape = np.average(z**self._power, axis=0, weights=weights) - self._normal
+        names = ["mean", "variance", type(self).__name__.lower()]
+        return Setup(self, np.concatenate([mean, variance, shape]), names, np.eye(3)[2:])
+
+
+@dataclass(frozen=True)
+class Skewness(_Shape):
+    """The parameters "mean", "variance" and "skewness" of one column."""
+
+    _power, _normal = 3, 0
+
+
+@dataclass(frozen=True)
+class Kurtosis(_Shape):
+    """The parameters "mean", "variance" and "kurtosis" of one column: the excess over 3."""
+
+    _power, _normal = 4, 3
+
+
+@dataclass(frozen=True)
+class Correlation(Model):
+    """The two means and two variances of two columns, then their "correlation"."""
+
+    def __call__(self, params: Array, data: Array) -> Array:
+        z = (data - params[None, :2]) / jnp.sqrt(params[None, 2:4])
+        return jnp.column_stack([z, z**2 - 1, z[:, 0] * z[:, 1] - params[4]])
+
+    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+        _columns(self, data, names, 2)
+        mean, variance, z = _centred(data, weights)
+        correlation = np.average(z[:, 0] * z[:, 1], weights=weights)
+        if abs(correlation) > 1 - 1e-12:
+            raise ValueError(f"{names[0]!r} and {names[1]!r} are exactly linearly related")
+        names = [f"{kind}({name})" for kind in ("mean", "variance") for name in names]
+        init = np.array([*mean, *variance, correlation])
+        return Setup(self, init, [*names, "correlation"], np.eye(5)[4:])
+
+
+@dataclass(frozen=True)
+class Quantile(Model):
+    """The "quantile" of one continuous column, by the smoothed EL of Chen and Hall (1993).
+
+    The moment is `logistic((quantile - x) / bandwidth) - probability`.
+
+    Args:
+        probability: Strictly between 0 and 1.
+        bandwidth: In the units of the data. With None, `fit` takes half the quantile's standard
+            error, so that the bias from smoothing is of order 1/n.
+    """
+
+    probability: float = 0.5
+    bandwidth: float | None = None
+    continuous = ("probability", "bandwidth")
+
+    def __post_init__(self) -> None:
+        self._set_number("probability")
+        self._set_number("bandwidth", choices=(None,))
+        if isinstance(self.probability, float) and self.probability >= 1:
+            raise ValueError(f"Quantile: probability must be below 1; got {self.probability}")
+
+    def __call__(self, params: Array, data: Array) -> Array:
+        if self.bandwidth is None:
+            raise ValueError("outside jel.fit, Quantile needs a bandwidth")
+        below = jax.nn.sigmoid((jnp.reshape(params, ()) - data.reshape(-1)) / self.bandwidth)
+        return (below - self.probability)[:, None]
+
+    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+        _columns(self, data, names, 1)
+        n, p = weights.sum(), self.probability
+        if n * min(p, 1 - p) < 1:
+            raise ValueError(
+                f"{n:g} rows say nothing of the {p:g} quantile: none is expected beyond it"
+            )
+        around = np.clip(p + 2 * np.sqrt(p * (1 - p) / n) * np.arange(-1, 2), 0, 1)
+        low, start, high = np.quantile(data[:, 0], around, weights=weights, method="inverted_cdf")
+        if self.bandwidth is None and low == high:
+            raise ValueError(
+                f"{names[0]!r} has so many ties at {start:g} that it is not continuous there. "
+                "Give Quantile a bandwidth, or test the share of rows below a value with mean_test"
+            )
+        model = replace(self, bandwidth=self.bandwidth or (high - low) / 8)
+        return Setup(model, np.array([start]), ["quantile"])

@@ -1,0 +1,42 @@
+"""Linear regression with instruments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jax import Array
+
+from jel.models.base import Model, Setup, least_squares, require_independent
+from jel.solver.arrays import dot
+
+
+@dataclass(frozen=True)
+class InstrumentalVariables(Model):
+    """The coefficients of `y = X beta + error`, where the error is uncorrelated with Z.
+
+    The data are `(y, X, Z)`. No intercept is added, and exogenous columns belong in both X and Z.
+    """
+
+    _layout = ("y", "X", "Z")
+
+    def __call__(self, params: Array, data: tuple[Array, Array, Array]) -> Array:
+        y, x, z = (part.reshape(len(part), -1) for part in data)
+        return z * (y - dot(x, params.reshape(-1, 1)))
+
+    def _setup(
+        self, data: tuple[np.ndarray, ...], names: list[list[str]], weights: np.ndarray
+    ) -> Setup:
+        y, x, z = data
+        if y.shape[1] != 1:
+            raise ValueError(
+                f"y must be a single column; got shape {y.shape}. The order is (y, X, Z)"
+            )
+        if z.shape[1] < x.shape[1]:
+            raise ValueError(
+                f"{z.shape[1]} instruments cannot identify {x.shape[1]} coefficients. "
+                "Z must also hold the exogenous columns of X"
+            )
+        require_independent(x, names[1], "X")
+        require_independent(z, names[2], "Z")
+        explained = np.column_stack([z @ least_squares(z, column, weights) for column in x.T])
+        require_independent(explained, names[1], "the part of X that Z explains")
+        return Setup(self, least_squares(explained, y[:, 0], weights), names[1], coefficients=True)

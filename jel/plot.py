@@ -1,0 +1,125 @@
+"""Figures. Each draws on a matplotlib `Axes`, a new one unless `ax` is given, and returns it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jel.calibration.base import Calibration
+from jel.inference.fitted import Fit
+from jel.inference.inputs import checked_level
+from jel.inference.result import HypothesisTest
+from jel.likelihoods.ratio import Ratio
+
+__all__ = ["null_distribution", "profile", "region", "weights"]
+
+_GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+
+
+def _axes(ax: Any, x: str, y: str) -> Any:
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "jel.plot needs matplotlib, which jel's 'plot' extra installs"
+            ) from error
+        ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    return ax
+
+
+def profile(
+    fit: Fit,
+    of: Any = None,
+    level: float = 0.95,
+    *,
+    calibration: Calibration | None = None,
+    key: int | Array = 0,
+    ax: Any = None,
+) -> Any:
+    """The profile statistic of one quantity, with its interval. `of` is as in `Fit`."""
+    label, values, statistics, ends, critical = fit._curve(
+        of, checked_level(level), calibration, key
+    )
+    ax = _axes(ax, label, "profile statistic")
+    ax.plot(values, np.where(np.isfinite(statistics), statistics, np.nan))
+    if not np.isnan(ends).any():
+        ax.axvspan(
+            *np.clip(ends, values[0], values[-1]), alpha=0.12, label=f"{100 * level:.4g}% interval"
+        )
+    if np.isfinite(critical):
+        ax.axhline(critical, label="critical value", **_GUIDE)
+        ax.set_ylim(top=2.5 * critical)
+    ax.set_ylim(bottom=0)
+    ax.legend(loc="upper center")
+    return ax
+
+
+def region(
+    fit: Fit,
+    of: Any = None,
+    levels: float | Sequence[float] = (0.5, 0.95),
+    *,
+    calibration: Calibration | None = None,
+    key: int | Array = 0,
+    ax: Any = None,
+) -> Any:
+    """Joint regions for two quantities, and their estimate. An unbounded part is left open."""
+    shown = np.atleast_1d(levels).tolist()
+    boundaries = [fit.region(level, of, calibration=calibration, key=key) for level in shown]
+    ax = _axes(ax, *boundaries[0].columns)
+    for level, boundary in zip(shown, boundaries, strict=True):
+        loop = np.vstack([boundary.values, boundary.values[:1]])
+        ax.plot(*np.where(np.isfinite(loop), loop, np.nan).T, label=f"{100 * level:.4g}%")
+    ax.plot(*fit._target(of).estimates, "k+", label="estimate")
+    ax.legend()
+    return ax
+
+
+def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
+    """What the statistic was compared with, and where it fell."""
+    ax, null = _axes(ax, "statistic", "density"), result._null
+    if (replicates := result.null_distribution) is not None:
+        finite = replicates[np.isfinite(replicates)]
+        left_out = f" ({replicates.size - finite.size} not finite)" * (
+            finite.size < replicates.size
+        )
+        if finite.size:
+            counts, edges = np.histogram(finite, 40, (finite.min(), np.quantile(finite, 0.995)))
+            density = counts / np.diff(edges) / replicates.size
+            ax.stairs(
+                density,
+                edges,
+                fill=True,
+                alpha=0.5,
+                label=f"{replicates.size} replicates{left_out}",
+            )
+    else:
+        edges = np.linspace(*(float(null.critical_value(level)) for level in (0.001, 0.999)), 201)
+        if edges[-1] > edges[0]:
+            density = -np.diff(null.pvalue(edges)) / np.diff(edges)
+            ax.plot((edges[1:] + edges[:-1]) / 2, density, label=type(result.calibration).__name__)
+    if np.isfinite(critical := float(null.critical_value(0.95))):
+        ax.axvline(critical, label="5% critical value", **_GUIDE)
+    if np.isfinite(result.statistic):
+        ax.axvline(result.statistic, color="C3", label="observed")
+    ax.legend(title=f"statistic {result.statistic:.4g}, p = {result.pvalue:.3g}")
+    return ax
+
+
+def weights(result: Fit | HypothesisTest | Ratio, *, ax: Any = None) -> Any:
+    """The implied probability of each row, block or pair, against the equal share."""
+    ratio = result if isinstance(result, Ratio) else result.ratio
+    if ratio is None or np.isnan(ratio.probabilities).any():
+        raise ValueError("this result has no implied probabilities: it needs a converged ratio")
+    probabilities = np.asarray(ratio.probabilities)
+    ax, equal = _axes(ax, "row", "implied probability"), 1 / np.count_nonzero(probabilities)
+    ax.vlines(range(len(probabilities)), equal, probabilities, linewidth=0.8)
+    ax.plot(probabilities, ".")
+    ax.axhline(equal, label="equal weights", **_GUIDE)
+    ax.set_ylim(0, 1.15 * probabilities.max())
+    ax.legend()
+    return ax

@@ -1,0 +1,67 @@
+"""Every code sample runs: in the README, the docs, the docstrings and the notebooks."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import tomllib
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import pytest
+
+import jel
+from jel.study.config import read_study
+from tests.helpers import ROOT
+
+matplotlib.use("Agg")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user_has_jax():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def samples(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    namespace = {"__name__": __name__}
+    for sample in samples(page, "python"):
+        exec(compile(sample, str(page), "exec"), namespace)
+    for sample in samples(page, "toml"):
+        assert read_study(tomllib.loads(sample)).cells
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / link).exists(), link
+
+
+def test_docstrings():
+    modules = [found.name for found in pkgutil.walk_packages(jel.__path__, "jel.")]
+    names = {"jel": jel, "jax": jax, "jnp": jnp}
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in modules]
+    assert sum(result.attempted for result in results) > 10
+    assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.py")), ids=lambda path: path.stem
+)
+def test_notebook(path):
+    from matplotlib import pyplot
+
+    figure = runpy.run_path(str(path))["figure"]
+    figure.canvas.draw()
+    assert all(axes.has_data() for axes in figure.axes)
+    pyplot.close("all")

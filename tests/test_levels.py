@@ -1,0 +1,62 @@
+"""Small seeded versions of the level and power studies in configs/."""
+
+import math
+
+import pytest
+
+import jel
+
+FLIPS = {"name": "SignFlip", "replicates": 19}
+CROSS_FITTED = {"name": "PenalizedEL", "cross_fit": True}
+SKEWED = {"name": "independent", "innovations": "exponential"}
+
+
+def rates(runs=400, **config):
+    return [row["rejection_rate"] for row in jel.run_study({"runs": runs, **config}).rows]
+
+
+def near_nominal(rate, runs=400):
+    return rate == pytest.approx(0.05, abs=3.5 * math.sqrt(0.05 * 0.95 / runs))
+
+
+def test_the_sieve_holds_its_level_where_chi_square_does_not():
+    sieve, chi_square, power, _ = rates(
+        process={"name": "autoregressive", "rho": 0.8},
+        n=100,
+        p=2,
+        shift=[0, 1.5],
+        likelihood="AdjustedBlockEL",
+        calibration=[{"name": "SieveBootstrap", "replicates": 19}, "ChiSquare"],
+    )
+    assert near_nominal(sieve)
+    assert chi_square > 0.25
+    assert power > 0.5
+
+
+def test_sign_flips_hold_their_level_and_cross_fitting_withstands_skewness():
+    level, power, skewed, _ = rates(
+        process=["short_range", SKEWED],
+        n=30,
+        p=200,
+        shift=[0, 0.15],
+        likelihood="PenalizedEL",
+        calibration=FLIPS,
+    )
+    assert near_nominal(level)
+    assert power > 0.5
+    assert skewed > 0.2
+    level, power = rates(
+        process=SKEWED, n=30, p=200, shift=[0, 0.15], likelihood=CROSS_FITTED, calibration=FLIPS
+    )
+    assert level < 0.10
+    assert power > 0.5
+
+
+def test_the_regression_test_and_two_entries_of_its_paper():
+    design = {"n": 200, "p": 30, "process": {"name": "regression", "delta": [0, 0.3]}}
+    level, power = rates(
+        **design, likelihood="SplitEL", calibration={"name": "Bootstrap", "replicates": 19}
+    )
+    assert near_nominal(level)
+    assert power > 0.3
+    assert rates(**design, likelihood="Hotelling") == pytest.approx([0.1992, 0.4192], abs=0.08)
