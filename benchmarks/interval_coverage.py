@@ -1,4 +1,4 @@
-"""`python -m benchmarks.interval_coverage [RUNS]`: how often a fit's 95% intervals hold the truth."""
+"""`python -m benchmarks.interval_coverage [RUNS]`: the coverage of a fit's 95% intervals."""
 
 import sys
 import warnings

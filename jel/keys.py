@@ -49,9 +49,9 @@ def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def fold_in(key: Array, index: Array) -> Array:
+def fold_in(key: Array, index: Array | int) -> Array:
     """`jax.random.fold_in`."""
-    words = lax.optimization_barrier(_threefry(key, index))
+    words = lax.optimization_barrier(_threefry(key, jnp.asarray(index)))
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 

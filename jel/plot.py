@@ -98,7 +98,7 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
                 label=f"{replicates.size} replicates{left_out}",
             )
     else:
-        edges = np.linspace(*(float(null.critical_value(level)) for level in (0.001, 0.999)), 201)
+        edges = np.linspace(null.critical_value(0.001), null.critical_value(0.999), 201)
         if edges[-1] > edges[0]:
             density = -np.diff(null.pvalue(edges)) / np.diff(edges)
             ax.plot((edges[1:] + edges[:-1]) / 2, density, label=type(result.calibration).__name__)

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 
 import jel
 
-flow = jel.datasets.load("nile")["volume"]
+flow = jel.datasets.load("nile")
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", jel.JelWarning)  # the fit prints its own
     independent = jel.fit(jel.models.Mean(), flow)
@@ -28,7 +28,7 @@ print(blocks.confint())
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
-left.plot(range(1871, 1971), flow, color="0.3", linewidth=1)
+left.plot(range(1871, 1971), flow["volume"], color="0.3", linewidth=1)
 left.axhspan(*blocks.confint()[0], alpha=0.2, label="adjusted block EL")
 left.axhspan(*independent.confint()[0], color="C3", alpha=0.3, label="plain EL")
 left.set(xlabel="year", ylabel="flow")

@@ -2,9 +2,9 @@
 # # Training a network under a moment constraint
 #
 # A small network predicts the vote from political leaning, age and education (American National
-# Election Studies, 1996). We also want its score to be uncorrelated with education, as a fairness
-# rule might demand. That is a moment condition, and `jel.loss` penalises it in units that need no
-# tuning to the data's scale.
+# Election Studies, 1996). Suppose that its predictions must also average one half, and be
+# uncorrelated with education. Those are moment conditions, and `jel.loss` penalises them in units
+# that need no tuning to the data's scale.
 
 # %%
 import jax
@@ -31,21 +31,22 @@ def objective(params, strength):
     logits = score(params)
     error = optax.sigmoid_binary_cross_entropy(logits, vote).mean()
     probability = jax.nn.sigmoid(logits)
-    penalty = jel.loss((probability - probability.mean()) * x[:, 2])
+    penalty = jel.loss(jnp.column_stack([probability - 0.5, (probability - 0.5) * x[:, 2]]))
     return error + strength * penalty, (error, 2 * len(x) * penalty)
 
 
 @jax.jit
 def train(strength):
-    optimizer = optax.adamw(0.02, weight_decay=0.1)
+    optimizer = optax.adam(0.02)
 
-    def step(state, _):
+    def step(state, ramp):
         params, moments = state
-        gradient, history = jax.grad(objective, has_aux=True)(params, strength)
+        gradient, history = jax.grad(objective, has_aux=True)(params, ramp * strength)
         update, moments = optimizer.update(gradient, moments, params)
         return (optax.apply_updates(params, update), moments), history
 
-    return jax.lax.scan(step, (init, optimizer.init(init)), length=300)[1]
+    ramp = jnp.clip(jnp.arange(400) / 100 - 1, 0, 1)  # fit first, then phase the constraint in
+    return jax.lax.scan(step, (init, optimizer.init(init)), ramp)[1]
 
 
 # %% [markdown]
@@ -53,11 +54,11 @@ def train(strength):
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
-for strength in (0.0, 20.0):
+for strength in (0.0, 5.0):
     error, statistic = train(strength)
     print(f"strength {strength:4}: cross-entropy {error[-1]:.3f}, statistic {statistic[-1]:.3f}")
     left.plot(error, label=f"strength {strength:g}")
     right.plot(statistic)
 left.set(xlabel="step", ylabel="cross-entropy")
-right.set(xlabel="step", ylabel="EL statistic of the constraint")
+right.set(xlabel="step", ylabel="EL statistic of the constraint", yscale="log")
 left.legend()

@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jel.solver.arrays import eps
+from jel.solver.arrays import Values, eps
 
 
 class Null(abc.ABC):
@@ -61,8 +60,8 @@ class SimulatedNull(Null):
     converge, so that failures can only raise the p-value.
     """
 
-    statistics: Array
-    status: Array
+    statistics: Values
+    status: Values
 
     def pvalue(self, statistic: Any) -> Any:
         xp, _ = _libraries(statistic, self.statistics)
@@ -83,8 +82,8 @@ class SimulatedNull(Null):
 class ChiSquareNull(Null):
     """`scale` times a chi-square variable. With no degrees of freedom, that is zero."""
 
-    df: Array
-    scale: Array
+    df: Values
+    scale: Values
 
     def pvalue(self, statistic: Any) -> Any:
         xp, special = _libraries(statistic, self.df)
@@ -103,8 +102,8 @@ class ChiSquareNull(Null):
 class HotellingNull(Null):
     """`df (n - 1) / (n - df)` times an F variable with `df` and `n - df` degrees of freedom."""
 
-    df: Array
-    n: Array
+    df: Values
+    n: Values
 
     def pvalue(self, statistic: Any) -> Any:
         xp, special = _libraries(statistic, self.df)
@@ -123,8 +122,8 @@ class HotellingNull(Null):
 class NormalNull(Null):
     """A normal distribution."""
 
-    mean: Array
-    deviation: Array
+    mean: Values
+    deviation: Values
 
     def pvalue(self, statistic: Any) -> Any:
         return _libraries(statistic, self.mean)[1].ndtr((self.mean - statistic) / self.deviation)
@@ -138,8 +137,8 @@ class NormalNull(Null):
 class BandNull(Null):
     """All the probability lies within `width` of `centre`."""
 
-    centre: Array
-    width: Array
+    centre: Values
+    width: Values
 
     def pvalue(self, statistic: Any) -> Any:
         xp, _ = _libraries(statistic, self.centre)

@@ -1,13 +1,4 @@
-"""Small public-domain data sets, as statsmodels distributes them.
-
-| name | contents | source |
-|---|---|---|
-| nile | yearly flow at Aswan, 1871-1970 | Cobb (1978), Biometrika 65 |
-| elnino | monthly Pacific temperatures, a row a year, 1950-2010 | NOAA, ERSST.V3B, Nino 1+2 |
-| growth | US quarterly growth, 1959-2009: 400 times the log difference | FRED, St. Louis Fed |
-| stackloss | 21 days of an ammonia plant | Brownlee (1965) |
-| anes | every sixth voter of a 1996 survey extract | American National Election Studies |
-"""
+"""Small public-domain data sets, as statsmodels distributes them. SOURCES.md credits each."""
 
 from importlib import resources
 

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jel.likelihoods.base import Likelihood, as_moments
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import dot, eps, iterate, weighted_mean
+from jel.solver.arrays import Values, dot, eps, iterate, weighted_mean
 from jel.solver.linalg import independent_columns, whitener
 
 _MAX_PROJECTIONS = 50
@@ -19,14 +19,14 @@ _MAX_PROJECTIONS = 50
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the statistic of `moments(theta)` over flat vectors with `constraint(theta) = value`.
+    """Minimise the statistic of `moments(theta)` over vectors with `constraint(theta) = value`.
 
     A component of the constraint that is identically zero has no effect.
     """
 
     moments: Partial
     likelihood: Likelihood
-    weights: Array | None = None
+    weights: Values | None = None
     constraint: Partial | None = None
     value: Array | None = None
 
@@ -66,7 +66,7 @@ class Frame(NamedTuple):
 
 
 def normals(problem: Problem, frame: Frame, theta: Array) -> tuple[Array, Array]:
-    """Orthonormal normals of the constraint in the frame, and what makes them from its gradients."""
+    """Orthonormal normals of the constraint in the frame, and their mix of its gradients."""
     if problem.constraint is None:
         return jnp.zeros((len(theta), 0), theta.dtype), jnp.zeros((0, 0), theta.dtype)
     gradients = dot(jax.jacfwd(problem.violation)(theta), frame.basis).T
@@ -79,7 +79,7 @@ def projected(problem: Problem, frame: Frame, theta: Array) -> Array:
     if problem.constraint is None:
         return theta
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         theta, _, steps = state
         across, mixing = normals(problem, frame, theta)
         violation = problem.violation(theta)

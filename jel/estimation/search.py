@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jel.estimation.problem import Frame, Problem, normals, projected
-from jel.solver.arrays import dot, eps, iterate
+from jel.solver.arrays import Values, dot, eps, iterate
 from jel.solver.linalg import one_at_a_time
 from jel.solver.status import (
     CONVERGED,
@@ -31,16 +31,16 @@ _SMALLEST_STRIDE = 1e-5
 class Point(NamedTuple):
     """Where a search stands. Vectors and matrices are in the frame's coordinates."""
 
-    theta: Array
-    reach: Array
-    statistic: Array
-    hessian: Array  # of the Lagrangian
-    slope: Array  # of the least statistic, as the constraint's value changes
-    step: Array  # Newton's, along the constraint and downhill
-    decrement: Array  # twice the fall that the step promises
-    convex: Array
-    status: Array  # of the ratio here; in a search's result, of the search
-    doubtful: Array  # whether this ratio, or one on the way to it, did not converge
+    theta: Values
+    reach: Values
+    statistic: Values
+    hessian: Values  # of the Lagrangian
+    slope: Values  # of the least statistic, as the constraint's value changes
+    step: Values  # Newton's, along the constraint and downhill
+    decrement: Values  # twice the fall that the step promises
+    convex: Values
+    status: Values  # of the ratio here; in a search's result, of the search
+    doubtful: Values  # whether this ratio, or one on the way to it, did not converge
 
 
 class _State(NamedTuple):

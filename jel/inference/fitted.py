@@ -262,7 +262,7 @@ class Fit:
     def _curve(
         self, of: Any, level: float, calibration: Calibration | None, key: Key
     ) -> tuple[str, np.ndarray, np.ndarray, np.ndarray, float]:
-        """One quantity's label, values round its interval, their statistics, the ends and height."""
+        """One quantity's label, a grid of values, their statistics, its interval and height."""
         target = self._target(of)
         if len(target.labels) != 1:
             raise ValueError(
@@ -366,7 +366,8 @@ class Fit:
         ]
         if statistic < -1e-6:
             notes.append(
-                "the hypothesis fits better than the estimate, which is only a local optimum; refit from another init"
+                "the hypothesis fits better than the estimate, which is only a local optimum; "
+                "refit from another init"
             )
         warn(notes)
         statistic = float(np.maximum(statistic, 0))

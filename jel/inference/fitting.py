@@ -66,7 +66,7 @@ def fit(
 
     >>> fit = jel.fit(jel.models.Variance(), jel.datasets.load("anes")["age"])
     >>> fit.confint()["mean"].round(1)
-    array([0, 0])
+    array([43.6, 48.8])
     """
     if isinstance(moments, type) and issubclass(moments, Model):
         raise TypeError(f"the model must be an object: write {moments.__name__}() with parentheses")
@@ -232,7 +232,7 @@ def _check_likelihood(likelihood: Likelihood, weights: np.ndarray | None) -> Non
     require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
     if not likelihood.chi_square or isinstance(likelihood, SplitEL):
         raise ValueError(
-            f"{type(likelihood).__name__} tests given values, and has no theory for estimated ones. "
+            f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
             "Fit with a plain, adjusted or block likelihood, or use moment_test"
         )
     if likelihood.time_series and weights is not None:
@@ -287,8 +287,8 @@ def _require_identified(frame: Frame, names: list[str], theta: np.ndarray) -> No
         raise ConvergenceError(f"the moments have no finite derivative at {_shown(theta, names)}")
     for column in np.flatnonzero(~frame.basis.any(axis=0))[:1]:
         raise ConvergenceError(
-            f"{names[column]!r} is not identified at {_shown(theta, names)}: the moments' mean does "
-            "not change with it, or changes just as with earlier parameters. The design may be "
+            f"{names[column]!r} is not identified at {_shown(theta, names)}: the moments' mean "
+            "does not change with it, or changes just as with earlier parameters. The design may be "
             "rank-deficient, the data separated, init too far off, or a moment a step function"
         )
 
@@ -307,5 +307,6 @@ def _require_converged(status: Status, theta: np.ndarray, names: list[str], q: i
     if status != Status.CONVERGED:
         raise ConvergenceError(
             f"the search did not converge ({status.name}); it ended at {_shown(theta, names)}. The "
-            "estimate may be infinite, as with separated data, or the moments not smooth. Try another init"
+            "estimate may be infinite, as with separated data, or the moments not smooth. "
+            "Try another init"
         )

@@ -47,7 +47,7 @@ def mean_test(
 
     >>> result = jel.mean_test(jel.datasets.load("anes")["age"], 45)
     >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
-    0.000 0.000
+    0.745 0.388
     """
     table = as_table(x, "x")
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])

@@ -94,7 +94,7 @@ class Rays:
         return found
 
     def crossings(self, heights: np.ndarray) -> np.ndarray:
-        """The first t at which the profile reaches its height: inf if it never does, NaN on failure.
+        """The first t at which the profile reaches its height: inf if never, NaN on failure.
 
         The offsets should be one standard error long. All the rays advance together.
         """

@@ -74,7 +74,7 @@ class Nulls:
             blocks = np.array_split(np.arange(_NORMAL_DRAWS), 20)
             draws = (rng.normal(size=(len(block), factor.shape[1])) @ factor.T for block in blocks)
             largest = np.concatenate([np.max(draw**2, axis=1) for draw in draws])
-            return SimulatedNull(largest, np.zeros(len(largest), np.int8))  # type: ignore[arg-type]
+            return SimulatedNull(largest, np.zeros(len(largest), np.int8))
         if not isinstance(calibration, MonteCarlo) or isinstance(calibration, WienerPaths):
             raise ValueError(
                 f"{type(calibration).__name__} knows nothing of how the estimates are correlated, "

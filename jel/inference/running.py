@@ -104,7 +104,7 @@ def calibrate(
 
 def chi_square_null(df: int) -> Null:
     """The chi-square law, holding NumPy values."""
-    return ChiSquareNull(np.float64(df), np.float64(1))  # type: ignore[arg-type]
+    return ChiSquareNull(np.float64(df), np.float64(1))
 
 
 def require_room(calibration: Calibration, likelihood: Likelihood, n: int, q: int) -> None:
@@ -119,7 +119,7 @@ def require_room(calibration: Calibration, likelihood: Likelihood, n: int, q: in
 
 
 def observed_ratio(likelihood: Likelihood, g: np.ndarray) -> Ratio:
-    """The ratio on the data. Where rows of weight zero change nothing, sizes share a compilation."""
+    """The ratio on the data. Padded with rows of weight zero, many sizes share a compilation."""
     n, q = g.shape
     size = (
         padded_rows(n, q) if likelihood._affine_invariant and not likelihood.time_series else None

@@ -28,7 +28,7 @@ class AdjustedEL(Likelihood):
             Bartlett factor, which makes the chi-square approximation more accurate.
 
     >>> print(f"{jel.AdjustedEL()([1.0, 2.0, 3.0]).statistic:.3f}")
-    2.593
+    2.456
     """
 
     a: Adjustment = None

@@ -41,7 +41,7 @@ class PenalizedEL(Likelihood):
             entry for each row, `1 / (n p_i) - 1`, and weights are refused.
 
     >>> print(f"{jel.PenalizedEL()([[1.0, 2.0, 0.0, 1.0], [3.0, -1.0, 1.0, 2.0]]).statistic:.3f}")
-    3.758
+    4.742
     """
 
     c: float | Array = 1.0

@@ -23,7 +23,7 @@ class EL(Likelihood):
 
     >>> ratio = jel.EL()([-1.0, 0.5, 2.0, 3.0])
     >>> print(f"{ratio.statistic:.3f}", jel.Status(ratio.status).name)
-    2.094 CONVERGED
+    2.331 CONVERGED
     """
 
     _affine_invariant = True

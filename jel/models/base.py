@@ -50,7 +50,7 @@ def require_independent(matrix: np.ndarray, names: Sequence[str], kind: str) -> 
         )
     scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
     left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
-    for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(scaled, axis=0))[:1]:
+    for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(scaled, axis=0))[:1].tolist():
         shares = np.linalg.lstsq(scaled[:, :column], scaled[:, column])[0]
         others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(shares) > 1e-8))
         cause = f"is a linear combination of {others}" if others else "is zero in every row"

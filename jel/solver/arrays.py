@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 T = TypeVar("T")
+# The leaves of a pytree that holds JAX arrays in a kernel, and NumPy arrays outside.
+Values = Any
 
 # Float32 products are rounded to ten bits on recent GPUs unless this is asked for.
 dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)

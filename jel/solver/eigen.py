@@ -19,9 +19,11 @@ def eigenvalues(matrix: Array) -> Array:
     return one_at_a_time(lambda one: jnp.linalg.eigvalsh(one))(matrix)
 
 
-smallest_eigenvalue.defjvp(
-    lambda primals, tangents: jax.jvp(lambda one: _smallest_pair(one)[0], primals, tangents)
-)
+@smallest_eigenvalue.defjvp
+def _smallest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The eigenvector doubles the work, so it is found only when a derivative is wanted.
+    value, vector = _smallest_pair(*primals)
+    return value, dot(vector, dot(tangents[0], vector))
 
 
 @jax.custom_jvp

@@ -1,11 +1,12 @@
 """Running a study."""
 
+import contextlib
 import functools
 import importlib.util
 import json
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from jel.study.config import Study, read_study
 from jel.study.folder import Folder
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import Totals, add_totals, run_cell, sample_digest
+from jel.study.tally import add_totals, run_cell, sample_digest
 
 
 def run_study(
@@ -58,34 +59,31 @@ def run_study(
         raise ValueError("the processes were given different configs")
 
     # Only the first process touches the folder, so the hosts need not share a file system.
-    folder: Folder | None = None
-
-    def open_folder() -> list[Totals | None]:
-        nonlocal folder
-        if out is not None:
+    folder = None
+    totals: list[Any] = [None] * len(study.cells)
+    with _shared_failure():
+        if out is not None and jax.process_index() == 0:
             folder = Folder(Path(out), identity, [kind for report in reports for kind in report[1]])
-        return [folder and folder.totals(number) for number in range(1, len(study.cells) + 1)]
+            totals = [folder.totals(number) for number in range(1, len(study.cells) + 1)]
+    totals = cluster.exchange(totals)[0]
 
-    totals = _on_first_process(open_folder)
     shares = [cluster.own_share(cell.runs) for cell in study.cells]
     done = sum(len(share) for share, found in zip(shares, totals, strict=True) if found)
     hidden = None if progress and jax.process_index() == 0 else True
-    with tqdm(
-        total=sum(map(len, shares)), initial=done, unit="run", smoothing=0.02, disable=hidden
-    ) as bar:
+    runs = sum(map(len, shares))
+    with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=hidden) as bar:
         for place, cell in enumerate(study.cells):
             if totals[place]:
                 continue
             bar.set_description(f"cell {place + 1}/{len(study.cells)}")
             start = time.perf_counter()
             own = run_cell(study, cell, shares[place], local, chunk_size, bar.update)
-            totals[place] = functools.reduce(add_totals, cluster.exchange(own), {})
-            record = {
-                "cell": str(cell),
-                "totals": totals[place],
-                "seconds": round(time.perf_counter() - start, 2),
-            }
-            _on_first_process(lambda: folder and folder.save_cell(place + 1, record))  # noqa: B023
+            totals[place] = functools.reduce(add_totals, cluster.exchange(own))
+            seconds = round(time.perf_counter() - start, 2)
+            with _shared_failure():
+                if folder:
+                    record = {"cell": str(cell), "totals": totals[place], "seconds": seconds}
+                    folder.save_cell(place + 1, record)
 
     with jax.enable_x64(True):
         results = collect(study, totals)
@@ -107,17 +105,16 @@ def _identity(study: Study) -> dict[str, Any]:
     }
 
 
-def _on_first_process(action: Callable[[], Any]) -> Any:
-    """Its result in every process, or its error, so that none is left waiting."""
+@contextlib.contextmanager
+def _shared_failure() -> Iterator[None]:
+    """If this fails in one process it fails in all, so that none is left waiting."""
     try:
-        result = action() if jax.process_index() == 0 else None
+        yield
     except (OSError, ValueError) as error:
-        cluster.exchange({"error": str(error)})
+        cluster.exchange(str(error))
         raise
-    first = cluster.exchange({"result": result})[0]
-    if "error" in first:
-        raise ValueError(f"process 0 stopped: {first['error']}")
-    return first["result"]
+    if errors := [error for error in cluster.exchange(None) if error]:
+        raise ValueError(f"another process stopped: {errors[0]}")
 
 
 def _write_results(folder: Folder, results: StudyResults) -> None:

@@ -45,7 +45,7 @@ def _as_floats(value: Any) -> Any:
 def _drawer(source: Source) -> Callable[[Array, Array], tuple[Any, Array]]:
     def draw(key: Array, index: Array) -> tuple[Any, Array]:
         run = fold_in(as_key(key), index)
-        return source.draw(fold_in(run, np.uint32(0))), fold_in(run, np.uint32(1))
+        return source.draw(fold_in(run, 0)), fold_in(run, 1)
 
     return draw
 
