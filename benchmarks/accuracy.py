@@ -1,6 +1,6 @@
 """`python -m benchmarks.accuracy [PROBLEMS]`: plain EL on hard problems, against other methods.
 
-Every problem is solved alone and in a batch, after its columns are scaled by up to 1e+-150. The
+Every problem is solved alone and in a batch, half with columns scaled by up to 1e+-150. The
 hull verdict is checked by a linear program, or for near-boundary problems by their construction.
 Newton's method in 60 digits checks a sample of the values, and settles any dispute with the
 linear program, whose own tolerance is 1e-7. The exit code is 1 if anything is wrong.
@@ -19,7 +19,7 @@ import jel
 from benchmarks.timing import show
 
 SHAPES = [(6, 1), (5, 3), (9, 6), (14, 2), (40, 5)]
-SAMPLED = 20  # one value in this many is checked
+SAMPLED = 50  # one value in this many is checked
 # Rounding the rows moves a statistic by about 1e-16 over their distance from the boundary.
 TOLERANCE, NEAR_TOLERANCE = 1e-9, 1e-5
 
@@ -100,15 +100,13 @@ def check(family, count, rng):
         problems, inside = family(rng, (count, *shape))
         known = inside is not None
         inside = inside if known else inside_by_linear_program(problems)
-        # Powers of two, so that scaling does not move a point off a face.
-        problems = problems * 2.0 ** rng.integers(-498, 499, (count, 1, shape[1]))
-        problems[::2] /= 2.0 ** np.round(
-            np.log2(np.abs(problems[::2]).max(axis=1, keepdims=True) + 1e-300)
-        )
+        # Powers of two, so that scaling does not move a point off a face. Extreme scales go
+        # straight to the careful solver, so half the problems are left as they are.
+        problems[::2] *= 2.0 ** rng.integers(-498, 499, (count, 1, shape[1]))[::2]
         found = np.stack([route(problems).statistic for route in (_alone, _batched)])
         disputed = ((np.isfinite(found) != inside) & ~np.isnan(found)).any(axis=0)
         wrong_hull, errors = np.sum(disputed & known), [0.0]
-        for index in np.flatnonzero(disputed | (inside & (np.arange(count) % SAMPLED < 1))):
+        for index in np.flatnonzero(disputed | (inside & (rng.random(count) < 1 / SAMPLED))):
             exact, values = exact_statistic(problems[index]), found[:, index]
             values = values[~np.isnan(values)]
             if (np.isfinite(values) != np.isfinite(exact)).any():

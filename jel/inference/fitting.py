@@ -288,7 +288,7 @@ def _require_identified(frame: Frame, names: list[str], theta: np.ndarray) -> No
     for column in np.flatnonzero(~frame.basis.any(axis=0))[:1]:
         raise ConvergenceError(
             f"{names[column]!r} is not identified at {_shown(theta, names)}: the moments' mean "
-            "does not change with it, or changes just as with earlier parameters. The design may be "
+            "does not change with it, or changes as with earlier parameters. The design may be "
             "rank-deficient, the data separated, init too far off, or a moment a step function"
         )
 

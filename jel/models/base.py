@@ -52,7 +52,7 @@ def require_independent(matrix: np.ndarray, names: Sequence[str], kind: str) -> 
     left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
     for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(scaled, axis=0))[:1].tolist():
         shares = np.linalg.lstsq(scaled[:, :column], scaled[:, column])[0]
-        others = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(shares) > 1e-8))
+        others = ", ".join(repr(names[j]) for j, share in enumerate(shares) if abs(share) > 1e-8)
         cause = f"is a linear combination of {others}" if others else "is zero in every row"
         raise ValueError(f"{kind} is rank-deficient: {names[column]!r} {cause}; drop it")
 
