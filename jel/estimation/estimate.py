@@ -9,16 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jel.estimation.approach import approach
 from jel.estimation.problem import Problem
 from jel.estimation.search import search
+from jel.estimation.tracing import on_flat_vector
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio, marked
-from jel.settings import Settings
 from jel.solver.arrays import divide, dot
 from jel.solver.dual import no_tangent
 from jel.solver.linalg import solve_symmetric
@@ -73,7 +72,7 @@ def estimate(
     >>> print(f"{jel.estimate(symmetric, x, 0.0).params:.3f}")
     9.206
     """
-    return _estimate(as_pytree(moments), data, as_parameters(init), likelihood, weights, None, None)
+    return _estimate(moments, data, init, likelihood, weights)
 
 
 def profile(
@@ -95,15 +94,7 @@ def profile(
         raise TypeError(
             f"of must be a function of the parameters, such as lambda p: p[0]; got {of!r}"
         )
-    start, value = as_parameters(init), jnp.asarray(value)
-    return _estimate(as_pytree(moments), data, start, likelihood, weights, as_pytree(of), value)
-
-
-def as_pytree(function: Callable[..., Any]) -> Any:
-    """A function in a form that `jit` takes as an argument."""
-    if not callable(function):
-        raise TypeError(f"moments must be a function of (params, data); got {function!r}")
-    return function if isinstance(function, Settings | Partial) else Partial(function)
+    return _estimate(moments, data, init, likelihood, weights, of, value)
 
 
 def as_parameters(init: Any) -> Any:
@@ -114,41 +105,43 @@ def as_parameters(init: Any) -> Any:
     return jax.tree.map(lambda leaf: floating(jnp.asarray(leaf)), init)
 
 
-def _opened(function: Callable[[Array], Any], theta: Array) -> Partial:
-    """The function with every array that it closes over made a leaf, for derivatives to reach."""
-    traced = jax.make_jaxpr(lambda theta: jnp.asarray(function(theta)))(theta)
-    return Partial(functools.partial(_run, traced.jaxpr), traced.consts)
-
-
-def _run(program: Any, constants: list[Array], theta: Array) -> Array:
-    return jax.core.eval_jaxpr(program, constants, theta)[0]
-
-
-@jax.jit
 def _estimate(
-    moments: Any, data: Any, init: Any, likelihood: Likelihood, weights: Any, of: Any, value: Any
+    moments: Moments,
+    data: Any,
+    init: Any,
+    likelihood: Likelihood,
+    weights: Any,
+    of: Any = None,
+    value: Any = None,
 ) -> Estimate:
-    theta, unravel = ravel_pytree(init)
+    theta, unravel = ravel_pytree(as_parameters(init))
     if theta.size == 0:
         raise ValueError("init holds no parameters")
     weights = None if weights is None else jnp.asarray(weights, theta.dtype)
-    problem = Problem(_opened(lambda t: moments(unravel(t), data), theta), likelihood, weights)
+    problem = Problem(on_flat_vector(moments, unravel, theta, data), likelihood, weights)
+    if of is not None:
+        problem = replace(
+            problem, constraint=on_flat_vector(of, unravel, theta), value=jnp.asarray(value)
+        )
+    theta, ratio = _estimate_flat(problem, theta)
+    return Estimate(params=unravel(theta), ratio=ratio)
+
+
+@jax.jit
+def _estimate_flat(problem: Problem, theta: Array) -> tuple[Array, Ratio]:
     q = jax.eval_shape(problem.rows, theta).shape[1]
     if q < theta.size:
         raise ValueError(f"{q} moments cannot identify {theta.size} parameters; add moments")
-    if of is not None:
-        constraint = _opened(lambda t: of(unravel(t)), theta)
-        target = jnp.broadcast_to(
-            value.astype(theta.dtype), jax.eval_shape(constraint, theta).shape
-        )
-        problem = replace(problem, constraint=constraint, value=target.ravel())
+    if problem.constraint is not None and problem.value is not None:
+        shape = jax.eval_shape(problem.constraint, theta).shape
+        value = jnp.broadcast_to(problem.value.astype(theta.dtype), shape)
+        problem = replace(problem, value=value.ravel())
 
     theta, _, _, status = _solve(problem, lax.stop_gradient(theta))
     solved = status == CONVERGED
     ratio = _frozen_unless(solved, problem).ratio(theta)
     status = jnp.where(solved, ratio.status, status)
-    params = unravel(jnp.where(status == CONVERGED, theta, jnp.nan))
-    return Estimate(params=params, ratio=marked(ratio, status))
+    return jnp.where(status == CONVERGED, theta, jnp.nan), marked(ratio, status)
 
 
 def _is_float(leaf: Any) -> bool:

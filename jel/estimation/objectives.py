@@ -10,7 +10,7 @@ from jel.likelihoods.penalized import SoftEL
 from jel.likelihoods.plain import EL
 
 
-def loss(g: ArrayLike, weights: ArrayLike | None = None, *, h: float | Array = 0.1) -> Array:
+def loss(g: ArrayLike, *, weights: ArrayLike | None = None, h: float | Array = 0.1) -> Array:
     """A loss that is zero when the rows of `g` have mean zero, and finite wherever they are.
 
     It is `-log(R) / n` of `MahalanobisEL(h)`. Inside the convex hull that is close to plain EL's.

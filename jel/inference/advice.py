@@ -46,9 +46,9 @@ def about_the_data(
     g: np.ndarray,
     rows: int,
     rank: int,
-    label: Callable[[int], str],
+    label: Callable[[int], str] = str,
 ) -> Iterator[str]:
-    """Reasons to doubt this method on these moments."""
+    """Reasons to doubt this method on these moments. `label` names a column."""
     if likelihood._affine_invariant:
         yield from _few_rows(likelihood, calibration, rows, rank)
         yield from _nearly_dependent(g, rank)
@@ -67,10 +67,11 @@ def _few_rows(
 ) -> Iterator[str]:
     unit = "blocks" if likelihood.time_series else "rows"
     if 2 * rank > rows:
-        way_out = "shorter blocks or fewer moments" if likelihood.time_series else _FOR_MANY_MOMENTS
+        way_out = "shorter blocks" if likelihood.time_series else f"{_FOR_MANY_MOMENTS} for a test"
         yield (
             f"{rank} moments are more than half of the {rows} {unit}, so the true mean is usually "
-            f"outside their convex hull and {type(likelihood).__name__} breaks down. Use {way_out}"
+            f"outside their convex hull and {type(likelihood).__name__} breaks down. Use fewer "
+            f"moments, or {way_out}"
         )
     elif rows < 10 * rank and isinstance(calibration, ChiSquare):
         way_out = "SieveBootstrap()" if likelihood.time_series else "Bootstrap()"
@@ -99,16 +100,14 @@ def _serial_correlation(
         return
     if not likelihood.time_series and calibration._time_series:
         return
-    n = len(g)
-    correlations = lag_one_correlations(g) + 1 / n
-    if correlations.size == 0:
-        return
-    strongest = correlations[np.argmax(np.abs(correlations))]
+    correlations, errors = lag_one_correlations(g)
     # Chance alone takes the largest of q correlations past this about once in a thousand times.
-    chance = math.sqrt((10.8 + 2 * math.log(correlations.size)) / n)
-    if abs(strongest) <= max(chance, 0.3 if likelihood.time_series else 0.1):
+    chance = math.sqrt(10.8 + 2 * math.log(max(correlations.size, 1))) * errors
+    least = 0.3 if likelihood.time_series else 0.1
+    clear = correlations[np.abs(correlations + 1 / len(g)) > np.maximum(chance, least)]
+    if clear.size == 0:
         return
-    found = f"the rows are serially correlated (lag-1 autocorrelation {strongest - 1 / n:.2f})"
+    found = f"the rows are serially correlated (lag-1 autocorrelation {max(clear, key=abs):.2f})"
     if likelihood.time_series:
         yield f"{found}, so the chi-square p-value is unreliable. Use calibration=SieveBootstrap()"
     else:
@@ -140,6 +139,21 @@ def _penalized(
         yield (
             f"{label(int(ignored[0]))} is constant and differs from its hypothesised mean{more}, "
             "but PenalizedEL gives a constant column no weight. Use PenalizedEL(cross_fit=True)"
+        )
+
+
+def about_influence(
+    pulls: np.ndarray, weights: np.ndarray | None, names: list[str]
+) -> Iterator[str]:
+    """Parameters that rest on a handful of rows, however many there are in all."""
+    weights = np.ones(len(pulls)) if weights is None else weights
+    squares = (pulls / np.abs(pulls).max(axis=0)) ** 2
+    # For normal rows this is a third of their number.
+    carrying = (weights @ squares) ** 2 / (weights @ squares**2)
+    if thin := [repr(name) for name, count in zip(names, carrying, strict=True) if count < 4]:
+        yield (
+            f"a handful of rows decide {', '.join(thin[:5])} (a small group, a rare level, a far "
+            "tail or outliers), so intervals are likely to be too narrow. See influence()"
         )
 
 

@@ -38,7 +38,8 @@ class Fit:
     Its methods say what they are about by `of`, which is one of:
 
     - None, for every parameter; a name or a position; or a list of names;
-    - a vector or matrix, whose rows are linear combinations of the parameters;
+    - a vector or matrix, whose rows are linear combinations of the parameters in the order of
+      `names`; or a data frame of them, matched by name;
     - a smooth JAX function of the parameters, in the structure of `init`.
 
     Everything else is profiled out. `calibration=None` is the fit's calibration, and `key` seeds
@@ -70,6 +71,7 @@ class Fit:
     _nulls: Nulls
     _unravel: Callable[[Any], Any]
     _setup: Setup
+    _kept: np.ndarray
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -103,8 +105,8 @@ class Fit:
     ) -> HypothesisTest:
         """Test jointly that `of` equals `value`, which defaults to 0.
 
-        `of` may also be a mapping from names to values. With no arguments, this tests what the
-        model is usually asked: that the slopes of a regression are zero, or that means are equal.
+        `of` may also be a mapping from names to values. With None, this tests what the model is
+        usually asked about, such as a regression's slopes or the differences between means.
         """
         calibration, key = self._method(calibration, key)
         target, values = self._read(of, value)
@@ -203,13 +205,17 @@ class Fit:
     def influence(self) -> Table:
         """To first order, the estimate less the estimate without each row.
 
-        The last column, displacement, is that change's squared length in standard errors.
+        The last column, displacement, is that change's squared length in standard errors. Rows
+        are numbered as in the data, and one that was dropped has no influence.
         """
         weights = np.ones(self.n) if self._nulls.weights is None else self._nulls.weights
         changes = self._nulls.moments @ self._nulls.pull * (weights / weights.sum())[:, None]
         white = np.linalg.solve(np.linalg.cholesky(self.covariance), changes.T)
-        values = np.column_stack([changes, np.sum(white**2, axis=0)])
-        return Table("Influence of each row", range(self.n), [*self.names, "displacement"], values)
+        values = np.zeros((len(self._kept), len(self.names) + 1))
+        values[self._kept] = np.column_stack([changes, np.sum(white**2, axis=0)])
+        return Table(
+            "Influence of each row", range(len(values)), [*self.names, "displacement"], values
+        )
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """The table of `summary()` as a data frame."""
@@ -292,15 +298,22 @@ class Fit:
         return float(self.ratio.ceiling) - self._profile.least
 
     def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
-        calibration = self.calibration if calibration is None else calibration
-        return chosen_calibration(calibration, self.likelihood), checked_key(key)
+        if calibration is None:
+            return self.calibration, checked_key(key)
+        calibration = chosen_calibration(calibration, self.likelihood)
+        warn(note for note in self._doubts(calibration) if note not in self.warnings)
+        return calibration, checked_key(key)
+
+    def _doubts(self, calibration: Calibration) -> Iterator[str]:
+        rows, rank = round(self._profile.rows), int(self.ratio.rank)
+        return advice.about_the_data(self.likelihood, calibration, self._nulls.moments, rows, rank)
 
     def _target(self, of: Any) -> Target:
         with jax.enable_x64(True):
             return read_target(of, self.names, self._profile.theta, self._unravel)
 
     def _read(self, of: Any, value: Any) -> tuple[Target, np.ndarray]:
-        of = self._setup.hypothesis if of is None and value is None else of
+        of = self._setup.hypothesis if of is None else of
         with jax.enable_x64(True):
             return read_hypothesis(of, value, self.names, self._profile.theta, self._unravel)
 
@@ -381,7 +394,7 @@ class Fit:
             likelihood=self.likelihood,
             calibration=calibration,
             ratio=None,
-            warnings=tuple(notes),
+            warnings=(*notes, *self._doubts(calibration)),
             _null=to_numpy(null),
             _ceiling=ceiling,
         )

@@ -12,9 +12,11 @@ from jax.tree_util import Partial
 
 from jel.batch import require_memory
 from jel.calibration.base import Calibration
+from jel.calibration.chi_square import Bartlett
 from jel.estimation.approach import approach, mean_moments
-from jel.estimation.estimate import as_parameters, as_pytree
+from jel.estimation.estimate import as_parameters
 from jel.estimation.problem import Frame, Problem
+from jel.estimation.tracing import detached, on_flat_vector
 from jel.inference import advice
 from jel.inference.fitted import Fit
 from jel.inference.inputs import Missing, complete_rows
@@ -24,7 +26,6 @@ from jel.inference.model_data import read_for_function, read_for_model, read_wei
 from jel.inference.profile_null import Nulls
 from jel.inference.profiler import Profiler
 from jel.inference.running import chosen_calibration, quick_first, require_instance, to_numpy
-from jel.inference.targets import OnFlatVector
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
@@ -58,7 +59,8 @@ def fit(
         likelihood: None is `EL()`. Plain, adjusted and block likelihoods can be used.
         calibration: The default for the fit's tests and intervals. None is the likelihood's.
         weights: How many times each row counts. They are frequencies, not survey weights.
-        names: A name for each entry of the flattened parameters.
+        names: A name for each entry of a vector of parameters. A pytree's paths are its names,
+            in JAX's order, which sorts a dictionary's keys.
         missing: For a ready-made model, "drop" leaves out rows that have a missing value.
 
     Raises:
@@ -74,7 +76,7 @@ def fit(
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
     with jax.enable_x64(True):
         if isinstance(moments, Model):
-            data, columns, weights = read_for_model(moments, data, weights, missing)
+            data, columns, weights, kept = read_for_model(moments, data, weights, missing)
             setup, title = set_up(moments, data, columns, weights), type(moments).__name__
             if init is not None:
                 setup = setup._replace(init=np.asarray(init, float).reshape(setup.init.shape))
@@ -83,21 +85,25 @@ def fit(
                 raise TypeError("a moment function needs init, the parameters to start from")
             if missing != "raise":
                 raise ValueError("missing='drop' is for ready-made models; drop the rows yourself")
-            data, title = read_for_function(data), "Estimating equations"
+            data, title, kept = read_for_function(data), "Estimating equations", None
             weights = (
                 None
                 if weights is None
                 else complete_rows([read_weights(weights)], hint=False)[0][:, 0]
             )
             init = as_parameters(init)
-            setup = Setup(as_pytree(moments), init, _default_names(init), coefficients=True)
+            setup = Setup(moments, init, _default_names(init), coefficients=True)
         if names is not None:
+            if len(jax.tree.leaves(setup.init)) > 1:
+                raise ValueError(
+                    "names is for an init that is one vector; a pytree names its own parts"
+                )
             if isinstance(names, str) or len(names) != len(setup.names):
                 raise ValueError(
                     f"names must list one name for each of {len(setup.names)} parameters"
                 )
             setup = setup._replace(names=list(map(str, names)))
-        return fit_prepared(setup, data, weights, likelihood, calibration, title)
+        return fit_prepared(setup, data, weights, likelihood, calibration, title, kept)
 
 
 def set_up(model: Model, data: Any, columns: Any, weights: np.ndarray | None) -> Setup:
@@ -123,8 +129,9 @@ def fit_prepared(
     likelihood: Likelihood | None,
     calibration: Calibration | None,
     title: str,
+    kept: np.ndarray | None,
 ) -> Fit:
-    """Fit checked data. JAX's float64 flag must be on."""
+    """Fit checked data. JAX's float64 flag must be on. `kept` marks the rows not dropped."""
     likelihood = EL() if likelihood is None else likelihood
     _check_likelihood(likelihood, weights)
     calibration, names = chosen_calibration(calibration, likelihood), setup.names
@@ -135,8 +142,8 @@ def fit_prepared(
     theta, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), setup.init))
     if theta.size == 0 or not np.isfinite(np.asarray(theta)).all():
         raise ValueError(f"init must hold finite numbers; got {setup.init!r}")
-    moments = Partial(_on_data, OnFlatVector(setup.moments, unravel), jax.device_put(data))
-    n, q = _check_moments(moments, theta, data, weights)
+    weights = None if weights is None else weights.copy()
+    moments, n, q = _checked_moments(setup.moments, unravel, theta, data, weights)
 
     require_memory(
         n * q * theta.size,
@@ -151,6 +158,11 @@ def fit_prepared(
     likelihood = likelihood._adapted(_linear_terms(moments, near.theta, shared)[0])
     rows = advice.require_enough_rows(likelihood, n, q)
     calibration.check(likelihood, n, q)
+    if isinstance(calibration, Bartlett) and q > 1:
+        raise ValueError(
+            "Bartlett's factor does not allow for parameters that are profiled out, so it cannot "
+            "be a fit's default. Use Bootstrap, or pass it to a test of all the parameters"
+        )
     profiler = Profiler(Problem(moments, likelihood, shared), near.frame, np.zeros(q), n)
     point = profiler.search(near.theta[None])
     _require_converged(Status(point.status[0]), point.theta[0], names, q)
@@ -168,7 +180,12 @@ def fit_prepared(
             f"at the estimate only {rank} moments vary independently, which cannot identify "
             f"{len(theta)} parameters. Some moment is constant, or a combination of the others"
         )
-    notes = tuple(advice.about_the_data(likelihood, calibration, g, round(count), rank, str))
+    pull, surplus = _combinations(solved_on, shared, slopes @ basis, basis, rank)
+    notes = (
+        *setup.warnings,
+        *advice.about_the_data(likelihood, calibration, g, round(count), rank),
+        *advice.about_influence(g @ pull, weights, names),
+    )
     warn(notes)
     profile = Profile(profiler, theta, covariance, float(point.statistic[0]), count)
     return Fit(
@@ -182,16 +199,11 @@ def fit_prepared(
         dispersion=setup.dispersion,
         warnings=notes,
         _title=title,
-        _nulls=Nulls(
-            profile, g, weights, *_combinations(solved_on, shared, slopes @ basis, basis, rank)
-        ),
+        _nulls=Nulls(profile, g, weights, pull, surplus),
         _unravel=unravel,
         _setup=setup,
+        _kept=np.ones(n, bool) if kept is None else kept,
     )
-
-
-def _on_data(moments: OnFlatVector, data: Any, theta: Array) -> Array:
-    return moments(theta, data)
 
 
 _approach = jax.jit(approach)
@@ -241,8 +253,11 @@ def _check_likelihood(likelihood: Likelihood, weights: np.ndarray | None) -> Non
         )
 
 
-def _check_moments(moments: Partial, theta: Array, data: Any, weights: Any) -> tuple[int, int]:
+def _checked_moments(
+    function: Any, unravel: Any, theta: Array, data: Any, weights: Any
+) -> tuple[Partial, int, int]:
     try:
+        moments = detached(on_flat_vector(function, unravel, theta, data))
         g = np.asarray(_call(moments, theta))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
@@ -275,7 +290,7 @@ def _check_moments(moments: Partial, theta: Array, data: Any, weights: Any) -> t
         )
     if weights is not None and len(weights) != n:
         raise ValueError(f"there are {len(weights)} weights for {n} rows of moments")
-    return n, q
+    return moments, n, q
 
 
 def _shown(theta: np.ndarray, names: list[str]) -> str:

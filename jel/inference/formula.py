@@ -1,6 +1,7 @@
 """Regression from a formula."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +20,7 @@ from jel.inference.inputs import (
     named_columns,
     require_same_order,
 )
-from jel.inference.model_data import read_weights
+from jel.inference.model_data import kept_rows, read_weights
 from jel.likelihoods.base import Likelihood
 from jel.models.glm import FAMILIES, GLM
 
@@ -76,15 +77,22 @@ def glm(
                 )
 
     gaps = Columns("the data", np.where(frame[used].isna(), np.nan, 0.0), used)
-    rows = Columns("the data", np.arange(len(frame), dtype=float)[:, None])
-    kept, _, *columns = complete_rows([rows, gaps, *extras.values()], missing)
+    (_, *columns), kept = kept_rows([gaps, *extras.values()], missing)
     extra = {name: column[:, 0] for name, column in zip(extras, columns, strict=True)}
-    y, x, names, in_formula = _design(parsed, frame[used].iloc[kept[:, 0].astype(int)], family)
+    y, x, names, in_formula = _design(parsed, frame.loc[kept, used], family)
+    if family == "binomial" and weights is not None and (y % 1).any():
+        raise ValueError(
+            "weights count copies of a row, not the trials behind a proportion. Give each group's "
+            "successes (1) and failures (0) as two rows with their counts as weights, or leave "
+            "the weights out to treat each proportion as one observation"
+        )
     arrays = y, x, in_formula + extra.get("offset", 0)
     title = f"{formula} ({family} family, {model.link} link)"
     with jax.enable_x64(True):
         setup = set_up(model, arrays, names, extra.get("weights"))
-        return fit_prepared(setup, arrays, extra.get("weights"), likelihood, calibration, title)
+        return fit_prepared(
+            setup, arrays, extra.get("weights"), likelihood, calibration, title, kept
+        )
 
 
 def _as_pandas(data: Any) -> Any:
@@ -138,19 +146,23 @@ def _parse(formula: str, frame: Any) -> tuple[Any, list[str]]:
     """The parsed formula, and the columns that it uses."""
     import formulaic
 
-    if not isinstance(formula, str) or "~" not in formula or "|" in formula:
+    if not isinstance(formula, str) or "~" not in formula:
         raise ValueError(f"the formula must look like 'y ~ a + b'; got {formula!r}")
     try:
         available = {"__formulaic_variables_available__": list(frame.columns)}
         parsed = formulaic.Formula(formula, _context=available)
+        if not all(isinstance(side, formulaic.SimpleFormula) for side in (parsed.lhs, parsed.rhs)):
+            raise ValueError(f"the formula must have one part on each side of ~; got {formula!r}")
         variables = {str(name) for name in parsed.required_variables}
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"cannot read the formula {formula!r}: {str(error).splitlines()[0]}"
         ) from error
-    return parsed, [
-        _known(name, frame) for name in sorted(variables - ({"offset"} - set(frame.columns)))
-    ]
+    # formulaic counts functions among the variables, and misses the arguments of its own.
+    functions = set(re.findall(r"(\w+)\s*\(", formula))
+    words = re.findall(r"`([^`]+)`|(?<![\w.'\"])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=[^=]))", formula)
+    mentioned = {quoted or bare for quoted, bare in words} & set(frame.columns)
+    return parsed, [_known(name, frame) for name in sorted(mentioned | (variables - functions))]
 
 
 def _design(
@@ -166,16 +178,15 @@ def _design(
             frame[name] = column.cat.remove_unused_categories()
         elif pandas.api.types.infer_dtype(column) == "string":
             frame[name] = column.astype("category")
-        else:
-            frame[name] = (
-                as_table(column, "the data").values[:, 0]
-                if column.dtype.kind not in "iu"
-                else column.to_numpy(np.int64)
-            )
+        elif pandas.api.types.is_bool_dtype(column):
+            frame[name] = column.to_numpy(bool)
+        elif not re.search(rf"\bC\(\s*`?{re.escape(name)}\b", str(parsed)):
+            # Even integers, whose powers would overflow. A factor's levels keep their spelling.
+            frame[name] = as_table(column, "the data").values[:, 0]
     try:
         with np.errstate(all="ignore"):
             left, right = parsed.get_model_matrix(
-                frame, context={"offset": lambda x: x}, na_action="ignore"
+                frame, context={"offset": lambda x: x, "abs": np.abs}, na_action="ignore"
             )
     except formulaic.errors.FormulaicError as error:
         raise ValueError(f"cannot evaluate the formula: {error}") from error

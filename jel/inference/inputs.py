@@ -273,5 +273,6 @@ def _listed(names: Sequence[Any]) -> str:
 def checked_level(level: Any) -> float:
     """A confidence level, strictly between 0 and 1."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}")
+        hint = ". To choose parameters, write of=..." * isinstance(level, str | list)
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}" + hint)
     return float(level)

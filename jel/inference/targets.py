@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,20 +12,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jel.estimation.tracing import detached, on_flat_vector
 from jel.inference.inputs import as_table, as_vector, complete_rows, is_pandas
-from jel.settings import Settings
-
-
-@dataclass(frozen=True)
-class OnFlatVector(Settings):
-    """A function of the user's parameters, as a function of one flat vector."""
-
-    function: Any
-    unravel: Callable[[Array], Any]
-    continuous = ("function",)
-
-    def __call__(self, theta: Array, *arguments: Any) -> Array:
-        return jnp.asarray(self.function(self.unravel(theta), *arguments))
 
 
 @dataclass(frozen=True)
@@ -41,7 +29,7 @@ class Target:
 def read_target(of: Any, names: Sequence[str], theta: np.ndarray, unravel: Any) -> Target:
     """From None (every parameter), names or positions, a vector or matrix, or a function."""
     if callable(of):
-        function = Partial(_flat, OnFlatVector(Partial(of), unravel))
+        function = Partial(_flat, detached(on_flat_vector(of, unravel, jnp.asarray(theta))))
         values, gradients = map(np.asarray, _value_and_gradients(function, theta))
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise ValueError(
@@ -102,7 +90,7 @@ def part(target: Target, rows: list[int]) -> Target:
     )
 
 
-def _flat(function: OnFlatVector, theta: Array) -> Array:
+def _flat(function: Partial, theta: Array) -> Array:
     return function(theta).astype(theta.dtype).ravel()
 
 
@@ -119,6 +107,13 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
         return identity[[_place(of, names)]]
     if isinstance(of, list | tuple) and of and all(isinstance(item, str) for item in of):
         return identity[[_place(name, names) for name in of]]
+    if isinstance(of, Mapping) or (is_pandas(of, "Series") and list(of.index) != [*range(len(of))]):
+        of = {name: [coefficient] for name, coefficient in of.items()}
+    elif np.ndim(of) == 1 and np.asarray(of).dtype.kind in "iu" and sorted(of) == [*range(len(of))]:
+        raise ValueError(
+            f"{list(map(int, of))} could be positions or the coefficients of a combination. "
+            "List names for the first, or give the second as a matrix of one row"
+        )
     table = as_table(of, "the matrix of combinations")
     (matrix,) = complete_rows([table])
     if table.names is not None and np.ndim(of) != 1:

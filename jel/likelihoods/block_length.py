@@ -13,15 +13,20 @@ def length_from_shape(n: int, q: int) -> int:
     return min(round(n ** (1 / 3)), _longest(n, q))
 
 
-def lag_one_correlations(g: np.ndarray) -> np.ndarray:
-    """The lag-1 autocorrelation of each column that is not constant."""
-    shifted = g - g[0]
-    spread = np.abs(shifted).max(axis=0)
-    centred = shifted[:, spread > 0] / spread[spread > 0]
-    centred -= centred.mean(axis=0)
-    return np.einsum("ij,ij->j", centred[1:], centred[:-1]) / np.einsum(
-        "ij,ij->j", centred, centred
-    )
+def lag_one_correlations(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lag-1 autocorrelation of each column that is not constant, and its standard error.
+
+    The error is that for independent rows, which may differ in variance.
+    """
+    columns = np.subtract(g.T, g[0][:, None], order="C")
+    spread = np.maximum(columns.max(axis=1), -columns.min(axis=1))
+    if not spread.all():
+        columns, spread = columns[spread > 0], spread[spread > 0]
+    columns /= spread[:, None]
+    columns -= columns.sum(axis=1, keepdims=True) / len(g)
+    products, total = columns[:, 1:] * columns[:, :-1], np.vecdot(columns, columns)
+    errors = np.maximum(np.sqrt(np.vecdot(products, products)) / total, len(g) ** -0.5)
+    return products.sum(axis=1) / total, errors
 
 
 def length_from_data(g: np.ndarray) -> int:
@@ -31,7 +36,7 @@ def length_from_data(g: np.ndarray) -> int:
     `(1.5 n)^(1/3) (2 rho / (1 - rho^2))^(2/3)`. The last factor is averaged over the columns.
     """
     n = len(g)
-    rho = np.clip(lag_one_correlations(g), -0.97, 0.97)
+    rho = np.clip(lag_one_correlations(g)[0], -0.97, 0.97)
     if rho.size == 0:
         return 1
     best = (1.5 * n * np.mean((2 * rho / (1 - rho**2)) ** 2)) ** (1 / 3)

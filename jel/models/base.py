@@ -23,6 +23,7 @@ class Setup(NamedTuple):
     hypothesis: np.ndarray | None = None
     dispersion: float | None = None
     coefficients: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 class Model(Settings, abc.ABC):

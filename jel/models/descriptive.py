@@ -11,12 +11,20 @@ from jax import Array
 from jel.models.base import Model, Setup
 
 
-def _columns(model: Model, x: np.ndarray, names: list[str], count: int | None = None) -> None:
+def _columns(
+    model: Model, x: np.ndarray, names: list[str], count: int | None = None, values: int = 2
+) -> None:
     if count is not None and x.shape[1] != count:
         wanted = "one column" if count == 1 else f"{count} columns"
         raise ValueError(f"{type(model).__name__} takes {wanted}; the data have {x.shape[1]}")
     for column in np.flatnonzero((x == x[0]).all(axis=0))[:1]:
         raise ValueError(f"{names[column]!r} is constant, so there is nothing to estimate from it")
+    for name, column in zip(names, x.T, strict=True) if values > 2 else ():
+        if len(np.unique(column)) < values:
+            raise ValueError(
+                f"{type(model).__name__} needs {values} different values in {name!r}: with fewer, "
+                "its moments fix one another. For a 0/1 column use Mean, TwoSample or glm"
+            )
 
 
 def _centred(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,7 +55,7 @@ class Variance(Model):
         return jnp.stack([deviations, deviations**2 - params[1]], axis=1)
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
-        _columns(self, data, names, 1)
+        _columns(self, data, names, 1, values=3)
         return Setup(self, np.concatenate(_centred(data, weights)[:2]), ["mean", "variance"])
 
 
@@ -62,7 +70,7 @@ class _Shape(Model):
         return jnp.stack([z, z**2 - 1, z**self._power - self._normal - params[2]], axis=1)
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
-        _columns(self, data, names, 1)
+        _columns(self, data, names, 1, values=4)
         mean, variance, z = _centred(data, weights)
         shape = np.average(z**self._power, axis=0, weights=weights) - self._normal
         names = ["mean", "variance", type(self).__name__.lower()]
@@ -92,7 +100,7 @@ class Correlation(Model):
         return jnp.column_stack([z, z**2 - 1, z[:, 0] * z[:, 1] - params[4]])
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
-        _columns(self, data, names, 2)
+        _columns(self, data, names, 2, values=3)
         mean, variance, z = _centred(data, weights)
         correlation = np.average(z[:, 0] * z[:, 1], weights=weights)
         if abs(correlation) > 1 - 1e-12:
@@ -133,9 +141,9 @@ class Quantile(Model):
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
         _columns(self, data, names, 1)
         n, p = weights.sum(), self.probability
-        if n * min(p, 1 - p) < 1:
+        if n * min(p, 1 - p) < 4:
             raise ValueError(
-                f"{n:g} rows say nothing of the {p:g} quantile: none is expected beyond it"
+                f"{n:g} rows cannot bound the {p:g} quantile: under 4 are expected beyond it"
             )
         around = np.clip(p + 2 * np.sqrt(p * (1 - p) / n) * np.arange(-1, 2), 0, 1)
         low, start, high = np.quantile(data[:, 0], around, weights=weights, method="inverted_cdf")

@@ -204,6 +204,6 @@ def _require_residuals(x: np.ndarray, y: np.ndarray, mean: np.ndarray) -> None:
         raise ValueError("the model fits every row exactly, so there is no variation to measure")
     if np.linalg.matrix_rank(scaled) < x.shape[1]:
         raise ValueError(
-            f"row {np.argmin(inexact)} is fitted exactly by a coefficient that no other row varies "
-            "about, as with a factor level seen once. Drop that row or merge the level"
+            f"of the rows used, row {np.argmin(inexact)} is fitted exactly by a coefficient that "
+            "no other row varies about, as with a factor level seen once. Drop or merge it"
         )

@@ -31,6 +31,21 @@ def _group_means(
     return np.bincount(groups, weights * values) / np.bincount(groups, weights)
 
 
+def _mistaken_labels(data: tuple[np.ndarray, np.ndarray], names: list[str]) -> tuple[str, ...]:
+    """Two samples of one length may really be values and the numbers of their groups."""
+    values, groups = data
+    if len(names) != 2 or 2 * groups.sum() != len(groups):
+        return ()
+    halves = np.split(values, 2)
+    like_labels = [not (x % 1).any() and 3 * len(np.unique(x)) <= min(len(x), 30) for x in halves]
+    if sum(like_labels) != 1:
+        return ()
+    name = names[like_labels.index(True)]
+    return (
+        f"{name!r} looks like group labels, but was read as a sample. Pass each group's values",
+    )
+
+
 @dataclass(frozen=True)
 class TwoSample(Model):
     """The "difference" of two means, first less second, and the second's mean as the "baseline".
@@ -50,7 +65,11 @@ class TwoSample(Model):
             raise ValueError(f"TwoSample takes 2 samples; got {len(names)}. Use ANOVA for more")
         first, second = _group_means(data, names, weights)
         return Setup(
-            self, np.array([first - second, second]), ["difference", "baseline"], np.eye(2)[:1]
+            self,
+            np.array([first - second, second]),
+            ["difference", "baseline"],
+            np.eye(2)[:1],
+            warnings=_mistaken_labels(data, names),
         )
 
 
@@ -69,4 +88,10 @@ class ANOVA(Model):
         if len(names) < 2:
             raise ValueError(f"ANOVA takes at least 2 samples; got {len(names)}")
         identity = np.eye(len(names))
-        return Setup(self, _group_means(data, names, weights), names, identity[1:] - identity[0])
+        return Setup(
+            self,
+            _group_means(data, names, weights),
+            names,
+            identity[1:] - identity[0],
+            warnings=_mistaken_labels(data, names),
+        )

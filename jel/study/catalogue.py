@@ -1,6 +1,7 @@
 """The processes, likelihoods and calibrations that a config can name."""
 
 import dataclasses
+import functools
 import inspect
 import itertools
 import math
@@ -109,6 +110,9 @@ def read_family(entry: Any, kind: str) -> Family:
     known = parameters[3:] if kind == "process" else [p for p in parameters if p != "chunk_size"]
     table = with_known_keys(table, known, f"setting of {name}")
     fold = factory in CATALOGUE[kind].values()
+    if kind == "process" and not fold:
+        # Under a new identity it is traced anew, with today's value of any variable that it reads.
+        factory = functools.partial(factory)
     return Family(name, factory, {key: _options(key, table[key], fold) for key in sorted(table)})
 
 

@@ -1,5 +1,6 @@
 """Tests, intervals and regions of a fit."""
 
+import jax
 import jax.numpy as jnp
 import matplotlib.figure
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import optimize, stats
 
 import jel
 from jel.calibration.draws import random_counts
+from jel.estimation.tracing import on_flat_vector
 from tests import direct
 from tests.helpers import compilations, matrix, quiet
 
@@ -101,8 +103,6 @@ def test_simultaneous_intervals_and_tests(means):
 
 
 def test_the_bootstrap_estimates_again_in_each_replicate(means):
-    import jax
-
     x, fit = means
     result = fit.test("a", 1.0, calibration=jel.Bootstrap(19), key=5)
     for index in range(3):
@@ -134,6 +134,7 @@ def test_influence_is_the_change_from_leaving_a_row_out(means):
 
 def test_frames_and_html(means):
     _, fit = means
+    np.testing.assert_allclose(fit.confint(of=pd.Series({"b": 1, "a": 0})), fit.confint(of="b"))
     assert fit.to_frame().loc["<c>", "lower"] == fit.confint()["<c>"][0]
     assert fit.confint().to_frame("polars")["name"].to_list() == fit.names == ["a", "b", "<c>"]
     for page in (fit._repr_html_(), fit.confint()._repr_html_()):
@@ -172,6 +173,36 @@ def test_an_over_identified_fit_with_pytree_parameters():
     assert "over-identification" in fit.summary()
 
 
+def test_a_fit_reads_todays_variables_and_keeps_its_own_copies():
+    income, weights, powers = np.arange(20_000, 200_000, 2000), np.ones(90), np.ones(1)
+    frame = pd.DataFrame({"income": income, "town": "Oslo", "gaps": np.nan})
+
+    def moments(theta, data):
+        return data["income"] ** 4 * powers / 1e20 - theta
+
+    first = jel.fit(moments, frame, 1.0, weights=weights)
+    assert first.params == pytest.approx(np.mean(income**4.0) / 1e20)
+    ends = np.asarray(first.confint())
+    powers *= 3
+    weights *= 4
+    with compilations() as compiled:
+        assert jel.fit(moments, frame, 1.0).params == pytest.approx(3 * first.params)
+    assert compiled == []
+    np.testing.assert_array_equal(first.confint(), ends)
+    with pytest.raises(TypeError, match=r"^column 'town' of data holds text"):
+        jel.fit(lambda theta, data: data["town"] - theta, frame, 1.0)
+
+
+def test_a_changed_number_is_a_different_program():
+    def traced(level):
+        scale = np.full(2, level)
+        functions = (lambda t: t * level, lambda t: jax.jit(lambda t: t * scale)(t))
+        return [jax.tree.structure(on_flat_vector(f, lambda t: t, jnp.ones(2))) for f in functions]
+
+    assert traced(0.1)[0] == traced(0.1)[0] != traced(np.nextafter(0.1, 1))[0]
+    assert traced(0.1)[1] != traced(0.2)[1]
+
+
 def test_a_time_series_interval_is_where_its_test_turns():
     likelihood, sieve = jel.AdjustedBlockEL(a=2.0), jel.SieveBootstrap(99)
     fit = jel.fit(jel.models.Mean(), NILE, likelihood=likelihood, calibration=sieve)
@@ -193,7 +224,7 @@ def test_a_time_series_interval_is_where_its_test_turns():
     ("call", "message"),
     [
         (lambda fit: fit.test({"aa": 0}), "no parameter 'aa'; did you mean 'a'"),
-        (lambda fit: fit.test([1, 2]), "a coefficient for each of the 3 parameters"),
+        (lambda fit: fit.test([1.0, 2.0]), "a coefficient for each of the 3 parameters"),
         (lambda fit: fit.test([[1, 0, 0], [2, 0, 0]], [1, 1]), "contradicts"),
         (lambda fit: fit.test([0, 0, 0]), "does not change"),
         (lambda fit: fit.test("a", calibration=jel.Bartlett()), "does not allow for parameters"),

@@ -9,6 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import jel
+from jel.inference.formula import _design, _parse
 from jel.models.glm import FAMILIES, GLM
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
@@ -61,6 +62,9 @@ def test_factors_offsets_and_sandwich_errors():
     offset = np.log(gaps["exposure"])
     dropped = jel.glm("count ~ x + kind", gaps, "poisson", offset=offset, missing="drop")
     np.testing.assert_allclose(dropped.params, by_term.params, rtol=1e-9)
+    np.testing.assert_allclose(
+        dropped.influence(), np.pad(by_term.influence(), ((0, 2), (0, 0))), atol=1e-9
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The .* link function does not respect")
@@ -120,6 +124,12 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
         ("count ~ x", {}, {"link": "logit"}, "link must be one of"),
         ("y ~ x", {"y": 3 * FRAME["x"]}, {}, "fits every row exactly"),
         ("x ~ once", {"once": np.arange(90) == 7}, {}, "row 7 is fitted exactly"),
+        (
+            "share ~ x",
+            {"share": 0.1 + FRAME["yes"] / 2},
+            {"family": "binomial", "weights": "count"},
+            "not the trials",
+        ),
         ("x ~ count", {}, {"weights": -FRAME["x"]}, "must not be negative"),
         ("x ~ count", {}, {"likelihood": jel.PenalizedEL()}, "no theory for estimated"),
         (
@@ -133,6 +143,25 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
 def test_bad_models_are_named(formula, extra, options, message):
     with pytest.raises(ValueError, match=message):
         jel.glm(formula, FRAME.assign(**extra), **options)
+
+
+def test_formulaics_transforms_and_large_integers():
+    frame = FRAME.assign(
+        income=(1e5 * FRAME["x"]).astype(int), flag=FRAME["x"] > 1.5, level=np.arange(90) % 2
+    )
+    formula = (
+        "count ~ center(exposure) + I(income**4) + abs(x - 1.2) + I(flag & ~flag | flag) + C(level)"
+    )
+    parsed, used = _parse(formula, frame)
+    _, design, names, _ = _design(parsed, frame[used], "gaussian")
+    expected = [
+        frame["exposure"] - frame["exposure"].mean(),
+        frame["income"] ** 4.0,
+        abs(frame["x"] - 1.2),
+        frame["flag"],
+    ]
+    np.testing.assert_allclose(design[:, 1:5].T, np.array(expected, float))
+    assert names[-1] == "C(level)[T.1]"
 
 
 def test_dates_are_refused_by_name():

@@ -1,6 +1,7 @@
 """The ready-made models against statsmodels and direct solvers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 from statsmodels.emplike.descriptive import DescStat
@@ -53,6 +54,14 @@ def test_two_samples(rng):
     )
     assert fit.test({"difference": 0.5}).statistic == pytest.approx(both.fun, rel=1e-7)
     assert "difference = 0" in fit.summary()
+    assert fit.test(value=0.5).statistic == pytest.approx(both.fun, rel=1e-7)
+    assert fit.warnings == ()
+    with pytest.raises(ValueError, match="could be positions or the coefficients"):
+        fit.test([0, 1])
+
+    both = np.concatenate([x, y])
+    (small,) = jel.fit(models.TwoSample(), (both[:3], both[3:])).warnings
+    assert "a handful of rows decide 'difference'" in small
 
 
 def test_anova(rng):
@@ -83,7 +92,9 @@ def test_instrumental_variables(rng):
         (models.Variance(), np.c_[NILE, NILE], ValueError, "takes one column"),
         (models.Correlation(), np.c_[NILE, -NILE], ValueError, "exactly linearly related"),
         (models.Quantile(), NILE > 700, ValueError, "so many ties"),
-        (models.Quantile(0.999), NILE, ValueError, "none is expected beyond it"),
+        (models.Quantile(0.999), NILE, ValueError, "under 4 are expected beyond it"),
+        (models.Correlation(), np.c_[NILE, NILE > 900], ValueError, "3 different values in 'x1'"),
+        (models.TwoSample(), pd.DataFrame({"y": NILE, "group": NILE > 900}), TypeError, "groupby"),
         (models.TwoSample(), [NILE] * 3, ValueError, "takes 2 samples"),
         (models.ANOVA(), {"a": NILE, "b": [1, 1]}, ValueError, "sample 'b' needs at least 2"),
         (models.ANOVA(), {"a": NILE, "b": [1, None]}, ValueError, "sample 'b' has 1 missing"),
