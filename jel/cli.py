@@ -54,7 +54,8 @@ def _study(options: argparse.Namespace) -> None:
             options.config, options.out, devices=options.devices, chunk_size=options.chunk_size
         )
     if jax.process_index() == 0:
-        print(results.summary())
+        encoding = sys.stdout.encoding or "utf-8"  # a title may hold what the terminal cannot show
+        print(results.summary().encode(encoding, "backslashreplace").decode(encoding))
         for warning in caught:
             print(f"jel: warning: {warning.message}", file=sys.stderr)
 

@@ -38,8 +38,8 @@ def start():
 
     yield launch
     for process in started:
-        process.kill()
-        process.communicate()
+        with process:
+            process.kill()
 
 
 def test_a_killed_study_resumes_to_the_same_results(tmp_path, study, start):
