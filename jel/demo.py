@@ -2,16 +2,9 @@
 
 import warnings
 
-import jax
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
 import jel
-from jel.batch import Replicates, run_replicates
-from jel.inference.report import text_table
-
-_RUNS, _ROWS, _COLUMNS = 1000, 30, 3
 
 
 def run_demo() -> None:
@@ -58,28 +51,16 @@ def _time_series() -> None:
     )
 
 
-def _one_run(likelihood: jel.Likelihood, calibration: jel.Calibration, index: Array) -> Array:
-    for_data, for_test = jax.random.split(jax.random.fold_in(jax.random.key(0), index))
-    x = jel.simulate.independent(for_data, _ROWS, _COLUMNS, innovations="exponential")
-    return calibration(likelihood, x, for_test).pvalue
-
-
 def _coverage() -> None:
-    methods = {
-        ("EL", "chi-square"): (jel.EL(), jel.ChiSquare()),
-        ("adjusted EL", "chi-square"): (jel.AdjustedEL(), jel.ChiSquare()),
-        ("EL", "bootstrap, 199"): (jel.EL(), jel.Bootstrap(199)),
+    config = {
+        "process": {"name": "independent", "innovations": "exponential"},
+        "n": 30,
+        "p": 2,
+        "runs": 1000,
+        "calibration": ["ChiSquare", {"name": "Bootstrap", "replicates": 199}],
     }
-    rows = []
-    for names, method in methods.items():
-        with jax.enable_x64(True):
-            pvalues = run_replicates(Replicates(Partial(_one_run, *method), _RUNS, 2**17))
-        covered = np.mean(pvalues > 0.05)
-        error = np.sqrt(covered * (1 - covered) / _RUNS)
-        rows.append([*names, f"{covered:.3f}", f"{error:.3f}", str(np.isnan(pvalues).sum())])
     _show(
         "4. A batched coverage study",
-        f"How often does a 95% region hold the true mean? {_RUNS:,} simulated data sets of "
-        f"{_ROWS} rows\nand {_COLUMNS} exponential columns, vmapped with their bootstraps.",
-        text_table(["likelihood", "calibration", "coverage", "std. error", "failed"], rows, 2),
+        "How often does a 95% region hold the true mean of 30 skewed rows?",
+        jel.run_study(config),
     )

@@ -5,13 +5,17 @@
 # coefficient the chi-square limit is poor, so the fit is calibrated by the bootstrap.
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import pandas as pd
 
 import jel
 
+warnings.simplefilter("ignore", jel.JelWarning)  # the fit prints its own
 plant = pd.DataFrame(jel.datasets.load("stackloss"))
 fit = jel.glm("STACKLOSS ~ AIRFLOW + WATERTEMP + ACIDCONC", plant, calibration=jel.Bootstrap(199))
+print(fit)
 print(fit.test({"ACIDCONC": 0}))
 
 # %% [markdown]

@@ -80,5 +80,5 @@ def test_the_demo_runs_outside_the_checkout(tmp_path):
     run = python("-m", "jel", "demo", cwd=tmp_path, env={"PYTHONPATH": ""} if installed else None)
     assert "statistic          3.35786" in run.stdout  # the regression's reference value
     assert run.stdout.count("p-value  ") == 4
-    plain, _, bootstrap = map(float, re.findall(r"(0\.\d+) +0\.\d+ +0$", run.stdout, re.MULTILINE))
+    plain, bootstrap = map(float, re.findall(r"0\.\d{3} +(0\.\d{3}) +0\.\d{3}", run.stdout))
     assert plain < 0.92 < bootstrap < 0.98

@@ -144,6 +144,7 @@ class _Bracket:
         self.last = 0.0, theta  # the latest solution, on either side
         self.answer: float | None = None if 0 < height < np.inf else height
         self.failures = 0
+        self.rising, self.past_peak = True, np.inf  # whether it rises at `low`; where it fell
 
     def start(self) -> np.ndarray:
         if self.t == self.high:
@@ -168,7 +169,11 @@ class _Bracket:
         )
         if abs(newton - t) < 1e-6 * t:
             self.answer = newton
+        elif root < self.goal and self.rising and slope < 0 and t - self.low > 1e-3 * t:
+            self.past_peak = t  # the step crossed a peak, which may be above the goal
         elif root < self.goal:
+            self.rising = slope > 0
+            self.past_peak = self.past_peak if self.rising else np.inf
             # `high` may have been found in a higher valley than this one.
             self.low, self.inner = t, theta
             self.high = (
@@ -180,6 +185,8 @@ class _Bracket:
         limit = min(self.high, self.low * (2 if self.low < 20 else 8) if self.low else np.inf)
         if self.high - self.low < 1e-9 * self.low:
             self.t = self.high  # a jump: look at its far side again, from next door
+        elif self.past_peak < self.high:
+            self.t, self.last = (self.low + self.past_peak) / 2, (self.low, self.inner)
         elif self.low < newton < limit:
             self.t = newton
         else:

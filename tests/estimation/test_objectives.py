@@ -17,7 +17,8 @@ def test_the_loss_is_el_inside_the_hull_and_trains_from_far_outside(rng):
     evaluate = jax.jit(jax.value_and_grad(lambda mean: jel.loss(x - mean[None])))
     assert evaluate(np.zeros(2))[0] == pytest.approx(direct.el(x) / 100, rel=0.02)
 
-    optimizer, mean = optax.adam(optax.cosine_decay_schedule(2.0, 400)), np.array([60.0, -40.0])
+    adam = optax.adam(optax.cosine_decay_schedule(1.0, 400))
+    optimizer, mean = optax.chain(optax.clip_by_global_norm(1), adam), np.array([60.0, -40.0])
     assert direct.el(x - mean) == np.inf
     state, update = optimizer.init(mean), jax.jit(optimizer.update)
     for _ in range(400):
