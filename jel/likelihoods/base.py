@@ -115,7 +115,9 @@ def finite_moments(g: ArrayLike) -> tuple[Array, Array]:
 def row_weights(rows: Array, weights: Array | None) -> Array:
     """The given weights, checked against the rows, or ones."""
     if weights is None:
-        return jnp.ones(len(rows), rows.dtype)
+        ones = jnp.ones(len(rows), rows.dtype)
+        # XLA would spend seconds adding up a long constant while it compiles.
+        return jax.lax.optimization_barrier(ones) if len(rows) > 10_000 else ones
     if weights.shape != (len(rows),):
         raise ValueError(
             f"weights must have shape ({len(rows)},): one for each row, block or pair that this "

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import dot, einsum, eps, iterate, log1p
+from jel.solver.arrays import dot, einsum, eps, iterate, log1p, tie
 from jel.solver.careful import DualSolution, solve_carefully
 from jel.solver.linalg import solve_lanes
 from jel.solver.quick import is_quick
@@ -174,4 +174,12 @@ def _finish_open_lanes(solution: DualSolution, rows: Array, weights: Array) -> D
         solved = (jax.vmap(solve_lane) if group > 1 else solve_lane)(chosen)
         return jax.tree.map(lambda old, new: old.at[chosen].set(new), solution, solved)
 
+    if lanes == 1:
+        # XLA would hoist the only lane's solve out of a loop, and so always run it.
+        return lax.cond(
+            solution.status[0] == RUNNING,
+            finish_some,
+            lambda done: done,
+            tie(solution, rows, weights),
+        )
     return iterate(lambda s: (s.status == RUNNING).any(), finish_some, solution, rows, weights)

@@ -133,6 +133,7 @@ def test_counts_on_shared_rows_equal_repeated_rows(rng):
 def test_one_large_problem(rng):
     g = rng.exponential(size=(3000, 4)) - 1
     assert jel.EL()(g).statistic == pytest.approx(direct.el(g), rel=1e-10)
+    assert jel.EL()(g * 1e200).statistic == pytest.approx(direct.el(g), rel=1e-10)  # the fallback
 
 
 @pytest.mark.parametrize(("n", "q"), [(6, 2), (9, 4)])
