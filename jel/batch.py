@@ -23,6 +23,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
+from jel.compiling import compiled
 from jel.solver.quick import is_quick, quickly
 
 T = TypeVar("T")
@@ -33,6 +34,7 @@ _BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest
 # A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_ENTRIES = 2**16
 _CPU_CHUNK_RANGE = 64, 512
+_FEWEST_LANES = 16  # below this, waiting for the slowest lane costs more than batching saves
 _DEVICE_CHUNK_LANES = 2**14
 _MAX_CHUNK_ENTRIES = 2**22
 _MAX_DEVICE_CHUNK_ENTRIES = 2**25
@@ -95,6 +97,15 @@ def chunk_size_for(size: int, count: int, requested: int | None = None) -> int:
     else:
         lanes = min(_DEVICE_CHUNK_LANES, _MAX_DEVICE_CHUNK_ENTRIES // size)
     return min(1 << max(lanes, 1).bit_length() - 1, count)
+
+
+def lanes_for_data_sets(size: int, count: int, requested: int | None = None) -> int:
+    """`chunk_size_for` lanes that share nothing. On a CPU, large ones go faster one at a time."""
+    lanes = chunk_size_for(size, count, requested)
+    if requested is not None or jax.default_backend() != "cpu":
+        return lanes
+    in_cache = 1 << (_CPU_CHUNK_ENTRIES // size).bit_length()
+    return min(lanes, in_cache) if in_cache >= _FEWEST_LANES else 1
 
 
 def lanes_for_searches(size: int) -> int:
@@ -221,14 +232,20 @@ def span_size_for(size: int, chunk_size: int, count: int, devices: int) -> int:
 
 
 def map_on_devices(
-    function: Partial, inputs: tuple[Any, ...], chunk_size: int, devices: Sequence[Any]
+    function: Partial,
+    inputs: tuple[Any, ...],
+    chunk_size: int,
+    devices: Sequence[Any],
+    brief: bool = False,
 ) -> Any:
-    """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks."""
+    """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks.
+
+    `brief` is whether the whole job is too short to be worth optimising.
+    """
     mesh = jax.sharding.Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
-    return _map_on_devices(function, inputs, chunk_size, mesh)
+    return compiled(_map_on_devices, brief, (2, 3))(function, inputs, chunk_size, mesh)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
 def _map_on_devices(function: Partial, inputs: tuple[Any, ...], chunk_size: int, mesh: Any) -> Any:
     def on_one_device(function: Partial, inputs: tuple[Any, ...]) -> Any:
         # Without vmap, a chunk of one keeps its own branches and loop counts.

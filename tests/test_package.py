@@ -22,7 +22,7 @@ LAYERS = [
     {"simulate"},
     {"batch"},
     {"solver"},
-    {"datasets", "keys", "settings", "version"},
+    {"compiling", "datasets", "keys", "settings", "version"},
 ]
 RESULTS = (jel.Fit, jel.HypothesisTest, jel.StudyResults, jel.Table)
 

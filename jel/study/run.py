@@ -20,7 +20,7 @@ from jel.study.config import Study, read_study
 from jel.study.folder import Folder
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import add_totals, run_cell, sample_digest
+from jel.study.tally import add_totals, in_groups, run_cells, sample_digest
 
 
 def run_study(
@@ -69,21 +69,22 @@ def run_study(
 
     shares = [cluster.own_share(cell.runs) for cell in study.cells]
     done = sum(len(share) for share, found in zip(shares, totals, strict=True) if found)
+    groups = in_groups({k: cell for k, cell in enumerate(study.cells) if not totals[k]})
     hidden = None if progress and jax.process_index() == 0 else True
     runs = sum(map(len, shares))
     with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=hidden) as bar:
-        for place, cell in enumerate(study.cells):
-            if totals[place]:
-                continue
-            bar.set_description(f"cell {place + 1}/{len(study.cells)}")
-            start = time.perf_counter()
-            own = run_cell(study, cell, shares[place], local, chunk_size, bar.update)
-            totals[place] = functools.reduce(add_totals, cluster.exchange(own))
-            seconds = round(time.perf_counter() - start, 2)
+        for group in groups:
+            bar.set_description(f"cell {group[0] + 1}/{len(study.cells)}")
+            start, cells = time.perf_counter(), [study.cells[place] for place in group]
+            own = run_cells(study, cells, shares[group[0]], local, chunk_size, bar.update)
+            parts = zip(*cluster.exchange(own), strict=True)
+            seconds = round((time.perf_counter() - start) / len(group), 2)
             with _shared_failure():
-                if folder:
-                    record = {"cell": str(cell), "totals": totals[place], "seconds": seconds}
-                    folder.save_cell(place + 1, record)
+                for place, cell, part in zip(group, cells, parts, strict=True):
+                    totals[place] = functools.reduce(add_totals, part)
+                    if folder:
+                        record = {"cell": str(cell), "totals": totals[place], "seconds": seconds}
+                        folder.save_cell(place + 1, record)
 
     with jax.enable_x64(True):
         results = collect(study, totals)

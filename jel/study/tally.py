@@ -1,8 +1,10 @@
-"""Running a cell, a span of runs at a time, into totals whose size does not grow with the runs."""
+"""Running cells, a span of runs at a time, into totals whose size does not grow with the runs."""
 
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -10,9 +12,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.batch import chunk_size_for, map_on_devices, on_all_cores, span_size_for
+from jel.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
 from jel.calibration.base import MonteCarlo
 from jel.calibration.limit_laws import LimitLaw
+from jel.compiling import is_brief
 from jel.inference.running import to_numpy
 from jel.keys import as_key, checked_key, fold_in
 from jel.likelihoods.base import Likelihood
@@ -26,6 +29,7 @@ Totals = dict[str, Any]
 
 _SLACK = 1e-12  # so that 1 - 0.9 is not below a p-value of 0.1
 _REPLICATES_PER_RUN = 512  # a guess, to size spans that Ctrl-C can interrupt
+_LARGEST_GROUP = 8  # cells, all of which a kill would send back to their start
 
 
 def _source_key(source: Source, seed: int) -> np.ndarray:
@@ -57,53 +61,81 @@ def add_totals(first: Totals, second: Totals) -> Totals:
     } or first
 
 
-def run_cell(
+def in_groups(cells: Mapping[int, Cell]) -> Iterator[list[int]]:
+    """The cells' places, with neighbours together if drawing their data is much of their work."""
+
+    def shared(place: int) -> Any:
+        cell = cells[place]
+        return place if _is_nested(cell) else (cell.source, cell.runs)
+
+    for _, places in itertools.groupby(cells, shared):
+        while group := list(itertools.islice(places, _LARGEST_GROUP)):
+            yield group
+
+
+def _is_nested(cell: Cell) -> bool:
+    return isinstance(cell.methods()[1], MonteCarlo | LimitLaw)
+
+
+class _Test:
+    """A cell's kernel. It leaves out the solver's fallbacks until some run needs them."""
+
+    def __init__(self, study: Study, cell: Cell) -> None:
+        likelihood, calibration = cell.methods()
+        n, q = cell.shape
+        shift = cell.shift * (np.arange(q) < max(1, round(cell.shifted_share * q)))
+        if study.measure == "rejection":
+            significance = np.float64(1 - min(study.levels) + _SLACK)
+            self.kernel = Partial(decision, likelihood, calibration, shift, significance)
+        else:
+            self.kernel = Partial(whole_null, likelihood, calibration, shift)
+        size = max(n * q, likelihood._size(n, q) if isinstance(likelihood, Likelihood) else 0)
+        self.work = size * _REPLICATES_PER_RUN if _is_nested(cell) else size
+        self.brief, self.quick = is_brief(self.work * cell.runs), True
+
+    def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
+        with quickly(quick := self.quick):
+            outcome = to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.brief))
+        hard = (outcome.status == Status.NOT_CONVERGED) | (outcome.failed_replicates > 0)
+        if not (quick and hard.any()):
+            return outcome
+        self.quick = False
+        return self(data, lanes, devices)
+
+
+def run_cells(
     study: Study,
-    cell: Cell,
+    cells: Sequence[Cell],
     runs: range,
     devices: Sequence[Any],
     chunk_size: int | None,
     advance: Callable[[int], Any],
-) -> Totals:
-    """The totals of these runs. `advance` is told how many each span held."""
-    likelihood, calibration = cell.methods()
-    n, q = cell.shape
-    shift = cell.shift * (np.arange(q) < max(1, round(cell.shifted_share * q)))
-    if study.measure == "rejection":
-        significance = np.float64(1 - min(study.levels) + _SLACK)
-        test = Partial(decision, likelihood, calibration, shift, significance)
-    else:
-        test = Partial(whole_null, likelihood, calibration, shift)
-    draw = Partial(_drawer(cell.source), _source_key(cell.source, study.seed))
-
-    size = max(n * q, likelihood._size(n, q) if isinstance(likelihood, Likelihood) else 0)
-    nested = isinstance(calibration, MonteCarlo | LimitLaw)
-    work = size * _REPLICATES_PER_RUN if nested else size
-    if nested and chunk_size is None and devices[0].platform == "cpu":
+) -> list[Totals]:
+    """The totals of these runs, for each cell of a group. `advance` is told of the runs done."""
+    first, tests = cells[0], [_Test(study, cell) for cell in cells]
+    draw = Partial(_drawer(first.source), _source_key(first.source, study.seed))
+    entries, work = math.prod(first.shape), max(test.work for test in tests)
+    if _is_nested(first) and chunk_size is None and devices[0].platform == "cpu":
         chunk_size = 1  # its replicates are the batch, and each run can stop on its own
-    lanes = chunk_size_for(work, cell.runs, chunk_size)
-    span = span_size_for(work, lanes, cell.runs, len(devices))
-    quick = True
+    lanes = lanes_for_data_sets(work, first.runs, chunk_size)
+    span = span_size_for(work, lanes, first.runs, len(devices))
+    drawn_at_once = lanes if lanes > 1 else lanes_for_data_sets(entries, span // len(devices))
 
-    def run_span(start: int) -> Totals:
-        nonlocal quick
+    def run_span(start: int) -> list[Totals]:
         some = runs[start : start + span]
         indices = np.resize(np.arange(some.start, some.stop, dtype=np.int32), span)
         with jax.enable_x64(True):
-            data = map_on_devices(draw, (indices,), span // len(devices), devices)
-            while True:
-                was_quick = quick
-                with quickly(was_quick):
-                    outcome = to_numpy(map_on_devices(test, data, lanes, devices))
-                hard = (outcome.status == Status.NOT_CONVERGED) | (outcome.failed_replicates > 0)
-                if not (was_quick and hard.any()):
-                    return _totals(jax.tree.map(lambda x: x[: len(some)], outcome), study.levels)
-                quick = False
+            brief = is_brief(entries * first.runs)
+            data = map_on_devices(draw, (indices,), drawn_at_once, devices, brief)
+            outcomes = jax.tree.map(
+                lambda x: x[: len(some)], [test(data, lanes, devices) for test in tests]
+            )
+            return [_totals(outcome, study.levels) for outcome in outcomes]
 
-    totals: Totals = {}
-    for part in on_all_cores(run_span, range(0, len(runs), span), spread=len(devices) == 1):
-        totals = add_totals(totals, part)
-        advance(part["runs"])
+    totals: list[Totals] = [{} for _ in cells]
+    for parts in on_all_cores(run_span, range(0, len(runs), span), spread=len(devices) == 1):
+        totals = list(map(add_totals, totals, parts))
+        advance(sum(part["runs"] for part in parts))
     return totals
 
 
@@ -121,6 +153,7 @@ def _totals(outcome: Outcome, levels: Sequence[float]) -> Totals:
     }
     if outcome.null is not None:
         values = np.array([outcome.null.critical_value(level) for level in levels])
+        values[:, np.isnan(outcome.pvalue)] = np.nan  # that null is not of the run's data
         finite = np.where(np.isfinite(values), values, 0)
         totals["critical_missing"] = np.sum(np.isnan(values), axis=1)
         totals["critical_infinite"] = np.sum(np.isinf(values), axis=1)

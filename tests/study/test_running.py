@@ -95,6 +95,10 @@ def test_a_users_own_process_and_its_failures(tmp_path):
     assert 10 < row["unconverged"] < 50
     assert row["coverage"] == pytest.approx(1 - row["rejection_rate"] - row["unconverged"] / 150)
 
+    with pytest.warns(jel.JelWarning, match="solves that failed"):
+        row = jel.run_study(config | {"measure": "critical_value"}).rows[0]
+    assert np.isnan(row["critical_value"])
+
     def edited(key, n, p, *, share):
         return flawed(key, n, p, share=share, centre=1.0)
 
@@ -136,7 +140,7 @@ def test_a_full_disk_loses_no_finished_cell(tmp_path, monkeypatch, unnamed_files
     assert sorted(path.name for path in contents(tmp_path)) == ["00001.json", "manifest.json"]
 
     cells = []
-    monkeypatch.setattr(run, "run_cell", lambda *a: cells.append(a[1]) or tally.run_cell(*a))
+    monkeypatch.setattr(run, "run_cells", lambda *a: cells.extend(a[1]) or tally.run_cells(*a))
     resumed = jel.run_study(CONFIG, tmp_path)
     assert [cell.shift for cell in cells] == [0.5]
     assert resumed.rows == jel.run_study(CONFIG).rows
