@@ -50,7 +50,10 @@ class Calibration(Settings, abc.ABC):
 
     @abc.abstractmethod
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        """The null distribution, given a finite (n, q) float array and the ratio on it."""
+        """The null distribution, given a finite (n, q) float array and the ratio on it.
+
+        If the likelihood ignores linear maps of the columns, `g` may have been through one.
+        """
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         """Raise ValueError, with the reason, if this is invalid for the likelihood and shape."""
@@ -124,7 +127,8 @@ def ratio_and_null(
     g = as_moments(g)
     calibration.check(likelihood, *g.shape)
     ratio = likelihood(g)
-    return ratio, calibration.null(likelihood, finite_moments(g)[0], ratio, as_key(key))
+    g = likelihood._for_null(finite_moments(g)[0])
+    return ratio, calibration.null(likelihood, g, ratio, as_key(key))
 
 
 @jax.jit

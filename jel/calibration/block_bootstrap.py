@@ -14,7 +14,7 @@ from jel.likelihoods.block import FixedBlocks
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import centre
-from jel.solver.linalg import drop_dependent_columns
+from jel.solver.columns import drop_dependent_columns
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jel.likelihoods.base import as_array, as_moments
-from jel.solver.arrays import dot, standardize_columns
+from jel.solver.arrays import divide, dot, standardize_columns
 
 ALPHA_METHODS = ("hurst", "invariant")
 KAPPA_METHODS = ("lags", "threshold")
@@ -21,7 +21,7 @@ _REFERENCE_COLUMNS = 256
 def estimate_alpha(x: ArrayLike, method: Literal["hurst", "invariant"] = "hurst") -> Array:
     """The rate alpha at which the correlation of columns k apart falls, as `k^-alpha`.
 
-    Short-range dependence gives about 1.
+    Short-range dependence gives about 1. Constant columns are left out.
 
     Args:
         x: An (n, p) array with independent rows.
@@ -37,7 +37,7 @@ def estimate_kappa(
 ) -> Array:
     """The limiting standard deviation of `sqrt(p) K`: `kappa^2 = 2 c^2 sum_k rho(k)^2`.
 
-    The sum is over all integers k.
+    The sum is over all integers k. Constant columns are left out.
 
     Args:
         x: An (n, p) array with independent rows.
@@ -55,27 +55,46 @@ def _check_method(method: str, methods: tuple[str, ...]) -> None:
         raise ValueError(f"method must be one of {', '.join(map(repr, methods))}; got {method!r}")
 
 
+def varying_columns(x: Array) -> tuple[Array, Array]:
+    """The standardized columns with the constant ones moved to the end, and how many others."""
+    z = standardize_columns(x)
+    is_constant = jnp.all(z == 0, axis=0)
+    return z[:, jnp.argsort(is_constant, stable=True)], jnp.sum(~is_constant).astype(z.dtype)
+
+
+def _unless_invalid(x: Array, estimate: Array) -> Array:
+    return jnp.where(jnp.isfinite(x).all(), estimate, jnp.nan)
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _alpha(x: Array, method: str) -> Array:
-    z = standardize_columns(as_moments(x))
+    z, count = varying_columns(as_moments(x))
     n, p = z.shape
     if p < 2:
         raise ValueError("alpha describes the dependence between columns, so it needs at least 2")
     if method == "invariant":
-        all_constant = jnp.all(z == 0).astype(z.dtype)
-        return -jnp.log(all_constant + jnp.mean(z.mean(axis=1) ** 2)) / math.log(p)
-    widths = np.unique(np.geomspace(1, max(p // 2, 2), 12).astype(int)).tolist()
-    variances = [jnp.mean(z[:, : p - p % m].reshape(n, -1, m).mean(axis=2) ** 2) for m in widths]
-    logs = np.log(widths) - np.log(widths).mean()
-    return -dot(jnp.asarray(logs / (logs @ logs), z.dtype), jnp.log(jnp.stack(variances)))
+        variance = jnp.where(count > 0, jnp.mean(divide(z.sum(axis=1), count) ** 2), 1)
+        return _unless_invalid(x, -jnp.log(variance) / jnp.log(jnp.maximum(count, 2)))
+
+    def mean_square(width: int) -> Array:
+        squares = jnp.mean(z[:, : p - p % width].reshape(n, -1, width).mean(axis=2) ** 2, axis=0)
+        ends = width * jnp.arange(1, len(squares) + 1, dtype=z.dtype)
+        return jnp.mean(squares, where=ends <= count)
+
+    widths = np.unique(np.geomspace(1, max(p // 2, 2), 12).astype(int))
+    used = jnp.asarray(widths, z.dtype) <= jnp.maximum(count // 2, 2)
+    logs = jnp.asarray(np.log(widths), z.dtype)
+    logs = jnp.where(used, logs - jnp.mean(logs, where=used), 0)
+    variances = jnp.where(used, jnp.stack(list(map(mean_square, widths.tolist()))), 1)
+    return _unless_invalid(x, -dot(logs, jnp.log(variances)) / dot(logs, logs))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _kappa(x: Array, method: str) -> Array:
-    z = standardize_columns(as_moments(x))
+    z, count = varying_columns(as_moments(x))
     n, p = z.shape
     if method == "lags":
-        return jnp.sqrt(2 + 4 * jnp.sum(lag_correlations(z) ** 2))
+        return _unless_invalid(x, jnp.sqrt(2 + 4 * jnp.sum(lag_correlations(z, count)[0] ** 2)))
 
     def sum_of_squares(column: Array) -> Array:
         correlations = dot(z[:, column], z) / n
@@ -83,13 +102,19 @@ def _kappa(x: Array, method: str) -> Array:
         return 1 + jnp.sum(jnp.where(kept, correlations**2, 0))
 
     references = jnp.arange(0, p, -(-p // _REFERENCE_COLUMNS))
-    return jnp.sqrt(2 * lax.map(sum_of_squares, references, batch_size=32).mean())
+    sums = lax.map(sum_of_squares, references, batch_size=32)
+    varies = references.astype(z.dtype) < jnp.maximum(count, 1)
+    return _unless_invalid(x, jnp.sqrt(2 * sums.mean(where=varies)))
 
 
-def lag_correlations(z: Array) -> Array:
-    """The mean correlation of standardized columns 1, 2, ..., `min(p/2, sqrt(p))` apart."""
+def lag_correlations(z: Array, count: Array) -> tuple[Array, Array]:
+    """The mean correlation of the `varying_columns` 1, 2, ... apart, and which lags are used.
+
+    Past the lag `min(count / 2, sqrt(count))` it is given as zero.
+    """
     n, p = z.shape
-    lags = min(p // 2, math.isqrt(p))
+    lags = jnp.arange(1, min(p // 2, math.isqrt(p)) + 1, dtype=z.dtype)
     power = jnp.sum(jnp.abs(jnp.fft.rfft(z, 2 * p)) ** 2, axis=0)
-    sums = jnp.fft.irfft(power, 2 * p)[1 : lags + 1]
-    return sums / (n * (p - jnp.arange(1, lags + 1, dtype=z.dtype)))
+    sums = jnp.fft.irfft(power, 2 * p)[1 : len(lags) + 1]
+    used = lags * jnp.maximum(lags, 2) <= count
+    return jnp.where(used, divide(sums, n * (count - lags)), 0), used

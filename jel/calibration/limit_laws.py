@@ -15,6 +15,7 @@ from jel.calibration.dependence import (
     estimate_alpha,
     estimate_kappa,
     lag_correlations,
+    varying_columns,
 )
 from jel.calibration.null import BandNull, NormalNull, Null, SimulatedNull
 from jel.keys import fold_in, random_normal
@@ -22,7 +23,7 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
 from jel.simulate.high_dimensional import fractional_correlations
-from jel.solver.arrays import dot, standardize_columns
+from jel.solver.arrays import divide, dot
 from jel.solver.eigen import eigenvalues
 
 _ROSENBLATT_GRID = 128
@@ -62,7 +63,9 @@ class Normal(_PenalizedLimit):
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         c, mean = _constant(likelihood, g)
         kappa = estimate_kappa(g, self.kappa, c=c) if isinstance(self.kappa, str) else self.kappa
-        return NormalNull(mean, jnp.asarray(kappa).astype(g.dtype) / math.sqrt(g.shape[1]))
+        # K is that of the columns that vary, with c cut to their share.
+        share = lax.stop_gradient(mean / c)
+        return NormalNull(mean, jnp.asarray(kappa).astype(g.dtype) * jnp.sqrt(share / g.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -117,33 +120,38 @@ class LimitLaw(_PenalizedLimit):
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         law, likelihood, g = lax.stop_gradient((self, likelihood, g))
-        (c, mean), (n, p), z = _constant(likelihood, g), g.shape, standardize_columns(g)
+        (c, mean), (n, p), (z, count) = _constant(likelihood, g), g.shape, varying_columns(g)
         if self.case == "non-ergodic":
             e = jnp.maximum(eigenvalues(dot(z.T, z) if p < n else dot(z, z.T)) / (n * p), 0)
             weights = c * e / (1 + 2 * c * e)
             return self._quadratic_form(key, weights.sum(), weights, jnp.zeros_like(c))
+        # K is that of the columns that vary, with c cut to their share: that is, to its mean.
+        count = jnp.maximum(count, 2)
         if self.case == "boundary":
-            return NormalNull(mean, 2 * c * law._tail(z, 0.5) * math.sqrt(math.log(p) / p))
+            deviation = 2 * mean * law._tail(z, count, 0.5) * jnp.sqrt(jnp.log(count) / count)
+            return NormalNull(mean, deviation)
 
         # p^alpha (K - c) tends to c C sum_k l_k (chi2_1 - 1), where the l_k are the eigenvalues
         # of the kernel |u - v|^-alpha on [0, 1]. Its averages over a grid are fractional noise's
         # correlations. The eigenvalues that the grid misses are small, and sum to a normal term.
-        alpha = jnp.clip(estimate_alpha(g), 0.01, 0.49) if law.alpha is None else law.alpha
+        alpha = law.alpha
+        if alpha is None:
+            alpha = jnp.clip(jnp.nan_to_num(estimate_alpha(g), nan=1), 0.01, 0.49)
         alpha = jnp.asarray(alpha).astype(g.dtype)
         cells = jnp.arange(_ROSENBLATT_GRID, dtype=g.dtype)
         kernel = fractional_correlations(jnp.abs(cells[:, None] - cells[None]), alpha)
         leading = eigenvalues(kernel) * 2 * len(cells) ** (alpha - 1) / ((1 - alpha) * (2 - alpha))
         missed = jnp.maximum(1 / ((1 - 2 * alpha) * (1 - alpha)) - dot(leading, leading), 0)
-        scale = c * law._tail(z, alpha) * p**-alpha
+        scale = mean * law._tail(z, count, alpha) * count**-alpha
         return self._quadratic_form(key, mean, scale * leading, scale * jnp.sqrt(2 * missed))
 
-    def _tail(self, z: Array, alpha: float | Array) -> Array:
+    def _tail(self, z: Array, count: Array, alpha: float | Array) -> Array:
         """C, by least squares of the lag correlations on `k^-alpha`."""
         if self.constant is not None:
             return jnp.asarray(self.constant).astype(z.dtype)
-        correlations = lag_correlations(z)
-        shape = jnp.arange(1, len(correlations) + 1, dtype=z.dtype) ** -alpha
-        return jnp.abs(dot(correlations, shape)) / dot(shape, shape)
+        correlations, used = lag_correlations(z, count)
+        shape = jnp.where(used, jnp.arange(1, len(used) + 1, dtype=z.dtype) ** -alpha, 0)
+        return divide(jnp.abs(dot(correlations, shape)), dot(shape, shape))
 
     def _quadratic_form(self, key: Array, mean: Array, weights: Array, deviation: Array) -> Null:
         draw = Partial(_draw_quadratic_form, key, mean, weights, deviation)

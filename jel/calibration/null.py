@@ -57,11 +57,13 @@ class SimulatedNull(Null):
     """Replicates of the statistic, along the last axis.
 
     An infinite replicate counts as larger than any finite statistic. So does one that failed to
-    converge, so that failures can only raise the p-value.
+    converge, so that failures can only raise the p-value. `ceiling` bounds the replicates, where
+    that is known to differ from the bound on the statistic.
     """
 
     statistics: Values
     status: Values
+    ceiling: Values | None = None
 
     def pvalue(self, statistic: Any) -> Any:
         xp, _ = _libraries(statistic, self.statistics)
@@ -126,7 +128,10 @@ class NormalNull(Null):
     deviation: Values
 
     def pvalue(self, statistic: Any) -> Any:
-        return _libraries(statistic, self.mean)[1].ndtr((self.mean - statistic) / self.deviation)
+        xp, special = _libraries(statistic, self.mean)
+        is_point = self.deviation == 0
+        tail = special.ndtr((self.mean - statistic) / xp.where(is_point, 1, self.deviation))
+        return xp.where(is_point, xp.floor(tail + 0.5), tail)
 
     def critical_value(self, level: float) -> Any:
         return self.mean + self.deviation * float(_libraries()[1].ndtri(level))

@@ -16,7 +16,7 @@ from jel.calibration.base import Resampling, keyed_replicates
 from jel.likelihoods.base import Likelihood, row_weights
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import centre, dot
-from jel.solver.linalg import standardizer
+from jel.solver.columns import standardizer
 
 
 @dataclass(frozen=True)
@@ -56,4 +56,4 @@ def _simulated_ratio(
     likelihood: Likelihood, model: Autoregression, colour: Array | None, like: Array, key: Array
 ) -> Ratio:
     series = simulate_autoregression(model, len(like), key)
-    return likelihood(series if colour is None else dot(series, colour))
+    return likelihood.ratio(series, None) if colour is None else likelihood(dot(series, colour))

@@ -76,9 +76,15 @@ class Subsampling(MonteCarlo):
                 likelihood, f"a subsample ({size} rows) must be smaller than the data ({n})"
             )
         try:
-            likelihood._shape(size, q)
+            rows, columns = likelihood._shape(size, q)
         except ValueError as error:
             self._refuse(likelihood, f"on subsamples of {size} rows, {error}. Raise size")
+        if likelihood._affine_invariant and columns >= rows:
+            self._refuse(
+                likelihood,
+                f"a subsample of {size} rows leaves {rows} to solve on, and their convex hull "
+                f"has no interior in {columns} dimensions. Raise size, or use another calibration",
+            )
 
     def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
         n, q = g.shape

@@ -14,7 +14,7 @@ from jel.likelihoods.block import BlockEL
 from jel.likelihoods.growing import ExpansiveBlockEL
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import centre
-from jel.solver.linalg import independent_columns
+from jel.solver.columns import independent_columns
 
 _EXPANSIVE_STEPS = 2000
 
@@ -67,4 +67,4 @@ class WienerPaths(MonteCarlo):
 
 def _path_ratio(likelihood: Likelihood, spread: Array, like: Array, key: Array) -> Ratio:
     increments = random_normal(key, (len(like), len(spread)))
-    return likelihood(increments.astype(spread.dtype) * spread[None])
+    return likelihood.ratio(increments.astype(spread.dtype) * spread[None], None)

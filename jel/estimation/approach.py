@@ -8,7 +8,7 @@ from jax import Array
 
 from jel.estimation.problem import Frame, Problem, normals, projected
 from jel.solver.arrays import dot, eps, inverse_root, iterate, weighted_mean
-from jel.solver.linalg import independent_columns, soft_standardizer, whitener
+from jel.solver.columns import independent_columns, soft_standardizer, whitener
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 40

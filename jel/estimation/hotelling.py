@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jel.solver.arrays import dot, eps, rescale_columns
+from jel.solver.columns import independent_columns, whitener
 from jel.solver.linalg import orthogonalize, solve_lanes
 from jel.solver.quick import is_quick
 
@@ -22,9 +23,9 @@ def hotelling_statistic(x: Array, residuals: Array) -> tuple[Array, Array]:
         explained = dot(shift[:, 0], columns[:-1])
         statistic = len(x) * dot(explained, explained) / jnp.sum((columns[-1] - explained) ** 2)
         return jnp.where(pivot[0] > eps(x) ** 0.4, statistic, jnp.nan), jnp.int32(x.shape[1])
-    orthogonal, _, norms = orthogonalize(columns, eps(x) ** (2 / 3))
+    keep = independent_columns(x)
+    design = dot(columns[:-1].T, whitener(columns[:-1].T, keep))
+    orthogonal, _, norms = orthogonalize(jnp.concatenate([design.T, columns[-1:]]))
     explained = columns[-1] - orthogonal[-1]
     statistic = len(x) * dot(explained, explained) / norms[-1]
-    return jnp.where(jnp.all(residuals == 0), 0, statistic), jnp.sum(
-        norms[:-1] > 0, dtype=jnp.int32
-    )
+    return jnp.where(jnp.all(residuals == 0), 0, statistic), keep.sum(dtype=jnp.int32)

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jel.likelihoods.base import Likelihood, as_moments
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import Values, dot, eps, iterate, weighted_mean
-from jel.solver.linalg import independent_columns, whitener
+from jel.solver.columns import independent_columns, whitener
 
 _MAX_PROJECTIONS = 50
 

@@ -1,17 +1,14 @@
 """Where a method cannot work or is known to mislead, and what to use instead."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
-from jel.calibration.dependence import estimate_alpha
-from jel.calibration.limit_laws import Conservative
 from jel.calibration.null import Null, SimulatedNull
 from jel.calibration.resampling import SignFlip
-from jel.calibration.subsampling import Subsampling
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block_length import lag_one_correlations
 from jel.likelihoods.penalized import PenalizedEL
@@ -19,6 +16,8 @@ from jel.likelihoods.split import SplitEL
 from jel.solver.status import Status
 
 _FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"
+# Runs of rows spread through a long series give its autocorrelation to about 0.01.
+_RUNS, _RUN_LENGTH = 16, 1024
 
 
 def require_enough_rows(likelihood: Likelihood, n: int, q: int) -> int:
@@ -46,20 +45,17 @@ def about_the_data(
     g: np.ndarray,
     rows: int,
     rank: int,
-    label: Callable[[int], str] = str,
 ) -> Iterator[str]:
-    """Reasons to doubt this method on these moments. `label` names a column."""
+    """Reasons to doubt this method on these moments."""
     if likelihood._affine_invariant:
         yield from _few_rows(likelihood, calibration, rows, rank)
-        yield from _nearly_dependent(g, rank)
+        yield from about_dependence(g, rank)
     if isinstance(calibration, SignFlip) and len(g) <= 5:
         yield (
             f"the test cannot reject at the 5% level: {len(g)} rows have only {2 ** (len(g) - 1)} "
             "distinct patterns of signs"
         )
     yield from _serial_correlation(likelihood, calibration, g)
-    if isinstance(likelihood, PenalizedEL):
-        yield from _penalized(likelihood, calibration, g, label)
 
 
 def _few_rows(
@@ -81,16 +77,37 @@ def _few_rows(
         )
 
 
-def _nearly_dependent(g: np.ndarray, rank: int) -> Iterator[str]:
-    if rank < 2:
+def about_dependence(g: np.ndarray, rank: int) -> Iterator[str]:
+    """Columns so near to dependent that the rank may not be the one that was meant."""
+    if g.shape[1] < 2 or rank < 1:
         return
-    scaled = g / np.maximum(np.abs(g).max(axis=0), np.finfo(float).tiny)
-    eigenvalues = np.linalg.eigvalsh(scaled.T @ scaled)
-    if eigenvalues[-rank] < 1e-13 * eigenvalues[-1]:
+    if rank < g.shape[1] and (spectrum := _spectrum(g)).size > rank and spectrum[rank] > 1e-13:
+        yield (
+            "a column is a combination of the others to about eleven digits, but not exactly, and "
+            "was left out. If it is a small variation about a large value, centre it first"
+        )
+    with np.errstate(all="ignore"):
+        gram = g.T @ g
+        gram /= np.outer(*[np.sqrt(np.diag(gram))] * 2)
+    if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[-rank] > 1e-11:
+        return
+    # A distant hypothesis makes the columns look alike too, until a typical row is taken off.
+    typical = g[np.argsort(np.abs(g).max(axis=1))[len(g) // 2]]
+    if all(_spectrum(view)[rank - 1] < 3e-7 for view in (g, g - typical)):
         yield (
             "the columns are linearly dependent to about six digits but not exactly, and were "
             "treated as independent. If one was computed from the others and rounded, drop it"
         )
+
+
+def _spectrum(g: np.ndarray) -> np.ndarray:
+    """Singular values over the largest, whatever the columns' units and however far an outlier."""
+    typical = np.quantile(np.abs(g), 0.75, axis=0)
+    typical = np.where(typical > 0, typical, np.abs(g).max(axis=0))
+    scaled = g / np.where(typical > 0, typical, 1)
+    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1)
+    values = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)
+    return values / max(values[0], np.finfo(float).tiny)
 
 
 def _serial_correlation(
@@ -100,6 +117,9 @@ def _serial_correlation(
         return
     if not likelihood.time_series and calibration._time_series:
         return
+    if len(g) > _RUNS * _RUN_LENGTH:
+        starts = np.linspace(0, len(g) - _RUN_LENGTH, _RUNS).astype(int)
+        g = np.concatenate([g[start : start + _RUN_LENGTH] for start in starts])
     correlations, errors = lag_one_correlations(g)
     # Chance alone takes the largest of q correlations past this about once in a thousand times.
     chance = math.sqrt(10.8 + 2 * math.log(max(correlations.size, 1))) * errors
@@ -118,27 +138,13 @@ def _serial_correlation(
         )
 
 
-def _penalized(
-    likelihood: PenalizedEL, calibration: Calibration, g: np.ndarray, label: Callable[[int], str]
-) -> Iterator[str]:
-    n, p = g.shape
-    if isinstance(calibration, Subsampling):
-        yield "Subsampling makes PenalizedEL very conservative. SignFlip() holds its level"
-    if isinstance(calibration, Conservative):
-        reach = p ** min(float(estimate_alpha(g, "invariant")), 0.5)
-        if reach < 5 * n / math.log(n):
-            yield (
-                f"the conservative test needs p^min(alpha, 1/2) (about {reach:.3g}) to far exceed "
-                f"n / log(n) ({n / math.log(n):.3g}), and here rejects too often. Use SignFlip()"
-            )
-    if likelihood.cross_fit:
-        return
-    ignored = np.flatnonzero((g == g[0]).all(axis=0) & (g[0] != 0))
-    if ignored.size:
-        more = f" (as do {ignored.size - 1} more)" if ignored.size > 1 else ""
+def about_gaps(likelihood: Likelihood, calibration: Calibration, kept: np.ndarray) -> Iterator[str]:
+    """Rows dropped from the middle of a time series."""
+    dropped = int(np.sum(~np.trim_zeros(kept))) if not kept.all() else 0
+    if dropped and (likelihood.time_series or calibration._time_series):
         yield (
-            f"{label(int(ignored[0]))} is constant and differs from its hypothesised mean{more}, "
-            "but PenalizedEL gives a constant column no weight. Use PenalizedEL(cross_fit=True)"
+            f"{dropped} of the rows dropped lay inside the series, so rows that were apart in "
+            "time were taken for neighbours. Fill the gaps, or use an unbroken stretch"
         )
 
 
@@ -154,32 +160,6 @@ def about_influence(
         yield (
             f"a handful of rows decide {', '.join(thin[:5])} (a small group, a rare level, a far "
             "tail or outliers), so intervals are likely to be too narrow. See influence()"
-        )
-
-
-def about_skewness(likelihood: Likelihood, g: np.ndarray, null: Null) -> Iterator[str]:
-    """Skewed columns raise the paper's K by about `2 c mean(skewness^2) / n`."""
-    if not isinstance(likelihood, PenalizedEL) or likelihood.cross_fit:
-        return
-    n, p = g.shape
-    z = g - g[0]
-    z = z[:, z.any(axis=0)]
-    z /= np.abs(z).max(axis=0)
-    z -= z.mean(axis=0)
-    z /= z.std(axis=0)
-    # The square of a sample skewness is biased upwards by its variance, which this takes off.
-    influence = z * (z * z - 3)
-    squared = np.sum(influence.mean(axis=0) ** 2 - influence.var(axis=0) / (n - 1)) / p
-    c = float(likelihood.c)
-    spread = c * math.sqrt(2 / p)
-    if isinstance(null, SimulatedNull) and null.statistics.size >= 19:
-        spread = float(np.subtract(*np.nanquantile(null.statistics, [0.84, 0.16]))) / 2
-    shift = 2 * c * squared / n
-    if squared > 0.1 and shift > 0.2 * spread > 0:
-        yield (
-            f"the columns are skewed, which raises this statistic by about {shift / spread:.1f} "
-            "null standard deviations and makes the p-value too small. "
-            "Use PenalizedEL(cross_fit=True)"
         )
 
 
@@ -203,6 +183,13 @@ def about_the_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
         yield (
             f"{failed} of {null.status.size} replicates did not converge. They were counted as "
             "exceeding the statistic, so the p-value may be too large"
+        )
+    bound = null.ceiling if isinstance(null, SimulatedNull) else None
+    if bound is not None and math.inf > float(null.critical_value(level)) > bound / 2:
+        yield (
+            f"on a subsample the adjusted statistic cannot exceed {bound:.3g}, which holds the "
+            "critical value down, so the test rejects too often. Use a larger size, a smaller a, "
+            "or the likelihood's default calibration"
         )
     yield from cannot_reject(ceiling, null, level)
 

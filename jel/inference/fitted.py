@@ -11,7 +11,7 @@ from jax import Array
 
 from jel.calibration.base import Calibration
 from jel.calibration.null import Null
-from jel.inference import advice
+from jel.inference import advice, intervals
 from jel.inference.inputs import checked_level
 from jel.inference.inversion import Profile
 from jel.inference.messages import warn
@@ -86,14 +86,7 @@ class Fit:
     @functools.cached_property
     def overidentification(self) -> HypothesisTest | None:
         """The test that all the moments can hold at once. None if there are none to spare."""
-        df = self._nulls.surplus.shape[1]
-        if df == 0:
-            return None
-        null = self._nulls.of_surplus(self.calibration, checked_key(0))
-        words = "all the moment conditions hold"
-        return self._result(
-            words, self._profile.least, Status.CONVERGED, df, self.calibration, null, 0
-        )
+        return self._overidentification(self.calibration, checked_key(0))
 
     def test(
         self,
@@ -112,7 +105,7 @@ class Fit:
         target, values = self._read(of, value)
         target, values = independent_part(target, values, np.linalg.cholesky(self.covariance))
         everything = np.eye(len(values))
-        null = self._nulls.of_target(target, everything, calibration, key)
+        null = self._nulls.of_target(target, calibration, key)
         found = self._profile.rays(
             target, everything[None], (values - target.estimates)[None]
         ).at_ends()
@@ -137,8 +130,8 @@ class Fit:
         calibration, key = self._method(calibration, key)
         target, values = self._read(of, value)
         null = self._nulls.of_largest(target, calibration, key)
-        statistics = self._each_statistic(target, values)
-        warn(advice.about_the_null(null, self._headroom, 0.95))
+        statistics = intervals.each_statistic(self._profile, target, values)
+        warn(advice.about_the_null(null, self._profile.headroom, 0.95))
         numbers = np.column_stack([target.estimates, values, statistics, null.pvalue(statistics)])
         columns = ["estimate", "value", "statistic", "pvalue"]
         return Table(f"Simultaneous tests, {calibration!r}", target.labels, columns, numbers)
@@ -157,17 +150,15 @@ class Fit:
         An unbounded end is infinite. An end that could not be found is NaN, with a warning. With
         `simultaneous`, all the intervals hold their true values at once with this probability.
         """
-        level, (calibration, key), target = (
-            checked_level(level),
-            self._method(calibration, key),
-            self._target(of),
-        )
+        level, (calibration, key) = checked_level(level), self._method(calibration, key)
+        target = self._target(of)
         if simultaneous:
             nulls = [self._nulls.of_largest(target, calibration, key)] * len(target.labels)
         else:
-            nulls = self._each_null(target, calibration, key)
+            nulls = self._nulls.of_each(target, calibration, key)
+        ends = intervals.interval_ends(self._profile, target, nulls, level)
         title = f"{100 * level:.4g}% {'simultaneous ' * simultaneous}intervals, {calibration!r}"
-        return Table(title, target.labels, ["lower", "upper"], self._ends(target, nulls, level))
+        return Table(title, target.labels, ["lower", "upper"], ends)
 
     def region(
         self,
@@ -182,25 +173,13 @@ class Fit:
 
         They lie on rays from the estimate. A ray that never leaves the region gives infinity.
         """
-        level, (calibration, key), target = (
-            checked_level(level),
-            self._method(calibration, key),
-            self._target(of),
-        )
-        spread = target.gradients @ self.covariance @ target.gradients.T
-        if spread.shape != (2, 2) or spread[0, 1] ** 2 >= (1 - 1e-12) * spread[0, 0] * spread[1, 1]:
-            raise ValueError(
-                f"a region needs two distinct quantities; got {', '.join(target.labels)}"
-            )
-        angles = np.linspace(
-            0, 2 * np.pi, whole_number("points", points, 3, 10_000), endpoint=False
-        )
-        offsets = np.column_stack([np.cos(angles), np.sin(angles)]) @ np.linalg.cholesky(spread).T
-        nulls = [self._nulls.of_target(target, np.eye(2), calibration, key)] * points
-        boundary = self._boundary(target, np.tile(np.eye(2), (points, 1, 1)), offsets, nulls, level)
-        return Table(
-            f"{100 * level:.4g}% region, {calibration!r}", range(points), target.labels, boundary
-        )
+        level, (calibration, key) = checked_level(level), self._method(calibration, key)
+        target, points = self._target(of), whole_number("points", points, 3, 10_000)
+        intervals.require_a_plane(self._profile, target)
+        null = self._nulls.of_target(target, calibration, key)
+        boundary = intervals.region_boundary(self._profile, target, null, level, points)
+        title = f"{100 * level:.4g}% region, {calibration!r}"
+        return Table(title, range(points), target.labels, boundary)
 
     def influence(self) -> Table:
         """To first order, the estimate less the estimate without each row.
@@ -217,25 +196,31 @@ class Fit:
             "Influence of each row", range(len(values)), [*self.names, "displacement"], values
         )
 
-    def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
-        """The table of `summary()` as a data frame."""
-        return self._table.to_frame(library)
+    def to_frame(
+        self,
+        library: Literal["pandas", "polars"] = "pandas",
+        *,
+        level: float = 0.95,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Any:
+        """The table of `summary` as a data frame."""
+        return self._table(checked_level(level), *self._method(calibration, key)).to_frame(library)
 
-    def summary(self) -> str:
-        """Each parameter's estimate, standard error and 95% interval, and the usual tests."""
-        facts = [("calibration", repr(self.calibration))]
-        if test := self.overidentification:
+    def summary(
+        self, level: float = 0.95, *, calibration: Calibration | None = None, key: Key = 0
+    ) -> str:
+        """Each parameter's estimate, standard error and interval, and the usual tests."""
+        level, (chosen, key) = checked_level(level), self._method(calibration, key)
+        facts = [("calibration", repr(chosen)), ("intervals", f"{100 * level:.4g}%")]
+        if test := self._overidentification(chosen, key):
             words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {test.pvalue:.4g}"
             facts.append(("over-identification", words))
         if self._setup.hypothesis is not None and not self._setup.coefficients:
-            test = self.test()
-            facts.append(
-                (
-                    "test",
-                    f"{test.hypothesis}: statistic {test.statistic:.4g}, p-value {test.pvalue:.4g}",
-                )
-            )
-        return self._report(facts, self._table)
+            test = self.test(calibration=calibration, key=key)
+            words = f"statistic {test.statistic:.4g}, p-value {test.pvalue:.4g}"
+            facts.append(("test", f"{test.hypothesis}: {words}"))
+        return self._report(facts, self._table(level, chosen, key))
 
     def __repr__(self) -> str:
         values = np.column_stack([self._profile.theta, self.standard_errors])
@@ -250,52 +235,40 @@ class Fit:
             facts.append(("dispersion", f"{self.dispersion:.6g}"))
         return text_report(self._title, facts, self.warnings, table._text())
 
-    @functools.cached_property
-    def _table(self) -> Table:
+    def _table(self, level: float, calibration: Calibration, key: Any) -> Table:
         target = self._target(None)
-        nulls = self._each_null(target, self.calibration, checked_key(0))
-        numbers = [target.estimates, self.standard_errors, self._ends(target, nulls, 0.95)]
+        nulls = self._nulls.of_each(target, calibration, key)
+        ends = intervals.interval_ends(self._profile, target, nulls, level)
+        numbers = [target.estimates, self.standard_errors, ends]
         columns = ["estimate", "std_error", "lower", "upper"]
         if self._setup.coefficients:
-            statistics = self._each_statistic(target, np.zeros(len(nulls)))
-            numbers += [
-                statistics,
-                np.array([a.pvalue(b) for a, b in zip(nulls, statistics, strict=True)]),
-            ]
+            statistics = intervals.each_statistic(self._profile, target, np.zeros(len(nulls)))
+            pvalues = [null.pvalue(value) for null, value in zip(nulls, statistics, strict=True)]
+            numbers += [statistics, np.array(pvalues)]
             columns += ["statistic", "pvalue"]
         return Table(self._title, self.names, columns, np.column_stack(numbers))
 
+    def _overidentification(self, calibration: Calibration, key: Any) -> HypothesisTest | None:
+        df = self._nulls.surplus.shape[1]
+        if df == 0:
+            return None
+        null, words = self._nulls.of_surplus(calibration, key), "all the moment conditions hold"
+        return self._result(words, self._profile.least, Status.CONVERGED, df, calibration, null, 0)
+
     def _curve(
         self, of: Any, level: float, calibration: Calibration | None, key: Key
-    ) -> tuple[str, np.ndarray, np.ndarray, np.ndarray, float]:
-        """One quantity's label, a grid of values, their statistics, its interval and height."""
+    ) -> intervals.Curve:
         target = self._target(of)
         if len(target.labels) != 1:
             raise ValueError(
                 f"a profile is of one quantity; choose from {', '.join(target.labels)}"
             )
-        (null,) = self._each_null(target, *self._method(calibration, key))
-        ends, centre = self._ends(target, [null], level)[0], target.estimates[0]
-        usual = 8 * np.sqrt(target.gradients[0] @ self.covariance @ target.gradients[0])
-        widths = np.where(np.isfinite(ends), 1.4 * np.abs(ends - centre), usual)
-        offsets = np.linspace(-widths[0], widths[1], 61)
-        found = self._profile.rays(target, np.ones((61, 1, 1)), offsets[:, None]).at_ends()
-        return (
-            target.labels[0],
-            centre + offsets,
-            found.statistic,
-            ends,
-            float(null.critical_value(level)),
-        )
+        (null,) = self._nulls.of_each(target, *self._method(calibration, key))
+        return intervals.profile_curve(self._profile, target, null, level)
 
     @property
     def _profile(self) -> Profile:
         return self._nulls.profile
-
-    @property
-    def _headroom(self) -> float:
-        """The ceiling of a profile statistic."""
-        return float(self.ratio.ceiling) - self._profile.least
 
     def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
         if calibration is None:
@@ -316,51 +289,6 @@ class Fit:
         of = self._setup.hypothesis if of is None else of
         with jax.enable_x64(True):
             return read_hypothesis(of, value, self.names, self._profile.theta, self._unravel)
-
-    def _each_null(self, target: Target, calibration: Calibration, key: Any) -> list[Null]:
-        rows = np.eye(len(target.labels))[:, None]
-        return [self._nulls.of_target(target, row, calibration, key) for row in rows]
-
-    def _each_statistic(self, target: Target, values: np.ndarray) -> np.ndarray:
-        selection = np.eye(len(values))[:, None]
-        found = self._profile.rays(
-            target, selection, (values - target.estimates)[:, None]
-        ).at_ends()
-        warn(_failures(found.statistic, target.labels, "the statistic"))
-        return np.maximum(found.statistic, 0)
-
-    def _ends(self, target: Target, nulls: list[Null], level: float) -> np.ndarray:
-        errors = np.sqrt(np.sum(target.gradients @ self.covariance * target.gradients, axis=1))
-        selection = np.repeat(np.eye(len(errors))[:, None], 2, axis=0)
-        offsets = np.outer(errors, [-1, 1]).reshape(-1, 1)
-        twice = [null for null in nulls for _ in range(2)]
-        return self._boundary(target, selection, offsets, twice, level).reshape(-1, 2)
-
-    def _boundary(
-        self,
-        target: Target,
-        selection: np.ndarray,
-        offsets: np.ndarray,
-        nulls: list[Null],
-        level: float,
-    ) -> np.ndarray:
-        distinct = {id(null): null for null in nulls}
-        notes = [
-            n
-            for null in distinct.values()
-            for n in advice.about_the_null(null, self._headroom, level)
-        ]
-        critical = {
-            identity: float(null.critical_value(level)) for identity, null in distinct.items()
-        }
-        heights = np.array([critical[id(null)] for null in nulls])
-        heights[heights >= self._headroom * (1 - 1e-9)] = np.inf
-        distances = self._profile.rays(target, selection, offsets).crossings(heights)
-        labels = [target.labels[np.argmax(rows[0])] for rows in selection]
-        warn(dict.fromkeys([*notes, *_failures(distances, labels, "a limit")]))
-        return (
-            selection @ target.estimates + np.where(offsets == 0, 0, distances[:, None]) * offsets
-        )
 
     def _result(
         self,
@@ -398,8 +326,3 @@ class Fit:
             _null=to_numpy(null),
             _ceiling=ceiling,
         )
-
-
-def _failures(values: np.ndarray, labels: list[str], what: str) -> Iterator[str]:
-    if failed := dict.fromkeys(labels[j] for j in np.flatnonzero(np.isnan(values))):
-        yield f"the search for {what} of {', '.join(failed)} did not converge, so it is NaN"

@@ -25,7 +25,7 @@ from jel.inference.messages import warn
 from jel.inference.model_data import read_for_function, read_for_model, read_weights
 from jel.inference.profile_null import Nulls
 from jel.inference.profiler import Profiler
-from jel.inference.running import chosen_calibration, quick_first, require_instance, to_numpy
+from jel.inference.running import chosen_calibration, observed_ratio, require_instance, to_numpy
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
@@ -173,7 +173,7 @@ def fit_prepared(
     covariance = basis @ np.linalg.solve(point.hessian[0] / 2, basis.T)
     covariance = (covariance + covariance.T) / 2
     g, slopes, solved_on = _linear_terms(moments, theta, shared, likelihood)
-    ratio = quick_first(lambda: likelihood(g, shared), lambda ratio: ratio.status)
+    ratio = observed_ratio(likelihood, g, weights)
     rank, count = int(ratio.rank), rows if weights is None else weights.sum()
     if rank < len(theta):
         raise ValueError(
@@ -181,13 +181,16 @@ def fit_prepared(
             f"{len(theta)} parameters. Some moment is constant, or a combination of the others"
         )
     pull, surplus = _combinations(solved_on, shared, slopes @ basis, basis, rank)
+    kept = np.ones(n, bool) if kept is None else kept
     notes = (
         *setup.warnings,
         *advice.about_the_data(likelihood, calibration, g, round(count), rank),
+        *advice.about_gaps(likelihood, calibration, kept),
         *advice.about_influence(g @ pull, weights, names),
     )
     warn(notes)
-    profile = Profile(profiler, theta, covariance, float(point.statistic[0]), count)
+    least = float(point.statistic[0])
+    profile = Profile(profiler, theta, covariance, least, float(ratio.ceiling) - least, count)
     return Fit(
         params=to_numpy(unravel(theta)),
         names=names,
@@ -202,7 +205,7 @@ def fit_prepared(
         _nulls=Nulls(profile, g, weights, pull, surplus),
         _unravel=unravel,
         _setup=setup,
-        _kept=np.ones(n, bool) if kept is None else kept,
+        _kept=kept,
     )
 
 
@@ -235,9 +238,8 @@ def _combinations(
     _, spreads, axes = np.linalg.svd(scaled, full_matrices=False)
     whitening = axes[:rank].T / spreads[:rank] / units[:, None]
     white, p = whitening.T @ slopes, len(basis)
-    return -whitening @ np.linalg.pinv(white).T @ basis.T, whitening @ np.linalg.svd(white)[0][
-        :, p:
-    ]
+    spare = np.linalg.svd(white)[0][:, p:]
+    return -whitening @ np.linalg.pinv(white).T @ basis.T, whitening @ spare
 
 
 def _check_likelihood(likelihood: Likelihood, weights: np.ndarray | None) -> None:

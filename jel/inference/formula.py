@@ -17,10 +17,11 @@ from jel.inference.inputs import (
     as_table,
     complete_rows,
     is_pandas,
+    kept_rows,
     named_columns,
     require_same_order,
 )
-from jel.inference.model_data import kept_rows, read_weights
+from jel.inference.model_data import read_weights
 from jel.likelihoods.base import Likelihood
 from jel.models.glm import FAMILIES, GLM
 

@@ -9,12 +9,13 @@ from jax import Array
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.estimation.hotelling import hotelling_statistic
+from jel.inference.advice import about_dependence
 from jel.inference.inputs import (
     Columns,
     Missing,
     as_table,
     as_vector,
-    complete_rows,
+    kept_rows,
     require_same_order,
 )
 from jel.inference.messages import warn
@@ -51,11 +52,13 @@ def mean_test(
     """
     table = as_table(x, "x")
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
-    (values,) = complete_rows([table], missing)
+    (values,), kept = kept_rows([table], missing)
     with np.errstate(over="ignore"):
         g = values - centre
     likelihood = EL() if likelihood is None else likelihood
-    return run_test(g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label)
+    return run_test(
+        g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label, kept
+    )
 
 
 def moment_test(
@@ -71,9 +74,11 @@ def moment_test(
     No parameter may have been estimated from the same data. The arguments are as in `mean_test`.
     """
     table = as_table(g, "g")
-    (values,) = complete_rows([table], missing)
+    (values,), kept = kept_rows([table], missing)
     likelihood = EL() if likelihood is None else likelihood
-    return run_test(values, likelihood, calibration, key, "the moments have mean 0", table.label)
+    return run_test(
+        values, likelihood, calibration, key, "the moments have mean 0", table.label, kept
+    )
 
 
 def coefficient_test(
@@ -92,11 +97,13 @@ def coefficient_test(
     `SplitEL()`, which takes any number of covariates and has most power against a small shift in
     many of them. `beta` is given like the mean of `mean_test`; the other arguments are the same.
     """
-    table, design, residuals, hypothesis = _regression(X, y, beta, missing)
-    with np.errstate(over="ignore", invalid="ignore"):
+    table, design, residuals, hypothesis, kept = _regression(X, y, beta, missing)
+    with np.errstate(all="ignore"):
         g = design * residuals[:, None]
+    if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
+        raise ValueError("the products of X and the residuals underflow float64; rescale the data")
     likelihood = SplitEL() if likelihood is None else likelihood
-    return run_test(g, likelihood, calibration, key, hypothesis, table.label)
+    return run_test(g, likelihood, calibration, key, hypothesis, table.label, kept)
 
 
 def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> HypothesisTest:
@@ -106,7 +113,7 @@ def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> 
     `sigma^2` its mean squared residual, and is compared with chi-square. It supposes errors of
     equal variance, and many more rows than covariates.
     """
-    _, design, residuals, hypothesis = _regression(X, y, beta, missing)
+    _, design, residuals, hypothesis, _ = _regression(X, y, beta, missing)
     n, p = design.shape
     if p >= n:
         raise ValueError(
@@ -115,9 +122,9 @@ def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> 
     with jax.enable_x64(True):
         statistic, rank = to_numpy(hotelling_statistic(design, residuals))
     null = chi_square_null(int(rank))
-    notes: tuple[str, ...] = ()
+    notes = tuple(about_dependence(design, int(rank)))
     if n < 20 * rank:
-        notes = (
+        notes += (
             f"with {n} rows for {rank} covariates this rejects too often. Use coefficient_test",
         )
     warn(notes)
@@ -138,19 +145,22 @@ def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> 
 
 def _regression(
     x: Any, y: Any, beta: Any, missing: Missing
-) -> tuple[Columns, np.ndarray, np.ndarray, str]:
-    """The covariates as read, their complete rows, the residuals, and the hypothesis in words."""
+) -> tuple[Columns, np.ndarray, np.ndarray, str, np.ndarray]:
+    """The covariates as read, their complete rows, the residuals, the hypothesis, the rows kept."""
     require_same_order(X=x, y=y)
     table, outcome = as_table(x, "X"), as_table(y, "y")
     if outcome.values.shape[1] != 1:
         raise ValueError(f"y must be a single column; got shape {outcome.values.shape}")
     coefficients = as_vector(beta, "beta", table.names, table.values.shape[1])
-    design, response = complete_rows([table, outcome], missing)
+    (design, response), kept = kept_rows([table, outcome], missing)
     with np.errstate(over="ignore", invalid="ignore"):
         residuals = response[:, 0] - design @ coefficients
     if not np.isfinite(residuals).all():
         raise ValueError("the residuals overflow float64; rescale the data")
-    return table, design, residuals, f"the coefficients are {_shown(coefficients)}"
+    rounding = 8 * np.finfo(float).eps * (np.abs(design) @ np.abs(coefficients))
+    if (np.abs(residuals) <= rounding).all():
+        residuals = np.zeros_like(residuals)  # an exact fit, whose errors are not data
+    return table, design, residuals, f"the coefficients are {_shown(coefficients)}", kept
 
 
 def _shown(vector: np.ndarray) -> str:

@@ -191,6 +191,14 @@ def complete_rows(
     return [array[keep] for array in arrays]
 
 
+def kept_rows(tables: Sequence[Columns], missing: Missing) -> tuple[list[np.ndarray], np.ndarray]:
+    """`complete_rows`, and a mark on each row that is among them."""
+    arrays = complete_rows(tables, missing)
+    if len(arrays[0]) == len(tables[0].values):
+        return arrays, np.ones(len(arrays[0]), bool)
+    return arrays, ~np.any([np.isnan(table.values).any(axis=1) for table in tables], axis=0)
+
+
 def _describe(tables: Sequence[Columns], is_bad: np.ufunc, kind: str) -> str:
     parts = []
     for table in tables:

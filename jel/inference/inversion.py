@@ -18,12 +18,17 @@ _FEW_ROWS = 25  # for each moment; with fewer, a profile often has more than one
 
 @dataclass(frozen=True)
 class Profile:
-    """The fitted problem. `least` is the statistic at the estimate, which profiles are above."""
+    """The fitted problem.
+
+    Profile statistics are measured from `least`, the statistic at the estimate, and never exceed
+    `headroom`.
+    """
 
     profiler: Profiler
     theta: np.ndarray
     covariance: np.ndarray
     least: float
+    headroom: float
     rows: float
 
     def rays(self, target: Target, selection: np.ndarray, offsets: np.ndarray) -> "Rays":

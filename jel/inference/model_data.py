@@ -12,6 +12,7 @@ from jel.inference.inputs import (
     Missing,
     as_table,
     complete_rows,
+    kept_rows,
     named_columns,
     require_same_order,
 )
@@ -70,12 +71,6 @@ def read_for_model(
     if layout == "samples":
         return (arrays[0][:, 0], arrays[0][:, 1].astype(int)), names, found, kept
     return arrays[0] if layout == "table" else tuple(arrays), names, found, kept
-
-
-def kept_rows(tables: list[Columns], missing: Missing) -> tuple[list[np.ndarray], np.ndarray]:
-    """`complete_rows`, and a mark on each row that is among them."""
-    arrays = complete_rows(tables, missing)
-    return arrays, ~np.any([np.isnan(table.values).any(axis=1) for table in tables], axis=0)
 
 
 def _samples(kind: str, data: Any) -> dict[str, Columns]:

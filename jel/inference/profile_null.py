@@ -5,7 +5,7 @@ the moments, one for each degree of freedom. So every calibration applies to tho
 goes further, and estimates the parameters again in each replicate.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ from jel.calibration.draws import random_indices
 from jel.calibration.null import Null, SimulatedNull
 from jel.calibration.resampling import Bootstrap
 from jel.calibration.wiener import WienerPaths
+from jel.estimation.search import Point
 from jel.inference.inversion import Profile
 from jel.inference.profiler import Constraints
 from jel.inference.running import calibrate, chi_square_null
@@ -41,29 +42,43 @@ class Nulls:
     weights: np.ndarray | None
     pull: np.ndarray  # (q, p)
     surplus: np.ndarray  # (q, rank - p): the combinations that theta cannot move
+    _latest: list[Any] = field(default_factory=list)
 
     @property
     def likelihood(self) -> Likelihood:
         """The fit's likelihood."""
         return self.profile.profiler.problem.likelihood
 
-    def of_target(
-        self, target: Target, selection: np.ndarray, calibration: Calibration, key: Any
-    ) -> Null:
-        """For the joint test of `selection @ target`."""
-        if isinstance(calibration, Bootstrap):
-            return self._refitted(
-                self.profile.rays(target, selection[None], np.zeros((1, len(selection)))).origin,
-                calibration,
-                key,
-            )
-        return self._linearised(self.pull @ (selection @ target.gradients).T, calibration, key)
+    def of_target(self, target: Target, calibration: Calibration, key: Any) -> Null:
+        """For the joint test of the target."""
+        return self._of_parts(target, np.eye(len(target.labels))[None], calibration, key)[0]
+
+    def of_each(self, target: Target, calibration: Calibration, key: Any) -> list[Null]:
+        """For the test of each component alone. The latest are kept for `summary` to reuse."""
+        seed = key if isinstance(key, np.ndarray) else jax.random.key_data(as_key(key))
+        question = np.asarray(seed).tobytes(), target.gradients.tobytes(), target.function
+        latest = self._latest[:]
+        if not (latest and latest[0] is calibration and latest[1] == question):
+            parts = np.eye(len(target.labels))[:, None]
+            latest = [calibration, question, self._of_parts(target, parts, calibration, key)]
+            self._latest[:] = latest
+        return latest[2]
 
     def of_surplus(self, calibration: Calibration, key: Any) -> Null:
         """For the test of the over-identifying moments."""
         if isinstance(calibration, Bootstrap):
-            return self._refitted(None, calibration, key)
+            return self._refitted(None, calibration, key)[0]
         return self._linearised(self.surplus, calibration, key)
+
+    def _of_parts(
+        self, target: Target, parts: np.ndarray, calibration: Calibration, key: Any
+    ) -> list[Null]:
+        """For the joint test of each `part @ target`."""
+        if isinstance(calibration, Bootstrap):
+            rays = self.profile.rays(target, parts, np.zeros(parts.shape[:2]))
+            return self._refitted(rays.origin, calibration, key)
+        pulls = (self.pull @ (part @ target.gradients).T for part in parts)
+        return [self._linearised(pull, calibration, key) for pull in pulls]
 
     def of_largest(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the largest of the statistics that test the target's components one at a time."""
@@ -117,8 +132,10 @@ class Nulls:
         rows = (self.moments @ combinations)[self._owners()]
         return rows - rows.mean(axis=0)
 
-    def _refitted(self, constraints: Constraints | None, calibration: Bootstrap, key: Any) -> Null:
-        """The statistic in resamples of a world where the estimate is true and the model holds."""
+    def _refitted(
+        self, constraints: Constraints | None, calibration: Bootstrap, key: Any
+    ) -> list[Null]:
+        """Each lane's statistic in resamples of a world where the fitted model is true."""
         n, q = self.moments.shape
         calibration.check(self.likelihood, n, q)
         owners, theta = self._owners(), self.profile.theta
@@ -133,18 +150,19 @@ class Nulls:
             starts = np.tile(theta, (len(counts), 1))
             free = profiler.search(starts, None, counts)
             if constraints is None:
-                parts.append((free.statistic, free.status))
+                parts.append([SimulatedNull(free.statistic, free.status)])
                 continue
-            held = profiler.search(starts, constraints.lanes(np.zeros(len(counts), int)), counts)
-            with np.errstate(invalid="ignore"):
-                excess = np.maximum(held.statistic - free.statistic, 0)
-            parts.append(
-                (
-                    np.where(np.isinf(held.statistic), np.inf, excess),
-                    np.maximum(held.status, free.status),
-                )
-            )
-        return SimulatedNull(*map(np.concatenate, zip(*parts, strict=True)))
+            hypotheses = (np.full(len(counts), k) for k in range(len(constraints.value)))
+            held = (profiler.search(starts, constraints.lanes(k), counts) for k in hypotheses)
+            parts.append([_excess(point, free) for point in held])
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def _excess(held: Point, free: Point) -> SimulatedNull:
+    with np.errstate(invalid="ignore"):
+        excess = np.maximum(held.statistic - free.statistic, 0)
+    statistics = np.where(np.isinf(held.statistic), np.inf, excess)
+    return SimulatedNull(statistics, np.maximum(held.status, free.status))
 
 
 @jax.jit

@@ -14,9 +14,11 @@ from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
 from jel.calibration.chi_square import Bartlett, ChiSquare
 from jel.calibration.defaults import default_calibration
 from jel.calibration.null import ChiSquareNull, Null, SimulatedNull
+from jel.calibration.subsampling import Subsampling
 from jel.inference import advice
 from jel.inference.messages import warn
 from jel.inference.result import HypothesisTest
+from jel.inference.wide_advice import about_wide_data
 from jel.keys import as_key, checked_key
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
@@ -51,8 +53,12 @@ def run_test(
     key: int | Array,
     hypothesis: str,
     label: Callable[[int], str],
+    kept: np.ndarray,
 ) -> HypothesisTest:
-    """Test that the float64 rows of `g` have mean zero. `label` names a column in messages."""
+    """Test that the float64 rows of `g` have mean zero.
+
+    `label` names a column in messages, and `kept` marks the user's rows that are in `g`.
+    """
     require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
     calibration, key = chosen_calibration(calibration, likelihood), checked_key(key)
     if not np.isfinite(g).all():
@@ -67,8 +73,9 @@ def run_test(
         notes = (
             *advice.about_the_status(Status(int(ratio.status))),
             *advice.about_the_null(null, float(ratio.ceiling), 0.95),
-            *advice.about_the_data(likelihood, calibration, g, rows, rank, label),
-            *advice.about_skewness(likelihood, g, null),
+            *advice.about_the_data(likelihood, calibration, g, rows, rank),
+            *advice.about_gaps(likelihood, calibration, kept),
+            *about_wide_data(likelihood, calibration, g, null, label),
         )
     warn(notes)
     return HypothesisTest(
@@ -94,7 +101,12 @@ def calibrate(
     require_room(calibration, likelihood, *g.shape)
     if isinstance(calibration, MonteCarlo):
         replicates = functools.partial(_replicates, calibration, likelihood, g, key)
-        return observed_ratio(likelihood, g), simulate_null(replicates, calibration.chunk_size)
+        ratio = observed_ratio(likelihood, g)
+        null = simulate_null(replicates, calibration.chunk_size)
+        if isinstance(calibration, Subsampling) and np.isfinite(ratio.ceiling):
+            subsample = g[: calibration._size(likelihood, *g.shape)]
+            null = replace(null, ceiling=float(_ceiling(likelihood, subsample)))
+        return ratio, null
     if type(calibration) is ChiSquare:
         ratio = observed_ratio(likelihood, g)
         return ratio, chi_square_null(int(ratio.rank))
@@ -118,16 +130,18 @@ def require_room(calibration: Calibration, likelihood: Likelihood, n: int, q: in
         require_memory(q * q * (n + q), f"Bartlett's factor for {q:,} moments", "use Bootstrap")
 
 
-def observed_ratio(likelihood: Likelihood, g: np.ndarray) -> Ratio:
+def observed_ratio(
+    likelihood: Likelihood, g: np.ndarray, counts: np.ndarray | None = None
+) -> Ratio:
     """The ratio on the data. Padded with rows of weight zero, many sizes share a compilation."""
     n, q = g.shape
     size = (
         padded_rows(n, q) if likelihood._affine_invariant and not likelihood.time_series else None
     )
     if size is None:
-        return quick_first(lambda: likelihood(g), lambda ratio: ratio.status)
+        return quick_first(lambda: likelihood(g, counts), lambda ratio: ratio.status)
     rows, weights = np.zeros((size, q)), np.zeros(size)
-    rows[:n], weights[:n] = g, 1
+    rows[:n], weights[:n] = g, 1 if counts is None else counts
     ratio = quick_first(lambda: likelihood(rows, weights), lambda ratio: ratio.status)
     shares = np.concatenate([ratio.probabilities[:n], ratio.probabilities[size:]])
     return replace(ratio, probabilities=shares)  # type: ignore[arg-type]
@@ -157,4 +171,9 @@ def to_numpy(tree: Any) -> Any:
 
 @jax.jit
 def _replicates(calibration: MonteCarlo, likelihood: Likelihood, g: Array, key: Any) -> Replicates:
-    return calibration._replicates(likelihood, g, as_key(key))
+    return calibration._replicates(likelihood, likelihood._for_null(g), as_key(key))
+
+
+@jax.jit
+def _ceiling(likelihood: Likelihood, g: Array) -> Array | float:
+    return likelihood(g).ceiling

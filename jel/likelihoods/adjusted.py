@@ -9,10 +9,10 @@ from jax import Array, lax
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.base import Likelihood, row_weights, tuning
 from jel.likelihoods.plain import empirical_ratio
-from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.likelihoods.ratio import Ratio, invalid_unless, marked
 from jel.solver.arrays import centre, dot, weighted_mean
-from jel.solver.linalg import standardizer
-from jel.solver.status import CONVERGED
+from jel.solver.columns import independent_columns, standardizer
+from jel.solver.status import CONVERGED, OUTSIDE_HULL, first_of
 
 Adjustment = float | Array | Literal["bartlett"] | None
 
@@ -46,6 +46,9 @@ class AdjustedEL(Likelihood):
             return two_point_ratio(g, weights, independent_factor(g, weights) / 2)
         return adjusted_ratio(g, weights, self.a)
 
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return isinstance(self.a, str)
+
     def _size(self, n: int, q: int) -> int:
         return super()._size(n, q) * (q if isinstance(self.a, str) else 1)
 
@@ -55,7 +58,8 @@ class BalancedEL(Likelihood):
     """Emerson and Owen's (2009) balanced adjustment, which has no ceiling.
 
     One extra row lies `s` standard deviations beyond zero, on the side away from the mean of the
-    rows. A second mirrors it in that mean, so the mean does not move.
+    rows. A second mirrors it in that mean, so the mean does not move. The statistic is infinite
+    only if zero is off the plane that the rows lie in, as with a constant column that is not zero.
 
     Args:
         s: How far beyond zero the first row lies, in Mahalanobis distance.
@@ -72,11 +76,22 @@ class BalancedEL(Likelihood):
         weights = row_weights(g, weights)
         s, valid = tuning(self.s, g)
         n, mean = weights.sum(), weighted_mean(g, weights)
-        white = dot(mean, standardizer(centre(g, weights), weights))
+        basis = standardizer(centre(g, weights), weights)
+        white = dot(mean, basis)
         squared_distance = dot(white, white) * (n - 1) / n
         beyond = s * mean * lax.rsqrt(jnp.where(squared_distance > 0, squared_distance, 1))
         ratio = _with_rows(g, weights, jnp.stack([-beyond, 2 * mean + beyond]), 1.0)
-        return invalid_unless(valid & (n > 1), ratio)
+        return invalid_unless(valid & (n > 1), outside_unless_spanned(ratio, g, weights, basis))
+
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return True
+
+
+def outside_unless_spanned(ratio: Ratio, g: Array, weights: Array, basis: Array) -> Ratio:
+    """Along a direction that the standardizing `basis` lacks, any distance is infinite."""
+    rank = independent_columns(jnp.where(weights[:, None] > 0, g, 0)).sum()
+    unreachable = rank > jnp.any(basis != 0, axis=0).sum()
+    return marked(ratio, first_of((unreachable, OUTSIDE_HULL), otherwise=ratio.status))
 
 
 def adjusted_ratio(rows: Array, weights: Array, a: float | Array, scale: float = 1.0) -> Ratio:

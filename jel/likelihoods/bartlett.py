@@ -7,7 +7,7 @@ from jax.tree_util import Partial
 
 from jel.batch import Replicates, map_replicates
 from jel.solver.arrays import centre, dot, einsum
-from jel.solver.linalg import standardizer
+from jel.solver.columns import standardizer
 
 BIAS_REPLICATES = 64
 

@@ -1,7 +1,7 @@
 """The protocol that every likelihood follows."""
 
 import abc
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 
 from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.settings import Settings
-from jel.solver.arrays import centre
+from jel.solver.arrays import centre, dot
+from jel.solver.columns import conditioned, conditioner, tamed
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +62,14 @@ class Likelihood(Settings, abc.ABC):
     def _adapted(self, g: np.ndarray) -> Self:
         """This likelihood with the settings it leaves open fixed from the data."""
         return self
+
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        """Whether it is affine invariant, and spreads each row over many of those it uses."""
+        return False
+
+    def _for_null(self, g: Array) -> Array:
+        """Moments with the same null distribution, on which a calibration loses no digits."""
+        return conditioned(g) if self._affine_invariant else g
 
     def _rows(self, g: Array) -> Array:
         """The rows that are solved on, before any pseudo-rows."""
@@ -140,7 +149,15 @@ def _evaluate(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
         weights = weights.astype(g.dtype)
         usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
         weights, valid = jnp.where(usable, weights, 1), valid & usable
-    return invalid_unless(valid, likelihood.ratio(g, weights))
+    if not likelihood._mixes_rows(*g.shape):
+        return invalid_unless(valid, likelihood.ratio(g, weights))
+    counts = None if likelihood.time_series or weights is None else row_weights(g, weights)
+    g = g if counts is None else tamed(g, counts)
+    if g.shape[1] == 1:
+        return invalid_unless(valid, likelihood.ratio(g, weights))
+    basis = conditioner(g, counts)
+    ratio = likelihood.ratio(dot(g, basis), weights)
+    return invalid_unless(valid, replace(ratio, multiplier=dot(basis, ratio.multiplier)))
 
 
 @jax.jit

@@ -4,15 +4,17 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, two_point_ratio
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import Likelihood, row_weights
-from jel.likelihoods.block_length import length_from_data, length_from_shape
+from jel.likelihoods.block_length import length_from_data, length_from_shape, rank_of
 from jel.likelihoods.plain import empirical_ratio
 from jel.likelihoods.ratio import Ratio
+from jel.solver.columns import without_cancelled
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,12 @@ class FixedBlocks(Likelihood):
             raise ValueError(f"the block length {length} is longer than the series ({n} rows)")
         return length
 
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return 8 * (self._length(n, q) + self.step) > n
+
     def _rows(self, g: Array) -> Array:
-        return block_means(g, self._length(*g.shape), self.step)
+        means = block_means(g, self._length(*g.shape), self.step)
+        return without_cancelled(means, jnp.mean(jnp.abs(g), axis=0))
 
     def _scale(self, g: Array, blocks: Array) -> float:
         """n / (Q M) makes up for overlap. Blocks with gaps between them have none."""
@@ -51,9 +57,9 @@ class FixedBlocks(Likelihood):
         return len(g) / (len(blocks) * length) if self.step <= length else 1.0
 
     def _adapted(self, g: np.ndarray) -> Self:
-        return replace(
-            self, length=length_from_data(g) if self.length == "auto" else self._length(*g.shape)
-        )
+        if self.length == "auto":
+            return replace(self, length=length_from_data(g))
+        return replace(self, length=self._length(len(g), rank_of(g)))
 
 
 @dataclass(frozen=True)
@@ -97,6 +103,9 @@ class AdjustedBlockEL(FixedBlocks):
         return adjusted_block_ratio(
             blocks, weights, self.a, len(g), self._scale(g, blocks), disjoint
         )
+
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return isinstance(self.a, str) or super()._mixes_rows(n, q)
 
     def _size(self, n: int, q: int) -> int:
         return super()._size(n, q) * (8 * q if isinstance(self.a, str) else 1)

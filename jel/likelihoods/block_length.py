@@ -13,6 +13,12 @@ def length_from_shape(n: int, q: int) -> int:
     return min(round(n ** (1 / 3)), _longest(n, q))
 
 
+def rank_of(g: np.ndarray) -> int:
+    """The number of moments that count towards a block length: at least 1."""
+    scaled = g / np.maximum(np.abs(g).max(axis=0), np.finfo(float).tiny)
+    return max(1, int(np.linalg.matrix_rank(scaled)))
+
+
 def lag_one_correlations(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lag-1 autocorrelation of each column that is not constant, and its standard error.
 
@@ -40,4 +46,4 @@ def length_from_data(g: np.ndarray) -> int:
     if rho.size == 0:
         return 1
     best = (1.5 * n * np.mean((2 * rho / (1 - rho**2)) ** 2)) ** (1 / 3)
-    return int(np.clip(round(best), 1, _longest(n, rho.size)))
+    return int(np.clip(round(best), 1, _longest(n, rank_of(g))))

@@ -41,7 +41,8 @@ def cross_fitted_gram(g: Array) -> Array:
 
     identity = jnp.eye(n, dtype=bool)
     off_diagonal = jnp.where(identity, 0, (n - 2) * sums)
-    return jnp.where(identity, jnp.maximum(p, -smallest_eigenvalue(off_diagonal)), off_diagonal)
+    diagonal = jnp.where(jnp.any(g != 0), jnp.maximum(p, -smallest_eigenvalue(off_diagonal)), 0)
+    return jnp.where(identity, diagonal, off_diagonal)
 
 
 def _among_the_rest(g: Array, totals: Array) -> Array:

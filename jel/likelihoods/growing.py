@@ -15,6 +15,7 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import adjusted_block_ratio
 from jel.likelihoods.plain import empirical_ratio
 from jel.likelihoods.ratio import Ratio
+from jel.solver.columns import without_cancelled
 
 _WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "constant": np.ones_like,
@@ -46,7 +47,11 @@ class ProgressiveBlockEL(Likelihood):
         if count == 0:
             raise ValueError("the first progressive block needs 2 rows; got 1")
         block = np.repeat(np.arange(count), 2 * np.arange(1, count + 1))
-        return jax.ops.segment_sum(g[: len(block)], block, count, indices_are_sorted=True)
+        sums = jax.ops.segment_sum(g[: len(block)], block, count, indices_are_sorted=True)
+        return without_cancelled(sums, 2 * count * jnp.mean(jnp.abs(g), axis=0))
+
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return True
 
     def ratio(self, g: Array, weights: Array | None) -> Ratio:
         blocks = self._rows(g)
@@ -74,6 +79,9 @@ class ExpansiveBlockEL(Likelihood):
     def __post_init__(self) -> None:
         self._check_choice("weight", _WEIGHTS)
         self._check_choice("scans", ["forward", "both"])
+
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return True
 
     def _rows(self, g: Array) -> Array:
         w = jnp.asarray(_WEIGHTS[self.weight](np.arange(1, len(g) + 1) / len(g)), g.dtype)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jel.likelihoods.adjusted import outside_unless_spanned
 from jel.likelihoods.base import Likelihood, Variants, row_weights, tuning
 from jel.likelihoods.cross_fit import cross_fitted_gram
 from jel.likelihoods.ratio import Ratio, invalid_unless, marked
@@ -19,9 +20,9 @@ from jel.solver.arrays import (
     rescale_columns,
     weighted_mean,
 )
-from jel.solver.linalg import independent_columns, soft_standardizer, standardizer
-from jel.solver.penalized import PenalizedSolution, gram_of, matrix_product, solve_penalized
-from jel.solver.status import OUTSIDE_HULL, first_of
+from jel.solver.columns import soft_standardizer, standardizer, tamed
+from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
+from jel.solver.penalized_mean import solve_for_mean
 
 
 @dataclass(frozen=True)
@@ -63,14 +64,12 @@ class PenalizedEL(Likelihood):
             return self._flipped(g).ratio(row_weights(g, None), value_only=False)
 
         c, valid = tuning(self.c, g)
-        weights = row_weights(g, weights)
-        units = power_of_two(jnp.max(jnp.abs(g), axis=0))
+        g = g if weights is None else tamed(g, row_weights(g, weights))
+        weights, units = row_weights(g, weights), power_of_two(jnp.max(jnp.abs(g), axis=0))
         g = g / units[None]
-        centred = centre(g, weights)
-        scales = inverse_root(weighted_mean(centred**2, weights))
-        white_mean = weighted_mean(g, weights) * scales
-        value, solution, pull = _solve(centred * scales[None], white_mean, c / g.shape[1], weights)
-        ratio = _as_ratio(value, solution, pull * scales / units, scales > 0)
+        scales = inverse_root(weighted_mean(centre(g, weights) ** 2, weights))
+        solution, pull = solve_for_mean(g, weights, scales, c / g.shape[1])
+        ratio = _as_ratio(solution.value, solution, pull * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 
     def _size(self, n: int, q: int) -> int:
@@ -98,7 +97,8 @@ class MahalanobisEL(Likelihood):
 
     Args:
         h: How much the constraint may give. None is `1 / sqrt(n)`. The statistic is near
-            chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`.
+            chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`. Below
+            about 1e-6 (2e-3 in float32) rounding would decide it, and the status is NOT_CONVERGED.
     """
 
     h: float | Array | None = None
@@ -112,16 +112,13 @@ class MahalanobisEL(Likelihood):
         weights = row_weights(g, weights)
         h, valid = tuning(lax.rsqrt(weights.sum()) if self.h is None else self.h, g)
         basis = self._standardizer(g, weights)
-        white_mean = dot(weighted_mean(g, weights), basis)
-        value, solution, pull = _solve(
-            dot(centre(g, weights), basis), white_mean, 1 / (2 * h**2), weights
-        )
+        solution, pull = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
         used = jnp.any(basis != 0, axis=0)
-        ratio = _as_ratio(value, solution, dot(basis, pull), used, factor=2)
-        # Along a direction in which the rows do not vary, any distance is infinite.
-        unreachable = independent_columns(jnp.where(weights[:, None] > 0, g, 0)).sum() > used.sum()
-        status = first_of((unreachable, OUTSIDE_HULL), otherwise=ratio.status)
-        return invalid_unless(valid, marked(ratio, status))
+        ratio = _as_ratio(solution.value, solution, dot(basis, pull), used, factor=2)
+        return invalid_unless(valid, outside_unless_spanned(ratio, g, weights, basis))
+
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return True
 
     def _standardizer(self, g: Array, weights: Array) -> Array:
         return standardizer(centre(g, weights), weights)
@@ -131,22 +128,11 @@ class MahalanobisEL(Likelihood):
 class SoftEL(MahalanobisEL):
     """`MahalanobisEL` with a floor under each variance, so that it is never infinite."""
 
+    def _mixes_rows(self, n: int, q: int) -> bool:
+        return False
+
     def _standardizer(self, g: Array, weights: Array) -> Array:
         return soft_standardizer(g, weights, eps(g) ** 0.5)
-
-
-def _solve(
-    centred: Array, mean: Array, strength: Array, weights: Array
-) -> tuple[Array, PenalizedSolution, Array]:
-    """-log R under the penalty `n * strength * |M|^2`, the solution, and `2 * strength * M`.
-
-    Here `M = mean + centred' p`. Keeping the two apart saves digits far from the hypothesis.
-    """
-    n = weights.sum()
-    linear = 2 * strength * dot(centred, mean)
-    solution = solve_penalized(gram_of(jnp.sqrt(2 * strength) * centred), linear, weights / n)
-    value = n * jnp.maximum(solution.value + strength * dot(mean, mean), 0)
-    return value, solution, 2 * strength * (mean + dot(solution.probabilities, centred))
 
 
 def _as_ratio(

@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 from jel.likelihoods.base import Likelihood, Variants, row_weights
 from jel.likelihoods.ratio import Ratio, marked
 from jel.solver.arrays import centre, divide
+from jel.solver.columns import drop_dependent_columns
+from jel.solver.design import shares_rows
 from jel.solver.dual import solve_dual
-from jel.solver.lanes import shares_rows
-from jel.solver.linalg import drop_dependent_columns
 
 
 @dataclass(frozen=True)

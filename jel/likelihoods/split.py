@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jel.keys import as_key
-from jel.likelihoods.base import Likelihood, Variants
+from jel.likelihoods.base import Likelihood, Variants, row_weights
 from jel.likelihoods.plain import EL, empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import power_of_two
+from jel.solver.columns import tamed, without_cancelled
 from jel.solver.status import CONVERGED
 
 
@@ -40,19 +41,30 @@ class SplitEL(Likelihood):
             as_key(self.shuffle)
 
     def _rows(self, g: Array) -> Array:
+        return self._split(g, None)[0]
+
+    def _split(self, g: Array, weights: Array | None) -> tuple[Array, Array]:
+        """The columns (W, W*), and the unit of g in which its products do not overflow."""
         m = len(g) // 2
         if m == 0:
             raise ValueError("SplitEL needs at least 2 rows to make a pair; got 1")
         if self.shuffle is not None:
             g = jax.random.permutation(as_key(self.shuffle), g)
-        g = g / _unit(g)
-        first, second = g[:m], g[m : 2 * m]
-        return jnp.stack([jnp.sum(first * second, axis=1), jnp.sum(first + second, axis=1)], axis=1)
+        g = g[: 2 * m]
+        if weights is not None:
+            g = tamed(g, jnp.tile(row_weights(g[:m], weights), 2))
+        unit = power_of_two(jnp.max(jnp.abs(g)))
+        first, second = g[:m] / unit, g[m:] / unit
+        # Shares of a whole have a constant total, so their W* is zero but for rounding.
+        totals = without_cancelled(
+            jnp.sum(first + second, axis=1, keepdims=True), jnp.sum(jnp.abs(g / unit)) / m
+        )
+        return jnp.column_stack([jnp.sum(first * second, axis=1), totals]), unit
 
     def ratio(self, g: Array, weights: Array | None) -> Ratio:
-        ratio = empirical_ratio(self._rows(g), weights)
-        units = jnp.stack([_unit(g), jnp.ones((), g.dtype)])
-        multiplier = jnp.where(ratio.status == CONVERGED, ratio.multiplier, 0) / _unit(g) / units
+        rows, unit = self._split(g, weights)
+        ratio, units = empirical_ratio(rows, weights), jnp.stack([unit, jnp.ones_like(unit)])
+        multiplier = jnp.where(ratio.status == CONVERGED, ratio.multiplier, 0) / unit / units
         return replace(ratio, multiplier=jnp.where(ratio.status == CONVERGED, multiplier, jnp.nan))
 
     def _size(self, n: int, q: int) -> int:
@@ -60,8 +72,3 @@ class SplitEL(Likelihood):
 
     def _reweighted(self, g: Array) -> Variants:
         return EL()._reweighted(self._rows(g))
-
-
-def _unit(g: Array) -> Array:
-    """The unit in which products of two moments do not overflow."""
-    return power_of_two(jnp.max(jnp.abs(g)))

@@ -68,10 +68,11 @@ def weighted_mean(rows: Array, weights: Array) -> Array:
 
 def centre(rows: Array, weights: Array | None = None) -> Array:
     """The rows less their mean. A constant column becomes exactly zero."""
+    fixed = lax.stop_gradient(rows)
     if weights is None:
-        shifted = rows - rows[:1]
+        shifted = rows - fixed[:1]
         return shifted - shifted.mean(axis=0, keepdims=True)
-    shifted = rows - rows[jnp.argmax(weights)][None]
+    shifted = rows - fixed[jnp.argmax(weights)][None]
     return shifted - weighted_mean(shifted, weights)[None]
 
 

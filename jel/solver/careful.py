@@ -18,7 +18,8 @@ import numpy as np
 from jax import Array
 
 from jel.solver.arrays import dot, eps, iterate, power_of_two
-from jel.solver.linalg import independent_scaled_columns, orthogonalize, typical_scales
+from jel.solver.columns import independent_scaled_columns, typical_scales
+from jel.solver.linalg import orthogonalize
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,

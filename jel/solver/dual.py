@@ -8,8 +8,9 @@ from jax.custom_batching import custom_vmap
 
 from jel.solver.arrays import divide, dot, einsum
 from jel.solver.careful import DualSolution, solve_carefully
+from jel.solver.columns import whitener
 from jel.solver.lanes import solve_batch
-from jel.solver.linalg import solve_positive, whitener
+from jel.solver.linalg import solve_positive
 from jel.solver.quick import is_quick
 from jel.solver.status import CONVERGED
 

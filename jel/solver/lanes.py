@@ -14,62 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import dot, einsum, eps, iterate, log1p, tie
+from jel.solver.arrays import eps, iterate, log1p, tie
 from jel.solver.careful import DualSolution, solve_carefully
+from jel.solver.design import design_for
 from jel.solver.linalg import solve_lanes
 from jel.solver.quick import is_quick
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
 
 _MAX_STEPS = 24
-_MAX_PRODUCTS = 2**22  # entries in the table of column products
-_MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
-_MAX_FUSED = 8  # columns up to which a sum of terms beats a matrix product
 _MAX_FALL = 0.8  # the share of any z that one step may remove
-
-
-class _Design:
-    """The two products that a Newton step needs, each in the form that suits the shapes."""
-
-    def __init__(self, rows: Array) -> None:
-        n, q = rows.shape[-2:]
-        self.q = q
-        self.columns = jnp.swapaxes(rows, -1, -2)
-        self.present = jnp.atleast_2d(jnp.any(self.columns != 0, axis=-1)).T
-        self.shared = rows.ndim == 2
-        self.table = None
-        if shares_rows(n, q) if self.shared else q <= _MAX_OWN_TABLE:
-            # With the products of columns made once, the Hessians are a single matrix product.
-            left, right = np.triu_indices(q)
-            products = self.columns[..., left, :] * self.columns[..., right, :]
-            self.table = jnp.concatenate([self.columns, products], axis=-2)
-            self.place = np.zeros((q, q), np.int32)
-            self.place[left, right] = self.place[right, left] = q + np.arange(len(left))
-        else:
-            self.bordered = jnp.concatenate([rows, jnp.ones_like(rows[..., :1])], axis=-1)
-
-    def times(self, multiplier: Array) -> Array:
-        """`rows @ multiplier` in each lane."""
-        columns = self.columns[None] if self.shared else self.columns
-        if self.q <= _MAX_FUSED:
-            terms = [multiplier[j][:, None] * columns[:, j] for j in range(self.q)]
-            return sum(terms[1:], terms[0])
-        # Folded into the product, the transpose would keep XLA from its fastest routine.
-        multiplier = lax.optimization_barrier(multiplier.T)
-        return (
-            dot(multiplier, self.columns)
-            if self.shared
-            else dot(multiplier[:, None], columns)[:, 0]
-        )
-
-    def sums(self, weights: Array) -> tuple[Array, Array]:
-        """The weighted sums of the rows, and of their outer products."""
-        if self.table is None:
-            columns = self.columns[None] if self.shared else self.columns
-            sums = einsum("...pn,...nq->...pq", columns * weights[:, None], self.bordered)
-            sums = sums.transpose(1, 2, 0)
-            return sums[:, -1], sums[:, :-1]
-        sums = einsum("mn,bn->mb" if self.shared else "bmn,bn->mb", self.table, weights)
-        return sums[: self.q], sums[self.place]
 
 
 class _State(NamedTuple):
@@ -78,15 +31,9 @@ class _State(NamedTuple):
     steps: Array
 
 
-def shares_rows(n: int, q: int) -> bool:
-    """Whether lanes that differ only in their weights get by on one copy of the rows."""
-    return n * q * q <= 2 * _MAX_PRODUCTS
-
-
 def solve_batch(rows: Array, weights: Array) -> DualSolution:
     """Solve the dual for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
-    lanes = len(rows) if rows.ndim == 3 else len(weights)
-    solution = _newton(_Design(rows), jnp.atleast_2d(weights), lanes)
+    solution = _newton(rows, jnp.atleast_2d(weights))
     if is_quick():
         return solution._replace(
             status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status)
@@ -94,8 +41,9 @@ def solve_batch(rows: Array, weights: Array) -> DualSolution:
     return _finish_open_lanes(solution, rows, weights)
 
 
-def _newton(design: _Design, weights: Array, lanes: int) -> DualSolution:
-    q, active = design.q, weights > 0
+def _newton(rows: Array, weights: Array) -> DualSolution:
+    lanes, q = len(rows) if rows.ndim == 3 else len(weights), rows.shape[-1]
+    design, active = design_for(rows, lanes), weights > 0
     lightest = jnp.min(jnp.where(active, weights, jnp.inf), axis=1)
     identity = np.eye(q, dtype=bool)[:, :, None]
     unused = jnp.where(identity & ~design.present[None], jnp.ones((), weights.dtype), 0)
@@ -138,7 +86,7 @@ def _newton(design: _Design, weights: Array, lanes: int) -> DualSolution:
         _State(
             jnp.zeros((q, lanes), weights.dtype), jnp.full(lanes, RUNNING, jnp.int8), jnp.int32(0)
         ),
-        design.columns,
+        rows,
         weights,
     )
     multiplier = jnp.where((end.status == CONVERGED)[None], end.multiplier, 0)

@@ -13,16 +13,10 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jel.solver.arrays import (
-    centre,
     divide,
     dot,
-    eps,
-    inverse_root,
-    power_of_two,
     tie,
-    weighted_mean,
 )
-from jel.solver.quick import is_quick
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -94,67 +88,6 @@ def orthogonalize(columns: Array, tolerance: float = 0.0) -> tuple[Array, Array,
     start = jnp.concatenate([columns, jnp.eye(k, dtype=columns.dtype)], axis=1), negligible
     work, norms = lax.fori_loop(0, k, project_out, tie(start))
     return work[:, :n], work[:, n:], norms
-
-
-def typical_scales(rows: Array) -> Array:
-    """For each column, a power of two near the upper quartile of its non-zero magnitudes.
-
-    The largest entry would let one outlier hide the rest; a mean or median would follow
-    entries that are only rounding error.
-    """
-    info = jnp.finfo(rows.dtype)
-    integer = jnp.dtype(f"int{info.bits}")
-    exponents = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(rows)), integer) >> info.nmant
-    present = jnp.sum(exponents > 0, axis=0, dtype=jnp.int32)
-
-    def bisect(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, bit = state
-        reaching = jnp.sum(exponents >= (found + bit)[None], axis=0, dtype=jnp.int32)
-        return jnp.where(reaching > present // 4, found + bit, found), bit >> 1
-
-    start = jnp.zeros(rows.shape[1], integer), jnp.asarray(2 ** (info.nexp - 1), integer)
-    found, _ = lax.fori_loop(0, info.nexp, bisect, tie(start, rows))
-    return power_of_two(lax.bitcast_convert_type(found << info.nmant, rows.dtype))
-
-
-def independent_scaled_columns(rows: Array) -> Array:
-    """`independent_columns` of rows already divided by their `typical_scales`."""
-    clipped = rows / jnp.maximum(1, jnp.max(jnp.abs(rows), axis=1, keepdims=True))
-    return orthogonalize(clipped.T, eps(rows) ** (2 / 3))[2] > 0
-
-
-def independent_columns(rows: Array) -> Array:
-    """Mark the columns that are not, to rounding error, combinations of earlier ones."""
-    rows = lax.stop_gradient(rows)
-    return independent_scaled_columns(rows / typical_scales(rows)[None])
-
-
-def whitener(rows: Array, keep: Array) -> Array:
-    """A (q, q) matrix T such that `rows @ T` has orthonormal columns, or zero where not kept."""
-    scales = power_of_two(jnp.max(jnp.abs(rows), axis=0))
-    _, combinations, norms = orthogonalize(jnp.where(keep[None], rows / scales[None], 0).T)
-    return combinations.T * inverse_root(norms)[None] / scales[:, None]
-
-
-def drop_dependent_columns(rows: Array) -> Array:
-    """Zero each column that is a combination of earlier ones, to keep lanes on the fast path."""
-    return rows if is_quick() else jnp.where(independent_columns(rows)[None], rows, 0)
-
-
-def standardizer(centred: Array, weights: Array) -> Array:
-    """A `whitener` that gives centred rows the identity as their weighted covariance."""
-    present = weights > 0
-    root = jnp.where(present, jnp.sqrt(jnp.where(present, weights, 1) / weights.sum()), 0)
-    keep = independent_columns(jnp.where(present[:, None], centred, 0))
-    return whitener(centred * root[:, None], keep)
-
-
-def soft_standardizer(rows: Array, weights: Array, floor: float) -> Array:
-    """A `standardizer` that gives each column at least `floor` of its mean as its spread."""
-    mean = weighted_mean(rows, weights)
-    stacked = jnp.concatenate([centre(rows, weights), floor * jnp.diag(mean)])
-    shares = jnp.concatenate([weights / weights.sum(), jnp.ones_like(mean)])
-    return standardizer(stacked, shares) / jnp.sqrt(shares.sum())
 
 
 def solve_symmetric(matrix: Array, rhs: Array) -> Array:

@@ -103,9 +103,7 @@ def solve_penalized(
     start = state_at(shares, z, pull, jnp.ones((), z.dtype), jnp.int32(0))
     end = iterate(lambda state: state.status == RUNNING, step, start, quadratic)
 
-    # As p sums to 1, adding sum(p - s) changes nothing but cancels the rounding in p.
-    growth = jnp.where(active, end.probabilities * inverse_shares, 1)
-    value = dot(shares, growth - 1 - log(growth)) + dot(end.probabilities, end.pull / 2 + linear)
+    value = divergence(end.probabilities, shares) + dot(end.probabilities, end.pull / 2 + linear)
     status = first_of((~jnp.isfinite(value), NOT_CONVERGED), otherwise=end.status)
     solved = status == CONVERGED
     return PenalizedSolution(
@@ -114,6 +112,13 @@ def solve_penalized(
         jnp.where(solved, end.denominators, 1),
         status,
     )
+
+
+def divergence(p: Array, shares: Array) -> Array:
+    """`-sum(s * log(p / s))`. Not differentiable."""
+    # As p sums to 1, adding sum(p - s) changes nothing but cancels the rounding in p.
+    growth = jnp.where(shares > 0, p * divide(1.0, shares), 1)
+    return dot(shares, growth - 1 - log(growth))
 
 
 class _Search(NamedTuple):

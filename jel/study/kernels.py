@@ -69,9 +69,8 @@ def decision(
         return whole_null(likelihood, calibration, shift, data, key)._replace(null=None)
     g = _moments(data, shift)
     ratio = likelihood(g)
-    return _curtailed(
-        ratio, calibration._replicates(likelihood, finite_moments(g)[0], key), significance
-    )
+    g = likelihood._for_null(finite_moments(g)[0])
+    return _curtailed(ratio, calibration._replicates(likelihood, g, key), significance)
 
 
 def _curtailed(ratio: Ratio, replicates: Replicates, significance: Array) -> Outcome:

@@ -57,6 +57,7 @@ def test_the_chi_square_pvalue_has_a_gradient(rng):
         (jel.LimitLaw(), jel.PenalizedEL(cross_fit=True), 2, "limit of PenalizedEL"),
         (jel.WienerPaths(), jel.PenalizedEL(), 2, "how the columns are correlated"),
         (jel.Subsampling(30), jel.EL(), 2, "must be smaller than the data"),
+        (jel.Subsampling(), jel.ProgressiveBlockEL(1.0), 2, "no interior in 2 dimensions"),
         (jel.Subsampling(4), jel.BlockEL(5), 2, "on subsamples of 4 rows"),
         (jel.SieveBootstrap(), jel.BlockEL(1), 14, "needs at least 32 rows"),
         (jel.BlockBootstrap(length=20), jel.BlockEL(), 2, "fewer than 2"),

@@ -36,6 +36,13 @@ def test_degrees_of_freedom_are_the_rank(rng):
     assert (outside.statistic, outside.pvalue, outside.status.name) == (np.inf, 0, "OUTSIDE_HULL")
 
 
+@quiet
+def test_a_gap_inside_a_time_series_is_named():
+    x, methods = matrix("nile") - 900, (jel.BlockEL(), jel.ChiSquare())
+    x[[0, 40, 41, 99]] = np.nan
+    assert "2 of the rows dropped" in str(jel.mean_test(x, 0, *methods, missing="drop").warnings)
+
+
 def rounded_sum(rng):
     x = rng.normal(size=(100, 2)).astype(np.float32)
     return np.column_stack([x, x.sum(axis=1)])
@@ -64,6 +71,32 @@ def rounded_sum(rng):
             jel.PenalizedEL(),
             None,
             "column 7 of x is constant and differs",
+        ),
+        (
+            lambda r: (
+                r.normal(size=(30, 200)) * np.where(np.arange(6000) == 607, 1e5, 1).reshape(30, 200)
+            ),
+            jel.PenalizedEL(cross_fit=True),
+            None,
+            "row 3 of column 7 of x is .* little power",
+        ),
+        (
+            lambda r: r.normal(size=(30, 200)),
+            jel.PenalizedEL(),
+            jel.LimitLaw("boundary"),
+            "not dependent enough.*SignFlip",
+        ),
+        (
+            lambda r: r.normal(size=(100, 3)) * [1, 1e3, 1],
+            jel.SplitEL(),
+            jel.ChiSquare(),
+            "column 1 of x are over 100 times",
+        ),
+        (
+            lambda r: r.normal(size=(100, 3)),
+            jel.AdjustedBlockEL(),
+            jel.Subsampling(),
+            "on a subsample the adjusted statistic cannot exceed",
         ),
     ],
 )

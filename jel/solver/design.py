@@ -1,0 +1,126 @@
+"""The two products that a Newton step needs, each in the form that suits the shapes.
+
+Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise.
+"""
+
+import abc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jel.solver.arrays import dot, einsum, tie
+
+_MAX_PRODUCTS = 2**22  # entries in the table of column products
+_MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
+_MAX_FUSED = 8  # columns up to which a sum of terms beats a matrix product
+_BLOCK_ENTRIES = 2**15  # a block of rows, and its copies, stay in a CPU's cache
+_LEAST_BLOCK = 512  # rows; fewer would starve the matrix product
+
+
+class Design(abc.ABC):
+    """Rows (lanes, n, q), or (n, q) if the lanes share them."""
+
+    present: Array  # (q, lanes or 1): whether a column has an entry that is not zero
+
+    @abc.abstractmethod
+    def times(self, multiplier: Array) -> Array:
+        """`rows @ multiplier` in each lane."""
+
+    @abc.abstractmethod
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        """The weighted sums of the rows, and of their outer products."""
+
+
+def design_for(rows: Array, lanes: int) -> Design:
+    """The fastest form for this backend and shape."""
+    n, q = rows.shape[-2:]
+    block = max(_BLOCK_ENTRIES // q, _LEAST_BLOCK)
+    if lanes == 1 and n >= 8 * block and jax.default_backend() == "cpu":
+        return _InBlocks(rows.reshape(n, q), block)
+    tabled = shares_rows(n, q) if rows.ndim == 2 else q <= _MAX_OWN_TABLE
+    return _Tabled(rows) if tabled else _Bordered(rows)
+
+
+def shares_rows(n: int, q: int) -> bool:
+    """Whether lanes that differ only in their weights get by on one copy of the rows."""
+    return n * q * q <= 2 * _MAX_PRODUCTS
+
+
+class _ByColumns(Design):
+    def __init__(self, rows: Array) -> None:
+        self.q, self.shared = rows.shape[-1], rows.ndim == 2
+        self.columns = jnp.swapaxes(rows, -1, -2)
+        self.present = jnp.atleast_2d(jnp.any(self.columns != 0, axis=-1)).T
+
+    def times(self, multiplier: Array) -> Array:
+        columns = self.columns[None] if self.shared else self.columns
+        if self.q <= _MAX_FUSED:
+            terms = [multiplier[j][:, None] * columns[:, j] for j in range(self.q)]
+            return sum(terms[1:], terms[0])
+        # Folded into the product, the transpose would keep XLA from its fastest routine.
+        multiplier = lax.optimization_barrier(multiplier.T)
+        if self.shared:
+            return dot(multiplier, self.columns)
+        return dot(multiplier[:, None], columns)[:, 0]
+
+
+class _Tabled(_ByColumns):
+    """With the products of columns made once, the Hessians are a single matrix product."""
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        left, right = np.triu_indices(self.q)
+        products = self.columns[..., left, :] * self.columns[..., right, :]
+        self.table = jnp.concatenate([self.columns, products], axis=-2)
+        self.place = np.zeros((self.q, self.q), np.int32)
+        self.place[left, right] = self.place[right, left] = self.q + np.arange(len(left))
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        sums = einsum("mn,bn->mb" if self.shared else "bmn,bn->mb", self.table, weights)
+        return sums[: self.q], sums[self.place]
+
+
+class _Bordered(_ByColumns):
+    """A column of ones makes both sums one product in each lane."""
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        self.bordered = _with_ones(rows)
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        columns = self.columns[None] if self.shared else self.columns
+        sums = einsum("...pn,...nq->...pq", columns * weights[:, None], self.bordered)
+        sums = sums.transpose(1, 2, 0)
+        return sums[:, -1], sums[:, :-1]
+
+
+class _InBlocks(Design):
+    """One long lane, a block of rows at a time. Copying all the rows costs more than a step."""
+
+    def __init__(self, rows: Array, block: int) -> None:
+        self.rows, self.block = rows, block
+        self.present = jnp.any(rows != 0, axis=0)[:, None]
+
+    def times(self, multiplier: Array) -> Array:
+        return dot(self.rows, multiplier[:, 0])[None]
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        (n, q), block = self.rows.shape, self.block
+
+        def add_block(k: Array, sums: Array) -> Array:
+            # The last block ends with the rows, and so overlaps the one before it.
+            start = jnp.minimum(k * block, n - block)
+            rows = lax.dynamic_slice_in_dim(self.rows, start, block)
+            is_new = start + jnp.arange(block, dtype=start.dtype) >= k * block
+            some = jnp.where(is_new, lax.dynamic_slice_in_dim(weights[0], start, block), 0)
+            return sums + dot(lax.optimization_barrier(rows.T) * some[None], _with_ones(rows))
+
+        zeros = tie(jnp.zeros((q, q + 1), weights.dtype), self.rows, weights)
+        sums = lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // block)), add_block, zeros)[..., None]
+        return sums[:, -1], sums[:, :-1]
+
+
+def _with_ones(rows: Array) -> Array:
+    return jnp.concatenate([rows, jnp.ones_like(rows[..., :1])], axis=-1)
