@@ -78,6 +78,13 @@ def _memory() -> float:
     return min(limits)
 
 
+def shareable_array(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty float64 array, aligned so that XLA on the CPU can read it without a copy."""
+    memory = np.empty(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + math.prod(shape)].reshape(shape)
+
+
 def padded_rows(n: int, q: int) -> int | None:
     """A round number of rows, at least n. None if a solve costs more than padding could save."""
     if n * q * q > _MAX_CHUNK_ENTRIES or n > 2**14:

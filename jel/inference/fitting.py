@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jel.batch import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import Bartlett
+from jel.compiling import compiled, is_brief
 from jel.estimation.approach import approach, mean_moments
 from jel.estimation.estimate import as_parameters
 from jel.estimation.problem import Frame, Problem
@@ -153,9 +154,10 @@ def fit_prepared(
 
     # Weights of one let bootstrap replicates share the compiled search.
     shared = None if likelihood.time_series else np.ones(n) if weights is None else weights
-    near = to_numpy(_approach(Problem(moments, EL(), shared), theta))
+    brief = is_brief(16 * n * q * theta.size)
+    near = to_numpy(compiled(approach, brief)(Problem(moments, EL(), shared), theta))
     _require_identified(near.frame, names, near.theta)
-    likelihood = likelihood._adapted(_linear_terms(moments, near.theta, shared)[0])
+    likelihood = likelihood._adapted(_linear_terms(moments, near.theta, shared, brief)[0])
     rows = advice.require_enough_rows(likelihood, n, q)
     calibration.check(likelihood, n, q)
     if isinstance(calibration, Bartlett) and q > 1:
@@ -172,7 +174,7 @@ def fit_prepared(
     theta, basis = point.theta[0], near.frame.basis
     covariance = basis @ np.linalg.solve(point.hessian[0] / 2, basis.T)
     covariance = (covariance + covariance.T) / 2
-    g, slopes, solved_on = _linear_terms(moments, theta, shared, likelihood)
+    g, slopes, solved_on = _linear_terms(moments, theta, shared, brief, likelihood)
     ratio = observed_ratio(likelihood, g, weights)
     rank, count = int(ratio.rank), rows if weights is None else weights.sum()
     if rank < len(theta):
@@ -209,11 +211,9 @@ def fit_prepared(
     )
 
 
-_approach = jax.jit(approach)
 _call = jax.jit(lambda function, theta: function(theta))
 
 
-@jax.jit
 def _terms(problem: Problem, theta: Array) -> tuple[Array, Array]:
     return problem.rows(theta), jax.jacfwd(mean_moments, 1)(problem, theta)
 
@@ -222,10 +222,10 @@ _solved_rows = jax.jit(lambda likelihood, g: likelihood._rows(g))
 
 
 def _linear_terms(
-    moments: Partial, theta: np.ndarray, weights: Any, likelihood: Likelihood = EL()
+    moments: Partial, theta: np.ndarray, weights: Any, brief: bool, likelihood: Likelihood = EL()
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The moments, the derivative of their mean, and the rows that the likelihood solves on."""
-    g, slopes = to_numpy(_terms(Problem(moments, EL(), weights), theta))
+    g, slopes = to_numpy(compiled(_terms, brief)(Problem(moments, EL(), weights), theta))
     return g, slopes, np.asarray(_solved_rows(likelihood, g)) if likelihood.time_series else g
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jel.batch import shareable_array
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.estimation.hotelling import hotelling_statistic
@@ -54,7 +55,7 @@ def mean_test(
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
     (values,), kept = kept_rows([table], missing)
     with np.errstate(over="ignore"):
-        g = values - centre
+        g = np.subtract(values, centre, out=shareable_array(values.shape))
     likelihood = EL() if likelihood is None else likelihood
     return run_test(
         g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label, kept

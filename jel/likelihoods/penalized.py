@@ -18,11 +18,12 @@ from jel.solver.arrays import (
     inverse_root,
     power_of_two,
     rescale_columns,
-    weighted_mean,
+    variances,
 )
 from jel.solver.columns import soft_standardizer, standardizer, tamed
 from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.penalized_mean import solve_for_mean
+from jel.solver.wide import row_combination, scaled_gram_product
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class PenalizedEL(Likelihood):
         g = g if weights is None else tamed(g, row_weights(g, weights))
         weights, units = row_weights(g, weights), power_of_two(jnp.max(jnp.abs(g), axis=0))
         g = g / units[None]
-        scales = inverse_root(weighted_mean(centre(g, weights) ** 2, weights))
+        scales = inverse_root(variances(g, weights))
         solution, pull = solve_for_mean(g, weights, scales, c / g.shape[1])
         ratio = _as_ratio(solution.value, solution, pull * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
@@ -171,17 +172,13 @@ def _cross_fitted_ratio(
     )
 
 
-def _scaled_gram_product(g: Array, scales: Array, vector: Array) -> Array:
-    return dot(scales * dot(vector, g), g.T)
-
-
 def _flipped_ratio(
     g: Array, centred: Array, mean: Array, variance: Array, strength: Array, signs: Array
 ) -> Ratio:
     """K of `signs * g`, without a copy of g for each vector of signs."""
-    balance, drift = signs.mean(), dot(signs, centred) / len(signs)
+    balance, drift = signs.mean(), row_combination(signs, centred) / len(signs)
     gross = variance + mean**2 * (1 - balance**2)
-    variances = gross - drift * (drift + 2 * balance * mean)
-    used = variances > 64 * eps(g) * gross  # a flip can make a column constant
-    scales = divide(strength, jnp.where(used, variances, 0))
-    return _solve_signed(Partial(_scaled_gram_product, g, scales), signs, used)
+    spreads = gross - drift * (drift + 2 * balance * mean)
+    used = spreads > 64 * eps(g) * gross  # a flip can make a column constant
+    scales = divide(strength, jnp.where(used, spreads, 0))
+    return _solve_signed(Partial(scaled_gram_product, g, scales), signs, used)

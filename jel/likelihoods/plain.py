@@ -34,15 +34,19 @@ class EL(Likelihood):
     def _reweighted(self, g: Array) -> Variants:
         n, q = g.shape
         rows = drop_dependent_columns(centre(g))
-        return Variants(
-            Partial(empirical_ratio, rows), n, n + q * q if shares_rows(n, q) else n * q
-        )
+        return Variants(Partial(_replicate, rows), n, n + q * q if shares_rows(n, q) else n * q)
 
 
-def empirical_ratio(rows: Array, weights: Array | None, scale: float = 1.0) -> Ratio:
+def _replicate(rows: Array, weights: Array) -> Ratio:
+    return empirical_ratio(rows, weights, value_only=True)
+
+
+def empirical_ratio(
+    rows: Array, weights: Array | None, scale: float = 1.0, value_only: bool = False
+) -> Ratio:
     """Plain EL of the rows, with the statistic `-2 * scale * log R`."""
     weights = row_weights(rows, weights)
-    solution = solve_dual(rows, weights)
+    solution = solve_dual(rows, weights, value_only)
     ratio = Ratio(
         statistic=2 * scale * solution.value,
         log_ratio=-solution.value,

@@ -76,6 +76,23 @@ def centre(rows: Array, weights: Array | None = None) -> Array:
     return shifted - weighted_mean(shifted, weights)[None]
 
 
+@jax.custom_jvp
+def variances(rows: Array, weights: Array) -> Array:
+    """The weighted variance of each column, with the sum of the weights as its divisor."""
+    return weighted_mean(centre(rows, weights) ** 2, weights)
+
+
+@variances.defjvp
+def _variances_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # Moving the mean changes nothing to first order, which saves several passes over the rows.
+    (rows, weights), (d_rows, d_weights) = primals, tangents
+    value, centred = variances(rows, weights), centre(rows, weights)
+    change = jnp.sum(2 * weights[:, None] * centred * d_rows, axis=0) + dot(d_weights, centred**2)
+    return value, (change - d_weights.sum() * value) / weights.sum()
+
+
 def inverse_root(squares: Array) -> Array:
     """`1 / sqrt(squares)` where they are positive and 0 elsewhere, with finite derivatives."""
     positive = squares > 0

@@ -1,5 +1,7 @@
 """The empirical likelihood dual: the way in, and its derivatives."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,45 +20,46 @@ from jel.solver.status import CONVERGED
 _SMALL_PROBLEM = 20_000
 
 
-@custom_vmap
-def _solve(rows: Array, weights: Array) -> DualSolution:
-    n, q = rows.shape
-    if n * q * q <= _SMALL_PROBLEM and not is_quick():
-        return solve_carefully(rows, weights)
-    return jax.tree.map(lambda leaf: leaf[0], solve_batch(rows[None], weights))
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(rows: Array, weights: Array, value_only: bool) -> DualSolution:
+    @custom_vmap
+    def one(rows: Array, weights: Array) -> DualSolution:
+        n, q = rows.shape
+        if n * q * q <= _SMALL_PROBLEM and not is_quick():
+            return solve_carefully(rows, weights)
+        return jax.tree.map(lambda leaf: leaf[0], solve_batch(rows[None], weights, value_only))
+
+    @one.def_vmap
+    def many(
+        lanes: int, batched: list[bool], rows: Array, weights: Array
+    ) -> tuple[DualSolution, DualSolution]:
+        if lanes:
+            solution = solve_batch(rows, weights, value_only)
+        else:
+            axes = [0 if flag else None for flag in batched]
+            solution = jax.vmap(solve_carefully, axes)(rows, weights)
+        return solution, jax.tree.map(lambda _: True, solution)
+
+    return one(rows, weights)
 
 
-@_solve.def_vmap
-def _solve_vmapped(
-    lanes: int, batched: list[bool], rows: Array, weights: Array
-) -> tuple[DualSolution, DualSolution]:
-    solution = (
-        solve_batch(rows, weights)
-        if lanes
-        else jax.vmap(solve_carefully, [0 if flag else None for flag in batched])(rows, weights)
-    )
-    return solution, jax.tree.map(lambda _: True, solution)
-
-
-_traced_once = jax.jit(_solve)
-
-
-@jax.custom_jvp
-def solve_dual(rows: Array, weights: Array) -> DualSolution:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def solve_dual(rows: Array, weights: Array, value_only: bool = False) -> DualSolution:
     """Maximise `sum(weights * log(1 + rows @ multiplier))` over the multiplier.
 
     The weights must be finite and non-negative, and not all zero. Derivatives of any order come
-    from the implicit function theorem, and are zero unless the status is CONVERGED.
+    from the implicit function theorem, and are zero unless the status is CONVERGED. The value's
+    error is the square of the multiplier's, so with `value_only` the steps may stop one sooner.
     """
-    return _traced_once(rows, weights)
+    return _solve(rows, weights, value_only)
 
 
 @solve_dual.defjvp
 def _solve_dual_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    value_only: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[DualSolution, DualSolution]:
     # Calling the solve itself makes this rule differentiable in turn.
-    solution = solve_dual(*primals)
+    solution = solve_dual(*primals, value_only)
     solved = solution.status == CONVERGED
     # Masking the outputs of a failed lane would let 0 * NaN through: replace its inputs.
     rows, weights, d_rows, d_weights = (jnp.where(solved, x, 0) for x in (*primals, *tangents))

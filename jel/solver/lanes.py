@@ -31,9 +31,11 @@ class _State(NamedTuple):
     steps: Array
 
 
-def solve_batch(rows: Array, weights: Array) -> DualSolution:
+def solve_batch(rows: Array, weights: Array, value_only: bool) -> DualSolution:
     """Solve the dual for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
-    solution = _newton(rows, jnp.atleast_2d(weights))
+    # After a step whose decrement is d, the value is within about d^2 / 2 of the optimum.
+    tolerance = eps(rows) ** (0.38 if value_only and rows.dtype == jnp.float64 else 2 / 3)
+    solution = _newton(rows, jnp.atleast_2d(weights), tolerance)
     if is_quick():
         return solution._replace(
             status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status)
@@ -41,7 +43,7 @@ def solve_batch(rows: Array, weights: Array) -> DualSolution:
     return _finish_open_lanes(solution, rows, weights)
 
 
-def _newton(rows: Array, weights: Array) -> DualSolution:
+def _newton(rows: Array, weights: Array, tolerance: float) -> DualSolution:
     lanes, q = len(rows) if rows.ndim == 3 else len(weights), rows.shape[-1]
     design, active = design_for(rows, lanes), weights > 0
     lightest = jnp.min(jnp.where(active, weights, jnp.inf), axis=1)
@@ -71,7 +73,7 @@ def _newton(rows: Array, weights: Array) -> DualSolution:
         status = first_of(
             (~sound, NOT_CONVERGED),
             (may_fall_far & (fall <= 0), OUTSIDE_HULL),
-            (jnp.abs(bound) < eps(z) ** (2 / 3), CONVERGED),
+            (jnp.abs(bound) < tolerance, CONVERGED),
             otherwise=RUNNING,
         )
         return _State(

@@ -50,11 +50,12 @@ def _at_optimum(value: Array, problem: tuple[Array, ...], p: Array, z: Array) ->
 
 @_at_optimum.defjvp
 def _at_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    _, problem, p, z = primals
+    (_, (rows, *others), p, z), (d_rows, *d_others) = primals, tangents[1]
 
-    def objective(rows: Array, weights: Array, basis: Array, strength: Array) -> Array:
-        mean = _mapped(dot(p, rows), basis)
-        logs = jnp.log(jnp.where(z > 0, z, 1))
-        return dot(weights, logs) + weights.sum() * strength * dot(mean, mean)
+    def objective(mean: Array, weights: Array, basis: Array, strength: Array) -> Array:
+        logs, white = jnp.log(jnp.where(z > 0, z, 1)), _mapped(mean, basis)
+        return dot(weights, logs) + weights.sum() * strength * dot(white, white)
 
-    return _at_optimum(*primals), jax.jvp(objective, problem, tangents[1])[1]
+    d_mean = jnp.sum(p[:, None] * d_rows, axis=0)  # unlike a product, its transpose fuses
+    d_value = jax.jvp(objective, (dot(p, rows), *others), (d_mean, *d_others))[1]
+    return _at_optimum(*primals), d_value

@@ -110,6 +110,8 @@ def test_the_bootstrap_estimates_again_in_each_replicate(means):
         rows = np.repeat(x[:, 0] - x[:, 0].mean(), counts)
         assert result.null_distribution[index] == pytest.approx(direct.el(rows), rel=1e-7)
     end = fit.confint(0.9, "a", calibration=jel.Bootstrap(19), key=5)[0, 0]
+    table = fit.to_frame(level=0.9, calibration=jel.Bootstrap(19), key=5)
+    assert table.loc["a", "lower"] == pytest.approx(end, rel=1e-8)
     assert direct.el(x[:, 0] - end) == pytest.approx(result.critical_value(0.9))
     with pytest.warns(jel.JelWarning, match="too few"):
         assert list(fit.confint(0.99, "a", calibration=jel.Bootstrap(19))[0]) == [-np.inf, np.inf]

@@ -1,0 +1,52 @@
+"""Products with a matrix of many columns, a block of columns at a time.
+
+A block stays in a CPU's cache while every lane uses it. Whole, a wide matrix is copied for each
+product, and runs at a third of the speed.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jel.solver.arrays import dot, tie
+
+_BLOCK_ENTRIES = 2**15
+_LEAST_BLOCK = 128  # columns; fewer would starve the matrix product
+
+
+def row_combination(vector: Array, matrix: Array) -> Array:
+    """`vector @ matrix`."""
+
+    def fill(result: Array, block: Array, start: Array, _: Array) -> Array:
+        return lax.dynamic_update_slice_in_dim(result, dot(vector, block), start, 0)
+
+    return _fold(fill, jnp.zeros_like(matrix[0]), matrix, vector)
+
+
+def scaled_gram_product(matrix: Array, scales: Array, vector: Array) -> Array:
+    """`matrix @ diag(scales) @ matrix.T @ vector`."""
+
+    def add(total: Array, block: Array, start: Array, is_new: Array) -> Array:
+        some = jnp.where(is_new, lax.dynamic_slice_in_dim(scales, start, len(is_new)), 0)
+        return total + dot(some * dot(vector, block), block.T)
+
+    return _fold(add, jnp.zeros_like(vector), matrix, scales, vector)
+
+
+def _fold(step: Callable[..., Array], init: Array, matrix: Array, *inputs: Array) -> Array:
+    """The last block ends with the matrix, so `step` is told which of its columns are new."""
+    n, p = matrix.shape
+    width = max(_BLOCK_ENTRIES // n, _LEAST_BLOCK)
+    if p < 4 * width or jax.default_backend() != "cpu":
+        return step(init, matrix, jnp.int32(0), jnp.ones(p, bool))
+    count = -(-p // width)
+    width = -(-p // (8 * count)) * 8
+
+    def one(k: Array, state: Array) -> Array:
+        start = jnp.minimum(k * width, p - width)
+        is_new = start + jnp.arange(width, dtype=start.dtype) >= k * width
+        return step(state, lax.dynamic_slice_in_dim(matrix, start, width, 1), start, is_new)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), one, tie(init, matrix, *inputs))
