@@ -4,6 +4,7 @@ import functools
 import importlib.util
 import shutil
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -41,6 +42,29 @@ def statsmodels_statistic(g):
     if g.shape[1] == 1:
         return DescStat(g[:, 0]).test_mean(0)[0]
     return DescStat(g).mv_test_mean(np.zeros(g.shape[1]))[0]
+
+
+_INTERVAL = """
+import sys, time, numpy as np, statsmodels.api as sm
+data = np.load(sys.argv[1])
+fit, start = sm.OLS(data["y"], sm.add_constant(data["x"])).fit(), time.perf_counter()
+ends = fit.conf_int_el(int(sys.argv[2]))
+print(time.perf_counter() - start, *ends)
+"""
+
+
+def statsmodels_interval(x, y, column, patience=60):
+    """One coefficient's interval. It can take very long: past `patience`, there is no answer."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(path := Path(folder, "data.npz"), x=x, y=y)
+        command = [sys.executable, "-c", _INTERVAL, str(path), str(column)]
+        try:
+            # The extra time is for its imports.
+            output = subprocess.run(command, capture_output=True, check=True, timeout=patience + 15)
+        except subprocess.TimeoutExpired:
+            return Timing(patience, None)
+    seconds, *ends = map(float, output.stdout.split())
+    return Timing(seconds, np.array(ends))
 
 
 def dense_newton(g):

@@ -148,7 +148,7 @@ def intervals():
     y = x.sum(axis=1) + RNG.normal(size=500)
     frame = {"y": y, **{f"x{j}": x[:, j] for j in range(10)}}
     fit = timed(lambda: jel.glm("y ~ .", frame))
-    ours, melt, loop, gap = timed(lambda: np.asarray(fit.answer.confint())), None, None, "skipped"
+    ours, melt, loop, gap = timed(lambda: np.asarray(fit.answer.confint())), None, *["skipped"] * 2
     widths = np.diff(ours.answer, axis=1)
     if peers.has("melt"):
         theirs = peers.melt("intervals", np.column_stack([y, x]))
@@ -156,17 +156,16 @@ def intervals():
         require_agreement(gap, 0, 0.05)  # melt's search stops early
         gap = f"{gap:.1e} widths"
     if peers.has("statsmodels"):
-        import statsmodels.api as sm
-
-        peer = sm.OLS(y, sm.add_constant(x)).fit()
-        theirs = timed(lambda: peer.conf_int_el(1), rounds=1)
-        require_agreement(ours.answer[1], theirs.answer, 1e-3)
-        loop = 11 * theirs.seconds
+        theirs = peers.statsmodels_interval(x, y, 1)
+        if theirs.answer is not None:
+            require_agreement(ours.answer[1], theirs.answer, 1e-3)
+        loop = versus(11 * theirs.seconds, ours.seconds)
+        loop = loop if theirs.answer is not None else f"stopped; over {loop}"
     row = [
         duration(ours.seconds),
         versus(melt, ours.seconds),
         gap,
-        versus(loop, ours.seconds),
+        loop,
         duration(fit.compile_seconds),
     ]
     show(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.dependence import estimate_alpha, estimate_kappa
-from jel.calibration.limit_laws import Conservative, LimitLaw
+from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
 from jel.calibration.null import NormalNull, Null, SimulatedNull
 from jel.calibration.subsampling import Subsampling
 from jel.likelihoods.base import Likelihood
@@ -64,6 +64,15 @@ def _calibration(
             yield (
                 f"the conservative test needs p^min(alpha, 1/2) (about {reach:.3g}) to far exceed "
                 f"n / log(n) ({n / math.log(n):.3g}), and here rejects too often. Use SignFlip()"
+            )
+    if isinstance(calibration, Normal) and isinstance(null, NormalNull):
+        # Dividing by sample variances raises the mean of K by about 3 / n of itself.
+        bias = 3 * null.mean / n
+        if bias > 0.3 * null.deviation:
+            yield (
+                f"with {n} rows for {p} columns the statistic lies about "
+                f"{bias / null.deviation:.1f} standard deviations above the normal law, so the "
+                "test rejects too often. Use SignFlip()"
             )
     if isinstance(calibration, LimitLaw) and calibration.case != "non-ergodic":
         # These laws keep only the long lags. The first few alone give K this much spread.

@@ -47,6 +47,13 @@ class Likelihood(Settings, abc.ABC):
     chi_square: ClassVar[bool] = True
     _affine_invariant: ClassVar[bool] = False  # unchanged by any invertible map of the columns
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A built-in likelihood's shortcuts would bypass a user's own definition of its ratio.
+        if "ratio" in vars(cls) and not cls.__module__.startswith("jel."):
+            for name in ("_affine_invariant", "_mixes_rows", "_reweighted", "_flipped"):
+                setattr(cls, name, vars(Likelihood)[name])
+
     def __call__(self, g: ArrayLike, weights: ArrayLike | None = None) -> Ratio:
         """The ratio for the hypothesis that the rows of `g`, (n, q) or (n,), have mean zero.
 

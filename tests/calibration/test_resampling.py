@@ -161,3 +161,14 @@ def test_pvalues_and_critical_values_tell_the_same_story():
     for level in (0.5, 0.8, 0.85, 0.9, 0.99):
         for s in np.arange(0, 20, 0.5):
             assert (null.pvalue(s) <= 1 - level + 1e-12) == (s > null.critical_value(level))
+
+
+def test_a_subclass_of_a_built_in_likelihood_is_resampled_by_its_own_definition(rng):
+    class Clipped(jel.EL):
+        def ratio(self, g, weights):
+            return super().ratio(g.clip(-1, 1), weights)
+
+    x = rng.normal(size=30)
+    counts = random_counts(jax.random.fold_in(jax.random.key(0), 0), 30, int)
+    expected = direct.el(np.repeat((x - x.mean()).clip(-1, 1), counts))
+    assert jel.Bootstrap(3)(Clipped(), x).null.statistics[0] == pytest.approx(expected, rel=1e-9)

@@ -87,6 +87,12 @@ def rounded_sum(rng):
             "not dependent enough.*SignFlip",
         ),
         (
+            lambda r: r.normal(size=(30, 200)),
+            jel.PenalizedEL(),
+            jel.Normal(),
+            "above the normal law",
+        ),
+        (
             lambda r: r.normal(size=(100, 3)) * [1, 1e3, 1],
             jel.SplitEL(),
             jel.ChiSquare(),
