@@ -16,7 +16,12 @@ from jel.estimation.objectives import log_likelihood, loss
 from jel.inference.fitted import Fit
 from jel.inference.fitting import ConvergenceError, fit
 from jel.inference.formula import glm
-from jel.inference.hypothesis import coefficient_test, hotelling_test, mean_test, moment_test
+from jel.inference.hypothesis import (
+    coefficient_test,
+    hotelling_coefficient_test,
+    mean_test,
+    moment_test,
+)
 from jel.inference.messages import JelWarning
 from jel.inference.result import HypothesisTest
 from jel.inference.table import Table
@@ -78,7 +83,7 @@ __all__ = [
     "estimate_kappa",
     "fit",
     "glm",
-    "hotelling_test",
+    "hotelling_coefficient_test",
     "log_likelihood",
     "loss",
     "mean_test",

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-_BRIEF = {
+_BRIEF: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,

@@ -17,14 +17,18 @@ __all__ = ["null_distribution", "profile", "region", "weights"]
 _GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
+def _require(value: Any, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise TypeError(f"this plot is of a jel {wanted}; got a {type(value).__name__}")
+
+
 def _axes(ax: Any, x: str, y: str) -> Any:
     if ax is None:
         try:
             from matplotlib import pyplot
         except ImportError as error:
-            raise ImportError(
-                "jel.plot needs matplotlib, which jel's 'plot' extra installs"
-            ) from error
+            raise ImportError("jel.plot needs matplotlib: pip install matplotlib") from error
         ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
@@ -34,13 +38,14 @@ def _axes(ax: Any, x: str, y: str) -> Any:
 def profile(
     fit: Fit,
     of: Any = None,
-    level: float = 0.95,
     *,
+    level: float = 0.95,
     calibration: Calibration | None = None,
     key: int | Array = 0,
     ax: Any = None,
 ) -> Any:
     """The profile statistic of one quantity, with its interval. `of` is as in `Fit`."""
+    _require(fit, Fit)
     label, values, statistics, ends, critical = fit._curve(
         of, checked_level(level), calibration, key
     )
@@ -61,19 +66,20 @@ def profile(
 def region(
     fit: Fit,
     of: Any = None,
-    levels: float | Sequence[float] = (0.5, 0.95),
     *,
+    level: float | Sequence[float] = (0.5, 0.95),
     calibration: Calibration | None = None,
     key: int | Array = 0,
     ax: Any = None,
 ) -> Any:
-    """Joint regions for two quantities, and their estimate. An unbounded part is left open."""
-    shown = np.atleast_1d(levels).tolist()
-    boundaries = [fit.region(level, of, calibration=calibration, key=key) for level in shown]
+    """Joint regions for two quantities, at one level or several. An unbounded part is left open."""
+    _require(fit, Fit)
+    shown = np.atleast_1d(level).tolist()
+    boundaries = [fit.region(each, of=of, calibration=calibration, key=key) for each in shown]
     ax = _axes(ax, *boundaries[0].columns)
-    for level, boundary in zip(shown, boundaries, strict=True):
+    for each, boundary in zip(shown, boundaries, strict=True):
         loop = np.vstack([boundary.values, boundary.values[:1]])
-        ax.plot(*np.where(np.isfinite(loop), loop, np.nan).T, label=f"{100 * level:.4g}%")
+        ax.plot(*np.where(np.isfinite(loop), loop, np.nan).T, label=f"{100 * each:.4g}%")
     ax.plot(*fit._target(of).estimates, "k+", label="estimate")
     ax.legend()
     return ax
@@ -81,6 +87,7 @@ def region(
 
 def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
     """What the statistic was compared with, and where it fell."""
+    _require(result, HypothesisTest)
     ax, null = _axes(ax, "statistic", "density"), result._null
     if (replicates := result.null_distribution) is not None:
         finite = replicates[np.isfinite(replicates)]
@@ -103,7 +110,7 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
             density = -np.diff(null.pvalue(edges)) / np.diff(edges)
             ax.plot((edges[1:] + edges[:-1]) / 2, density, label=type(result.calibration).__name__)
     if np.isfinite(critical := float(null.critical_value(0.95))):
-        ax.axvline(critical, label="5% critical value", **_GUIDE)
+        ax.axvline(critical, label="critical value at 0.95", **_GUIDE)
     if np.isfinite(result.statistic):
         ax.axvline(result.statistic, color="C3", label="observed")
     ax.legend(title=f"statistic {result.statistic:.4g}, p = {result.pvalue:.3g}")
@@ -112,6 +119,7 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
 
 def weights(result: Fit | HypothesisTest | Ratio, *, ax: Any = None) -> Any:
     """The implied probability of each row, block or pair, against the equal share."""
+    _require(result, Fit, HypothesisTest, Ratio)
     ratio = result if isinstance(result, Ratio) else result.ratio
     if ratio is None or np.isnan(ratio.probabilities).any():
         raise ValueError("this result has no implied probabilities: it needs a converged ratio")

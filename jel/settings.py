@@ -77,6 +77,8 @@ class Settings:
 
 def whole_number(name: str, value: Any, minimum: int, maximum: int = 2**31 - 1) -> int:
     """`value` as a Python integer, or an error that names it."""
+    if isinstance(value, float) and value.is_integer():  # as in 1e4
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number; got {value!r}")
     if int(value) < minimum:

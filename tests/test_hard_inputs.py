@@ -130,11 +130,18 @@ def test_regression_tests_at_the_edges_of_float64(rng):
     x, y = rng.normal(size=(60, 2)), rng.normal(size=60)
     with pytest.raises(ValueError, match="underflow"):
         jel.coefficient_test(x * 1e-170, y * 1e-170, 0)
-    assert jel.hotelling_test(x, (x * [0.1, 0.7]).sum(axis=1) / 3 * 3, [0.1, 0.7]).statistic == 0
+    assert (
+        jel.hotelling_coefficient_test(
+            x, (x * [0.1, 0.7]).sum(axis=1) / 3 * 3, [0.1, 0.7]
+        ).statistic
+        == 0
+    )
     with pytest.warns(jel.JelWarning, match="was left out.*centre it"):
-        jel.hotelling_test(np.column_stack([np.ones(60), x[:, 0] + 1e11]), y, 0)
+        jel.hotelling_coefficient_test(np.column_stack([np.ones(60), x[:, 0] + 1e11]), y, 0)
     x[7] = 1e12
-    hard, easy = (jel.hotelling_test(design, y, 0) for design in (x, x @ [[1, -1], [0, 1]]))
+    hard, easy = (
+        jel.hotelling_coefficient_test(design, y, 0) for design in (x, x @ [[1, -1], [0, 1]])
+    )
     assert (hard.df, hard.statistic) == (2, pytest.approx(easy.statistic, rel=1e-6))
 
 
@@ -146,3 +153,9 @@ def test_one_long_problem_is_solved_in_blocks_of_rows(rng):
     assert ratio.probabilities.sum() == pytest.approx(1, abs=1e-12)
     np.testing.assert_allclose(ratio.probabilities @ g, 0, atol=1e-12)
     assert ratio.statistic == pytest.approx(2 * counts @ np.log1p(g @ ratio.multiplier), rel=1e-9)
+
+
+def test_a_kernel_does_not_read_what_a_mask_hides():
+    g = np.ma.masked_equal(np.where(np.arange(32)[:, None] == 4, -999, moments(0)), -999)
+    assert jel.EL()(g).status == Status.INVALID_INPUT
+    same(jel.EL()(np.ma.masked_equal(moments(0), -999)), jel.EL()(moments(0)))

@@ -39,6 +39,8 @@ def log_likelihood(
     the right spread. Outside the convex hull it is `-inf` with gradient zero, which NUTS rejects.
     Start the sampler inside, for example at `estimate`. A solve that failed gives NaN.
     """
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be an object, such as jel.EL(); got {likelihood!r}")
     if not likelihood.chi_square:
         raise ValueError(
             f"{type(likelihood).__name__} has no chi-square limit, so a posterior made from it "

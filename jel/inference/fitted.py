@@ -37,7 +37,8 @@ class Fit:
 
     Its methods say what they are about by `of`, which is one of:
 
-    - None, for every parameter; a name or a position; or a list of names;
+    - None, for every parameter; a name or a position; or a list of names. A factor's name stands
+      for all its coefficients;
     - a vector or matrix, whose rows are linear combinations of the parameters in the order of
       `names`; or a data frame of them, matched by name;
     - a smooth JAX function of the parameters, in the structure of `init`.
@@ -139,8 +140,8 @@ class Fit:
     def confint(
         self,
         level: float = 0.95,
-        of: Any = None,
         *,
+        of: Any = None,
         simultaneous: bool = False,
         calibration: Calibration | None = None,
         key: Key = 0,
@@ -163,8 +164,8 @@ class Fit:
     def region(
         self,
         level: float = 0.95,
-        of: Any = None,
         *,
+        of: Any = None,
         points: int = 64,
         calibration: Calibration | None = None,
         key: Key = 0,
@@ -210,7 +211,11 @@ class Fit:
     def summary(
         self, level: float = 0.95, *, calibration: Calibration | None = None, key: Key = 0
     ) -> str:
-        """Each parameter's estimate, standard error and interval, and the usual tests."""
+        """Each parameter's estimate, standard error and interval.
+
+        Coefficients are also tested against zero one by one. Other models get their usual test,
+        and spare moments the test of over-identification.
+        """
         level, (chosen, key) = checked_level(level), self._method(calibration, key)
         facts = [("calibration", repr(chosen)), ("intervals", f"{100 * level:.4g}%")]
         if test := self._overidentification(chosen, key):
@@ -224,7 +229,7 @@ class Fit:
 
     def __repr__(self) -> str:
         values = np.column_stack([self._profile.theta, self.standard_errors])
-        return self._report([], Table("", self.names, ["estimate", "std_error"], values))
+        return self._report([], Table("", self.names, ["estimate", "standard_error"], values))
 
     def _repr_html_(self) -> str:
         return html_report(repr(self))
@@ -240,7 +245,7 @@ class Fit:
         nulls = self._nulls.of_each(target, calibration, key)
         ends = intervals.interval_ends(self._profile, target, nulls, level)
         numbers = [target.estimates, self.standard_errors, ends]
-        columns = ["estimate", "std_error", "lower", "upper"]
+        columns = ["estimate", "standard_error", "lower", "upper"]
         if self._setup.coefficients:
             statistics = intervals.each_statistic(self._profile, target, np.zeros(len(nulls)))
             pvalues = [null.pvalue(value) for null, value in zip(nulls, statistics, strict=True)]

@@ -73,12 +73,16 @@ def fit(
     """
     if isinstance(moments, type) and issubclass(moments, Model):
         raise TypeError(f"the model must be an object: write {moments.__name__}() with parentheses")
+    if not callable(moments):
+        way_out = "For a formula, use glm" if isinstance(moments, str) else "The data come second"
+        raise TypeError(f"the first argument must be a model or a moment function. {way_out}")
     if isinstance(init, Likelihood):
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
     with jax.enable_x64(True):
         if isinstance(moments, Model):
             data, columns, weights, kept = read_for_model(moments, data, weights, missing)
             setup, title = set_up(moments, data, columns, weights), type(moments).__name__
+            title += f" ({setup.subtitle})" * bool(setup.subtitle)
             if init is not None:
                 setup = setup._replace(init=np.asarray(init, float).reshape(setup.init.shape))
         else:
@@ -306,7 +310,8 @@ def _require_identified(frame: Frame, names: list[str], theta: np.ndarray) -> No
         raise ConvergenceError(
             f"{names[column]!r} is not identified at {_shown(theta, names)}: the moments' mean "
             "does not change with it, or changes as with earlier parameters. The design may be "
-            "rank-deficient, the data separated, init too far off, or a moment a step function"
+            "rank-deficient, the data separated, init too far off, a moment a step function, or "
+            "the function's arguments not in the order (params, data)"
         )
 
 

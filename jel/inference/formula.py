@@ -62,7 +62,12 @@ def glm(
     >>> votes.names
     ['Intercept', 'selfLR', 'age']
     """
-    family = str(family).lower().replace("-", "").replace("_", "")
+    if not isinstance(family, str):
+        raise TypeError(
+            f"family must be a name, such as 'binomial'; got a {type(family).__name__}. "
+            "The order is glm(formula, data, family)"
+        )
+    family = family.lower().replace("-", "").replace("_", "")
     model = GLM(family, FAMILIES.get(family, "-")[0] if link is None else link)
     require_same_order(data=data, offset=offset, weights=weights)
     frame = _as_pandas(data)
@@ -101,9 +106,7 @@ def _as_pandas(data: Any) -> Any:
         import formulaic  # noqa: F401
         import pandas
     except ImportError as error:
-        raise ImportError(
-            "jel.glm needs formulaic, which jel's 'formulas' extra installs"
-        ) from error
+        raise ImportError("jel.glm needs formulaic: pip install formulaic") from error
 
     if not is_pandas(data, "DataFrame"):
         if (columns := named_columns(data)) is None:
@@ -190,7 +193,8 @@ def _design(
                 frame, context={"offset": lambda x: x, "abs": np.abs}, na_action="ignore"
             )
     except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"cannot evaluate the formula: {error}") from error
+        hint = ". For R's factor(x), write C(x)" * ("factor(" in str(parsed))
+        raise ValueError(f"cannot evaluate the formula: {error}{hint}") from error
     if left.shape[1] == 2 and family == "binomial" and left.model_spec.factor_contrasts:
         left = left.iloc[:, 1:]  # a factor of two levels: the second is a success
     if left.shape[1] != 1:

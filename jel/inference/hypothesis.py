@@ -1,5 +1,6 @@
 """Tests of a given value."""
 
+import math
 from typing import Any
 
 import jax
@@ -52,6 +53,11 @@ def mean_test(
     0.745 0.388
     """
     table = as_table(x, "x")
+    if table.values.shape[1] == 1 and hasattr(mean, "shape") and math.prod(mean.shape) > 1:
+        raise ValueError(
+            f"mean must be one number for one column; got shape {mean.shape}. To compare two "
+            "samples, use fit(models.TwoSample(), [x, y]).test()"
+        )
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
     (values,), kept = kept_rows([table], missing)
     with np.errstate(over="ignore"):
@@ -107,7 +113,9 @@ def coefficient_test(
     return run_test(g, likelihood, calibration, key, hypothesis, table.label, kept)
 
 
-def hotelling_test(X: Any, y: Any, beta: Any, *, missing: Missing = "raise") -> HypothesisTest:
+def hotelling_coefficient_test(
+    X: Any, y: Any, beta: Any, *, missing: Missing = "raise"
+) -> HypothesisTest:
     """The classical counterpart of `coefficient_test`, which Peng, Qi and Wang compare with.
 
     The statistic is `(b - beta)' X'X (b - beta) / sigma^2`, with b the least squares estimate and

@@ -5,12 +5,15 @@ import decimal
 import itertools
 import numbers
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax
 import numpy as np
+
+from jel.inference.messages import warn
+from jel.settings import Settings
 
 Missing = Literal["raise", "drop"]
 
@@ -65,11 +68,7 @@ def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
 
 def as_table(data: Any, argument: str) -> Columns:
     """Read a list, array, mapping of columns, series or data frame. `data` is not modified."""
-    if isinstance(data, jax.core.Tracer):
-        raise TypeError(
-            f"{argument} is being traced, and the inference functions are eager. Inside jit, vmap "
-            "or grad call a kernel instead, such as jel.EL()(g) or jel.ChiSquare()(jel.EL(), g)"
-        )
+    _require_data(data, argument)
     if is_pandas(data, "DataFrame") and all(dtype == np.float64 for dtype in data.dtypes):
         table = Columns(argument, data.to_numpy(), list(data.columns))
     elif (columns := named_columns(data)) is not None:
@@ -80,6 +79,19 @@ def as_table(data: Any, argument: str) -> Columns:
         rows, width = table.values.shape
         raise ValueError(f"{argument} is empty: it has {rows} rows and {width} columns")
     return table
+
+
+def _require_data(value: Any, argument: str) -> None:
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{argument} is being traced, and the inference functions are eager. Inside jit, vmap "
+            "or grad call a kernel instead, such as jel.EL()(g) or jel.ChiSquare()(jel.EL(), g)"
+        )
+    if isinstance(value, Settings):
+        raise TypeError(
+            f"{argument} must be numbers; got {value!r}. Check the order of the arguments, or "
+            "name them, as in likelihood=..."
+        )
 
 
 def _from_columns(columns: list[tuple[Any, Any]], argument: str) -> Columns:
@@ -228,6 +240,7 @@ def require_same_order(**arguments: Any) -> None:
 
 def as_vector(values: Any, argument: str, names: Sequence[Any] | None, size: int) -> np.ndarray:
     """One finite number for each column: from a number, a sequence, or values by column name."""
+    _require_data(values, argument)
     by_name = _by_name(values, argument, names)
     if by_name is not None:
         assert names is not None
@@ -260,13 +273,17 @@ def _by_name(values: Any, argument: str, names: Sequence[Any] | None) -> dict[An
         return None
     if is_pandas(values, "Series"):
         unlabelled = list(values.index) == list(range(len(values)))
-        if names is None or (unlabelled and set(names) != set(values.index)):
+        if names is None and len(values) == 1:
             return None
-        return dict(values.items())
-    if isinstance(values, Mapping):
+        if unlabelled and set(names or ()) != set(values.index):
+            return None
+    if isinstance(values, Mapping) or is_pandas(values, "Series"):
         if names is None:
-            raise ValueError(f"{argument} is given by name, but the data's columns have no names")
-        return dict(values)
+            raise ValueError(
+                f"{argument} is given by name, but the data's columns have no names. Name them, "
+                f"or give {argument} as a list in their order"
+            )
+        return dict(values.items())
     # A data frame of one row, as polars returns from .mean().
     columns = named_columns(values) if hasattr(values, "columns") and names is not None else None
     if columns and all(len(column) == 1 for _, column in columns):
@@ -283,4 +300,11 @@ def checked_level(level: Any) -> float:
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         hint = ". To choose parameters, write of=..." * isinstance(level, str | list)
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}" + hint)
+    warn(about_the_level(float(level)))
     return float(level)
+
+
+def about_the_level(level: float) -> Iterator[str]:
+    """A significance level given where jel takes a confidence level."""
+    if level <= 0.1:
+        yield f"a level is a confidence level: for a {100 * level:.4g}% test, give {1 - level:.6g}"

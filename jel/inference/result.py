@@ -76,7 +76,7 @@ class HypothesisTest:
             facts.append(("replicates", f"{replicates.size} ({counts})"))
         elif self.df is not None:
             facts.append(("degrees of freedom", str(self.df)))
-        facts.append(("5% critical value", f"{float(self._null.critical_value(0.95)):.6g}"))
+        facts.append(("critical value at 0.95", f"{float(self._null.critical_value(0.95)):.6g}"))
         facts.append(("p-value", f"{self.pvalue:.4g}"))
         return text_report(f"Test that {self.hypothesis}", facts, self.warnings)
 

@@ -33,8 +33,9 @@ def require_instance(value: Any, kind: type, argument: str, example: str) -> Non
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(f"{argument} must be an object: write {value.__name__}() with parentheses")
     if not isinstance(value, kind):
+        hint = ". Pass that as calibration=..." * isinstance(value, Calibration)
         raise TypeError(
-            f"{argument} must be a jel.{kind.__name__}, such as {example}; got {value!r}"
+            f"{argument} must be a jel.{kind.__name__}, such as {example}; got {value!r}{hint}"
         )
 
 

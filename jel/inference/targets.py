@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -51,6 +52,11 @@ def read_hypothesis(
     of: Any, value: Any, names: Sequence[str], theta: np.ndarray, unravel: Any
 ) -> tuple[Target, np.ndarray]:
     """A target and the values that it is said to have. A mapping gives both."""
+    if isinstance(of, numbers.Real) and value is None:
+        raise ValueError(
+            f"{of!r} alone could be a position or a value. Write value={of!r}, or give both, as in "
+            f"test({names[0]!r}, {of!r})"
+        )
     if isinstance(of, Mapping) or is_pandas(of, "Series"):
         if value is not None:
             raise ValueError("the hypothesis already gives its values, so leave value out")
@@ -104,9 +110,9 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
     if of is None:
         return identity
     if isinstance(of, str | numbers.Integral):
-        return identity[[_place(of, names)]]
+        return identity[_places(of, names)]
     if isinstance(of, list | tuple) and of and all(isinstance(item, str) for item in of):
-        return identity[[_place(name, names) for name in of]]
+        return identity[[place for name in of for place in _places(name, names)]]
     if isinstance(of, Mapping) or (is_pandas(of, "Series") and list(of.index) != [*range(len(of))]):
         of = {name: [coefficient] for name, coefficient in of.items()}
     elif np.ndim(of) == 1 and np.asarray(of).dtype.kind in "iu" and sorted(of) == [*range(len(of))]:
@@ -125,6 +131,13 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
             f"{matrix.shape[1]}. To pick several parameters, list their names"
         )
     return matrix
+
+
+def _places(key: Any, names: Sequence[str]) -> list[int]:
+    """One parameter, or all those of a factor or an array: "arm" for "arm[T.low]" and the rest."""
+    pattern = re.compile(rf"(C\()?{re.escape(str(key))}(?(1)(,.*)?\))\[[^]]*\]")
+    group = [place for place, name in enumerate(names) if pattern.fullmatch(name)]
+    return group if group and key not in names else [_place(key, names)]
 
 
 def _place(key: Any, names: Sequence[str]) -> int:

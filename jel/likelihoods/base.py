@@ -102,7 +102,9 @@ class Likelihood(Settings, abc.ABC):
 
 
 def as_array(values: Any) -> Any:
-    """An array that `jit` takes as one argument."""
+    """An array that `jit` takes as one argument. A masked entry becomes NaN."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values * 1.0, np.nan)
     return values if isinstance(values, jax.Array) else np.asarray(values)
 
 

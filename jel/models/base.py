@@ -24,6 +24,7 @@ class Setup(NamedTuple):
     dispersion: float | None = None
     coefficients: bool = False
     warnings: tuple[str, ...] = ()
+    subtitle: str = ""
 
 
 class Model(Settings, abc.ABC):

@@ -69,6 +69,7 @@ class TwoSample(Model):
             np.array([first - second, second]),
             ["difference", "baseline"],
             np.eye(2)[:1],
+            subtitle=f"{names[0]!r} less {names[1]!r}",
             warnings=_mistaken_labels(data, names),
         )
 

@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 2
     INVALID_INPUT = 3
 
+    def __str__(self) -> str:
+        return self.name
+
 
 # Plain integers for traced code, where an enum member would not be weakly typed.
 CONVERGED, OUTSIDE_HULL, NOT_CONVERGED, INVALID_INPUT = (int(code) for code in Status)

@@ -31,7 +31,7 @@ from jel.study.reading import matched, with_known_keys
 
 @dataclass(frozen=True)
 class Hotelling(Settings):
-    """Stands for `hotelling_test` where a config names a likelihood."""
+    """Stands for `hotelling_coefficient_test` where a config names a likelihood."""
 
 
 def _by_name(*factories: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
@@ -106,14 +106,18 @@ def read_family(entry: Any, kind: str) -> Family:
     else:
         name = matched(factory, CATALOGUE[kind], kind)
         factory = CATALOGUE[kind][name]
-    parameters = list(inspect.signature(factory).parameters)
-    known = parameters[3:] if kind == "process" else [p for p in parameters if p != "chunk_size"]
-    table = with_known_keys(table, known, f"setting of {name}")
+    table = with_known_keys(table, known_settings(factory, kind), f"setting of {name}")
     fold = factory in CATALOGUE[kind].values()
     if kind == "process" and not fold:
         # Under a new identity it is traced anew, with today's value of any variable that it reads.
         factory = functools.partial(factory)
     return Family(name, factory, {key: _options(key, table[key], fold) for key in sorted(table)})
+
+
+def known_settings(factory: Callable[..., Any], kind: str) -> list[str]:
+    """The arguments that a config may give it."""
+    parameters = list(inspect.signature(factory).parameters)
+    return parameters[3:] if kind == "process" else [p for p in parameters if p != "chunk_size"]
 
 
 def _options(key: str, value: Any, built_in: bool) -> list[Any]:

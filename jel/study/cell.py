@@ -1,11 +1,13 @@
 """One cell of a study: a kind of data and a way to test it."""
 
 import functools
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jel import simulate
@@ -18,6 +20,11 @@ from jel.solver.arrays import dot
 from jel.study.catalogue import Choice, Hotelling
 
 MAX_ENTRIES = 2**27
+_SAMPLES = 64  # of a small process, whose data sets may coincide by chance
+_USE_JAX = (
+    "A process is compiled once for all the runs, so it must use jax.numpy, and jax.random with "
+    "the key that it is given, not numpy.random"
+)
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,25 @@ class Source:
             raise ValueError("a process must return one array of moments, not a tuple")
         return as_moments(data).astype(float)
 
+    def digest(self) -> str:
+        """A fingerprint of what a user's own process draws, since its name says too little.
+
+        Compiling freezes any draw that is not made from the key, so that is refused here.
+        """
+        keys = jax.vmap(jax.random.key)(np.arange(_SAMPLES if self.n * self.p < 2**10 else 2))
+        # Each new lambda is traced anew, and so calls the process again.
+        first, again = (
+            np.asarray(jax.jit(lambda keys: jax.lax.map(lambda key: self.draw(key), keys))(keys))
+            for _ in range(2)
+        )
+        is_constant = all(np.array_equal(first[0], other, equal_nan=True) for other in first[1:])
+        if is_constant or not np.array_equal(first, again, equal_nan=True):
+            raise ValueError(f"{self.process} does not draw from its key alone. {_USE_JAX}")
+        sample = first[0]
+        ranks = np.argsort(np.argsort(sample.ravel()[:64], kind="stable")).tolist()
+        summary = f"{sample.shape} {ranks} {np.nanmean(sample):.6g} {np.nanstd(sample):.6g}"
+        return hashlib.sha256(summary.encode()).hexdigest()[:16]
+
 
 @functools.lru_cache(maxsize=1024)
 def _shape(source: Source) -> tuple[int, int]:
@@ -48,8 +74,10 @@ def _shape(source: Source) -> tuple[int, int]:
         raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
     try:
         data = jax.eval_shape(source.draw, jax.random.key(0))
-    except jax.errors.JAXTypeError as error:
-        raise ValueError("the process must be written in jax.numpy, to be compiled") from error
+    except TypeError as error:
+        if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
+            raise
+        raise ValueError(_USE_JAX) from error
     return jax.tree.leaves(data)[0].shape
 
 

@@ -7,8 +7,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from jel.inference.inputs import about_the_level
+from jel.inference.messages import warn
 from jel.settings import whole_number
-from jel.study.catalogue import CATALOGUE, Family, as_list, read_family
+from jel.study.catalogue import CATALOGUE, Family, as_list, known_settings, read_family
 from jel.study.cell import Cell, Source
 from jel.study.reading import matched, with_known_keys
 
@@ -49,6 +51,7 @@ def read_study(config: Mapping[str, Any]) -> Study:
     version = next((v for k, v in config.items() if str(k).casefold() == "format"), FORMAT)
     if version != FORMAT:
         raise ValueError(f"the config has format {version!r}, and this jel reads format {FORMAT}")
+    _refuse_loose_settings(config)
     top = with_known_keys(config, [*_STUDY_DEFAULTS, *_GRID_DEFAULTS, "grid"], "key")
     given = _STUDY_DEFAULTS | top
     settings: dict[str, Any] = {
@@ -60,6 +63,7 @@ def read_study(config: Mapping[str, Any]) -> Study:
     }
     if not all(0 < level < 1 for level in settings["levels"]):
         raise ValueError(f"levels must be between 0 and 1, such as 0.95; got {given['levels']}")
+    warn(note for level in settings["levels"] for note in about_the_level(level))
 
     shared = {key: top.get(key, default) for key, default in _GRID_DEFAULTS.items()}
     tables = as_list(top.get("grid", {}), "grid")
@@ -92,6 +96,7 @@ def _read_grid(table: Any, shared: dict[str, Any]) -> dict[str, Any]:
     for key in table:
         if str(key).casefold() in _STUDY_DEFAULTS:
             raise ValueError(f"{key} is for the whole study: put it above the first [[grid]]")
+    _refuse_loose_settings(table)
     given = shared | with_known_keys(table, _GRID_DEFAULTS, "key")
     if given["n"] is None:
         raise ValueError("n, the number of rows, is not given")
@@ -112,6 +117,18 @@ def _read_grid(table: Any, shared: dict[str, Any]) -> dict[str, Any]:
             f"shifted_share must be above 0 and at most 1; got {given['shifted_share']}"
         )
     return grid
+
+
+def _refuse_loose_settings(table: Mapping[Any, Any]) -> None:
+    """A setting of a process, likelihood or calibration that was written outside its table."""
+    loose = {str(key).casefold() for key in table} - {*_STUDY_DEFAULTS, *_GRID_DEFAULTS}
+    for kind, factories in CATALOGUE.items():
+        for name, factory in factories.items():
+            for key in loose & set(known_settings(factory, kind)):
+                raise ValueError(
+                    f"{key} is a setting of a {kind}: write it as in "
+                    f'{kind} = {{ name = "{name}", {key} = ... }}'
+                )
 
 
 def _count(grid: dict[str, Any]) -> int:
@@ -144,8 +161,6 @@ def _number(key: str, value: Any) -> float:
 
 
 def _whole(key: str, value: Any, minimum: int, maximum: int) -> int:
-    if isinstance(value, float) and value.is_integer():  # as in runs = 1e4
-        value = int(value)
     try:
         return whole_number(key, value, minimum, maximum)
     except TypeError as error:

@@ -30,6 +30,10 @@ def _name(row: Row, varying: list[str]) -> str:
     return ", ".join(filter(None, parts))
 
 
+def _is_stuck(row: Row) -> bool:
+    return 2 * row["cannot_reject"] > row["runs"]
+
+
 def _page(title: str, rows: list[Row], varying: list[str]) -> bytes:
     from matplotlib.figure import Figure
 
@@ -40,23 +44,22 @@ def _page(title: str, rows: list[Row], varying: list[str]) -> bytes:
     for panel, level in zip(panels, levels, strict=True):
         shown = [row for row in rows if row["level"] == level]
         for place, row in enumerate(shown):
-            stuck = 2 * row["cannot_reject"] > row["runs"]
-            style = {"fmt": "x", "color": "C3"} if stuck else {"fmt": "o", "color": "C0"}
+            style = {"fmt": "x", "color": "C3"} if _is_stuck(row) else {"fmt": "o", "color": "C0"}
             panel.errorbar(row[measure], place, xerr=2 * row["standard_error"], ms=4, **style)
         if measure == "rejection_rate":
             panel.axvline(1 - level, color="0.4", linestyle="--", linewidth=1)
         panel.set_yticks(
             range(len(shown)), [_name(row, varying) for row in shown], parse_math=False
         )
-        panel.set(
-            ylim=(len(shown) - 0.5, -0.5), xlabel=f"{measure.replace('_', ' ')} at level {level:g}"
-        )
+        panel.set_ylim(len(shown) - 0.5, -0.5)
+        panel.set_xlabel(f"{measure.replace('_', ' ')} of the {100 * (1 - level):.4g}% test")
         panel.tick_params(labelsize=8)
         panel.grid(alpha=0.25)
-    key = "bars: 2 standard errors; red cross: the test cannot reject"
-    panels[0].set_title(
-        f"{printable(title)[:100]}\n{key}".strip(), loc="left", size=9, parse_math=False
-    )
+    fixed = [name for name in _SETTINGS if name not in varying and rows[0][name]]
+    key = "bars: 2 standard errors"
+    key += "; red cross: the test cannot reject" * any(map(_is_stuck, rows))
+    lines = filter(None, [printable(title)[:100], _name(rows[0], fixed), key])
+    panels[0].set_title("\n".join(lines), loc="left", size=9, parse_math=False)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a label in a script that the font lacks

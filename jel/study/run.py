@@ -20,7 +20,7 @@ from jel.study.config import Study, read_study
 from jel.study.folder import Folder
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import add_totals, in_groups, run_cells, sample_digest
+from jel.study.tally import add_totals, in_groups, run_cells
 
 
 def run_study(
@@ -102,7 +102,7 @@ def _identity(study: Study) -> dict[str, Any]:
     return {
         "config": study.settings,
         "seed": study.seed,
-        "process_digests": list(map(sample_digest, own)),
+        "process_digests": [source.digest() for source in own],
     }
 
 

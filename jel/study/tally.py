@@ -159,11 +159,3 @@ def _totals(outcome: Outcome, levels: Sequence[float]) -> Totals:
         totals["critical_infinite"] = np.sum(np.isinf(values), axis=1)
         totals["critical_sum"], totals["critical_squares"] = finite.sum(1), (finite**2).sum(1)
     return totals
-
-
-def sample_digest(source: Source) -> str:
-    """A fingerprint of what a user's own process draws, since its name says too little."""
-    sample = np.asarray(jax.jit(source.draw)(jax.random.key(0)))
-    ranks = np.argsort(np.argsort(sample.ravel()[:64], kind="stable"))
-    summary = f"{sample.shape} {ranks.tolist()} {np.nanmean(sample):.6g} {np.nanstd(sample):.6g}"
-    return hashlib.sha256(summary.encode()).hexdigest()[:16]

@@ -72,18 +72,18 @@ def test_a_smooth_function_and_an_unbounded_interval(means):
     x, fit = means
     quotient = lambda theta: theta[0] / theta[2]  # noqa: E731
     assert fit.test(quotient, 0.9).statistic == pytest.approx(direct.el(x[:, 0] - 0.9 * x[:, 2]))
-    for end in fit.confint(0.95, quotient)[0]:
+    for end in fit.confint(0.95, of=quotient)[0]:
         assert direct.el(x[:, 0] - end * x[:, 2]) == pytest.approx(CRITICAL, rel=1e-8)
 
     weak = np.c_[x[:, :2], x[:, 2] - x[:, 2].mean() + 0.1]
-    lower, upper = jel.fit(jel.models.Mean(), weak).confint(0.95, quotient)[0]
+    lower, upper = jel.fit(jel.models.Mean(), weak).confint(0.95, of=quotient)[0]
     assert upper == np.inf
     assert direct.el(weak[:, 0] - lower * weak[:, 2]) == pytest.approx(CRITICAL, rel=1e-7)
 
 
 def test_a_region_lies_on_the_critical_value(means):
     x, fit = means
-    boundary = fit.region(0.9, ["a", "b"], points=8)
+    boundary = fit.region(0.9, of=["a", "b"], points=8)
     assert list(boundary.columns) == ["a", "b"]
     found = [direct.el(x[:, :2] - point) for point in boundary]
     np.testing.assert_allclose(found, stats.chi2.ppf(0.9, 2), rtol=1e-8)
@@ -109,12 +109,15 @@ def test_the_bootstrap_estimates_again_in_each_replicate(means):
         counts = random_counts(jax.random.fold_in(jax.random.key(5), index), 80, int)
         rows = np.repeat(x[:, 0] - x[:, 0].mean(), counts)
         assert result.null_distribution[index] == pytest.approx(direct.el(rows), rel=1e-7)
-    end = fit.confint(0.9, "a", calibration=jel.Bootstrap(19), key=5)[0, 0]
+    end = fit.confint(0.9, of="a", calibration=jel.Bootstrap(19), key=5)[0, 0]
     table = fit.to_frame(level=0.9, calibration=jel.Bootstrap(19), key=5)
     assert table.loc["a", "lower"] == pytest.approx(end, rel=1e-8)
     assert direct.el(x[:, 0] - end) == pytest.approx(result.critical_value(0.9))
     with pytest.warns(jel.JelWarning, match="too few"):
-        assert list(fit.confint(0.99, "a", calibration=jel.Bootstrap(19))[0]) == [-np.inf, np.inf]
+        assert list(fit.confint(0.99, of="a", calibration=jel.Bootstrap(19))[0]) == [
+            -np.inf,
+            np.inf,
+        ]
 
 
 def test_integer_weights_equal_repeated_rows(means, rng):
@@ -124,7 +127,7 @@ def test_integer_weights_equal_repeated_rows(means, rng):
     repeated = jel.fit(jel.models.Mean(), np.repeat(x, counts, axis=0))
     np.testing.assert_allclose(weighted.covariance, repeated.covariance, rtol=1e-8)
     for calibration in (jel.ChiSquare(), jel.Bootstrap(19)):
-        ends = [fit.confint(0.9, 0, calibration=calibration) for fit in (weighted, repeated)]
+        ends = [fit.confint(0.9, of=0, calibration=calibration) for fit in (weighted, repeated)]
         np.testing.assert_allclose(*ends, rtol=1e-8)
 
 
@@ -149,8 +152,8 @@ def test_plots_show_what_the_methods_return(means):
     new = lambda: matplotlib.figure.Figure().subplots()  # noqa: E731
     values, statistics = jel.plot.profile(fit, "a", ax=new()).lines[0].get_data()
     assert statistics[5] == pytest.approx(direct.el(x[:, 0] - values[5]))
-    drawn = jel.plot.region(fit, ["a", "b"], 0.9, ax=new()).lines[0].get_xydata()
-    np.testing.assert_allclose(drawn[:-1], fit.region(0.9, ["a", "b"]))
+    drawn = jel.plot.region(fit, ["a", "b"], level=0.9, ax=new()).lines[0].get_xydata()
+    np.testing.assert_allclose(drawn[:-1], fit.region(0.9, of=["a", "b"]))
     grid, density = (
         jel.plot.null_distribution(fit.test(["a", "b"], 1), ax=new()).lines[0].get_data()
     )
@@ -230,6 +233,7 @@ def test_a_time_series_interval_is_where_its_test_turns():
         (lambda fit: fit.test([[1, 0, 0], [2, 0, 0]], [1, 1]), "contradicts"),
         (lambda fit: fit.test([0, 0, 0]), "does not change"),
         (lambda fit: fit.test("a", calibration=jel.Bartlett()), "does not allow for parameters"),
+        (lambda fit: fit.test(1), "could be a position or a value"),
         (lambda fit: fit.confint(95), "level must be between"),
         (lambda fit: fit.confint(simultaneous=True, calibration=jel.F()), "cannot be simultaneous"),
         (lambda fit: fit.region(), "two distinct quantities"),

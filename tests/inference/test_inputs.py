@@ -116,6 +116,9 @@ def with_gap(frame):
         (X, [1, 2, 3], ValueError, "one for each of the 2 columns"),
         (X, np.nan, ValueError, "mean must be finite"),
         (X, "4", TypeError, "mean holds text"),
+        (X, pd.Series({"b": 1, "a": 2}), ValueError, "columns have no names"),
+        (X, jel.AdjustedEL(), TypeError, "order of the arguments"),
+        (X[:, 0], X[:, 1], ValueError, "TwoSample"),
         (X, {"a": 1}, ValueError, "columns have no names"),
         (FRAME, {"a": 1, "c": 2}, ValueError, "mean names 'c', but the columns are 'a', 'b'"),
         (FRAME, {"a": 1}, ValueError, "no value for 'b'"),
@@ -132,6 +135,7 @@ def test_bad_data_is_named(x, mean, error, message):
     [
         ({"likelihood": jel.EL}, TypeError, r"write EL\(\) with parentheses"),
         ({"likelihood": "penalized"}, TypeError, "must be a jel.Likelihood"),
+        ({"likelihood": jel.Bootstrap()}, TypeError, "calibration="),
         ({"calibration": jel.EL()}, TypeError, "must be a jel.Calibration"),
         ({"key": 0.5}, TypeError, "integer seed"),
         ({"key": -1}, ValueError, "seed must be between"),

@@ -22,6 +22,8 @@ def test_ordinary_data_gets_no_warning(rng):
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
     with pytest.raises(ValueError, match=r"such as 0\.95"):
         result.critical_value(95)
+    with pytest.warns(jel.JelWarning, match=r"for a 5% test, give 0\.95"):
+        result.critical_value(0.05)
 
 
 @quiet
@@ -133,11 +135,11 @@ def test_hotelling_is_the_wald_test_with_divisor_n(rng):
     x = rng.normal(size=(100, 3))
     y = x.sum(axis=1) + rng.normal(size=100)
     wald = sm.OLS(y, x).fit().f_test((np.eye(3), [1, 1.1, 1])).fvalue
-    result = jel.hotelling_test(x, y, [1, 1.1, 1])
+    result = jel.hotelling_coefficient_test(x, y, [1, 1.1, 1])
     assert result.statistic == pytest.approx(3 * wald * 100 / 97)
     assert result.pvalue == pytest.approx(stats.chi2.sf(result.statistic, 3))
     with pytest.raises(ValueError, match="Use coefficient_test"):
-        jel.hotelling_test(x[:3], y[:3], 1)
+        jel.hotelling_coefficient_test(x[:3], y[:3], 1)
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -55,6 +55,9 @@ def test_factors_offsets_and_sandwich_errors():
     by_term = jel.glm("count ~ x + kind + offset(np.log(exposure))", FRAME, "poisson")
     np.testing.assert_allclose(by_term.params, expected.params[by_term.names], rtol=1e-7)
     np.testing.assert_allclose(by_term.standard_errors, expected.bse[by_term.names], rtol=1e-6)
+    levels = [name for name in by_term.names if name.startswith("kind[")]
+    assert by_term.test("kind").df == len(levels) > 1
+    assert by_term.test("kind").statistic == by_term.test(levels).statistic
 
     gaps = pd.concat([FRAME, FRAME[:2].assign(x=[np.nan, 1], kind=["a", None])]).assign(unused=None)
     with pytest.raises(ValueError, match=r"'kind' of the data has 1 missing.*'x' of the data"):

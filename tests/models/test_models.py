@@ -26,7 +26,7 @@ NILE = matrix("nile")[:, 0]
     ids=["variance", "skewness", "correlation"],
 )
 def test_intervals_are_those_of_statsmodels(model, data, name, expected, digits):
-    assert list(jel.fit(model, data).confint(0.95, name)[name].round(digits)) == expected
+    assert list(jel.fit(model, data).confint(0.95, of=name)[name].round(digits)) == expected
 
 
 def test_kurtosis():

@@ -3,6 +3,7 @@
 import codecs
 
 import jax
+import numpy as np
 import pytest
 
 import jel
@@ -50,6 +51,10 @@ def test_the_shipped_configs_are_valid(path):
         assert read_study(read_toml(path)).cells
 
 
+def half_frozen(key, n, p):
+    return jax.random.normal(key, (n, p)) + np.random.default_rng().normal(size=(n, p))
+
+
 @pytest.mark.parametrize(
     ("config", "message"),
     [
@@ -74,6 +79,10 @@ def test_the_shipped_configs_are_valid(path):
         ({"n": 9, "likelihood": "Hotelling"}, "needs the regression process"),
         ({"n": list(range(2, 3000)), "p": list(range(1, 3000))}, "past the limit of 10,000"),
         ({"n": 10**6, "p": 10**4}, "lower n or p"),
+        ({"n": 9, "rho": 0.5}, "rho is a setting of a process"),
+        ({"n": 9, "process": lambda key, n, p: np.arange(n) - 4.0}, "not numpy.random"),
+        ({"n": 9, "process": half_frozen}, "does not draw from its key alone"),
+        ({"n": 9, "process": lambda key, n, p: np.random.default_rng(key)}, "not numpy.random"),
         ({"n": 9, "runs": 1e12}, "past the limit"),
     ],
 )
