@@ -12,7 +12,8 @@ import jel
 from tests.conftest import FLAGS
 from tests.helpers import plain_environment
 
-CONFIG = "n = 12\np = 2\nruns = 20001\nshift = [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]\n"
+# Enough cells for three groups, each of which finishes together.
+CONFIG = f"n = 12\np = 2\nruns = 10001\nshift = {[k / 32 for k in range(20)]}\n"
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +53,8 @@ def test_a_killed_study_resumes_to_the_same_results(tmp_path, study, start):
     process.wait()
     assert not (tmp_path / "results.csv").exists()
     finished = {path: path.read_bytes() for path in tmp_path.glob("cells/*.json")}
-    assert all(json.loads(text)["totals"]["runs"] == 20001 for text in finished.values())
+    assert 2 <= len(finished) < 20
+    assert all(json.loads(text)["totals"]["runs"] == 10001 for text in finished.values())
 
     resumed = start(config, tmp_path, "--devices", "2")
     assert "rejection rate" in resumed.communicate()[0]
