@@ -91,7 +91,9 @@ class _Test:
             self.kernel = Partial(whole_null, likelihood, calibration, shift)
         size = max(n * q, likelihood._size(n, q) if isinstance(likelihood, Likelihood) else 0)
         self.work = size * _REPLICATES_PER_RUN if _is_nested(cell) else size
-        self.brief, self.quick = is_brief(self.work * cell.runs), True
+        settings = vars(calibration)
+        replicates = settings.get("replicates") or settings.get("paths") or 1
+        self.brief, self.quick = is_brief(max(self.work, size * replicates) * cell.runs), True
 
     def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
         with quickly(quick := self.quick):
