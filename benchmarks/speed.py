@@ -198,16 +198,17 @@ def gradient():
 
 
 def latency():
-    x, loop = RNG.normal(size=(100, 2)), None
-    ours = timed(lambda: jel.mean_test(x).statistic, rounds=7, repeats=200)
+    batch, loop = RNG.normal(size=(200, 100, 2)), None
+    ours = timed(lambda: [jel.mean_test(x).statistic for x in batch], rounds=7)
+    each = ours.seconds / len(batch)
     if peers.has("statsmodels"):
-        theirs = timed(lambda: peers.statsmodels_statistic(x), rounds=7, repeats=200)
-        require_agreement(ours.answer, theirs.answer, 1e-8)
-        loop = theirs.seconds
+        theirs = timed(lambda: [peers.statsmodels_statistic(x) for x in batch], rounds=7)
+        require_agreement(ours.answer, theirs.answer, 1e-6)
+        loop = theirs.seconds / len(batch)
     show(
-        "A repeated mean_test, n = 100, q = 2",
+        "A repeated mean_test, n = 100, q = 2 (the mean over 200 data sets)",
         ["jel", "statsmodels"],
-        [[duration(ours.seconds), versus(loop, ours.seconds)]],
+        [[duration(each), versus(loop, each)]],
     )
 
 

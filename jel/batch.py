@@ -12,7 +12,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -49,12 +49,14 @@ _MAX_SPAN_CHUNKS = 16
 class Replicates:
     """`function(index)` for every index below `count`.
 
-    `size` is about how many array entries one replicate holds at a time.
+    `size` is about how many array entries one replicate holds at a time. `reuse`, if known, is
+    how many shared entries each of those is multiplied by.
     """
 
     function: Partial
     count: int = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
+    reuse: int | None = field(default=None, metadata={"static": True})
 
 
 def require_memory(entries: int, what: str, way_out: str) -> None:
@@ -79,7 +81,9 @@ def _memory() -> float:
 
 
 def shareable_array(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float64 array, aligned so that XLA on the CPU can read it without a copy."""
+    """An empty float64 array, aligned if large so that XLA on the CPU reads it in place."""
+    if math.prod(shape) < _CPU_CHUNK_ENTRIES:
+        return np.empty(shape)
     memory = np.empty(math.prod(shape) + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + math.prod(shape)].reshape(shape)
@@ -92,7 +96,9 @@ def padded_rows(n: int, q: int) -> int | None:
     return max(128, 1 << (n - 1).bit_length())
 
 
-def chunk_size_for(size: int, count: int, requested: int | None = None) -> int:
+def chunk_size_for(
+    size: int, count: int, requested: int | None = None, reuse: int | None = None
+) -> int:
     """How many replicates to run at once."""
     if requested is not None:
         lanes = min(requested, count)
@@ -100,6 +106,8 @@ def chunk_size_for(size: int, count: int, requested: int | None = None) -> int:
         return lanes
     if jax.default_backend() == "cpu":
         lanes = int(np.clip(_CPU_CHUNK_ENTRIES // size, *_CPU_CHUNK_RANGE))
+        if reuse is not None:  # more lanes than this only push one another out of the cache
+            lanes = min(lanes, max(2 * _CPU_CHUNK_ENTRIES // size, reuse, 8))
         lanes = min(lanes, _MAX_CHUNK_ENTRIES // size)
     else:
         lanes = min(_DEVICE_CHUNK_LANES, _MAX_DEVICE_CHUNK_ENTRIES // size)
@@ -124,7 +132,7 @@ def lanes_for_searches(size: int) -> int:
 def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any:
     """Stack the replicates, one chunk after another. Pure, so it works under any transform."""
     count = replicates.count
-    chunk_size = chunk_size_for(replicates.size, count, chunk_size)
+    chunk_size = chunk_size_for(replicates.size, count, chunk_size, replicates.reuse)
     # The last chunk is padded with repeats of the last replicate.
     indices = jnp.minimum(jnp.arange(count + -count % chunk_size, dtype=jnp.int32), count - 1)
     chunks = lax.map(jax.vmap(replicates.function), indices.reshape(-1, chunk_size))
@@ -144,7 +152,7 @@ def fold_replicates(
     def add_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = state
         some = Partial(_offset, replicates.function, start, count - 1)
-        values = measure(map_replicates(Replicates(some, stride, replicates.size)))
+        values = measure(map_replicates(replace(replicates, function=some, count=stride)))
         is_real = start + jnp.arange(stride, dtype=jnp.int32) < count
         return start + stride, total + jnp.sum(values, 0, total.dtype, where=is_real[:, None])
 
@@ -188,7 +196,7 @@ def run_replicates(
     `only` picks some of the indices.
     """
     indices = np.arange(replicates.count, dtype=np.int32) if only is None else only.astype(np.int32)
-    chunk_size = chunk_size_for(replicates.size, replicates.count, chunk_size)
+    chunk_size = chunk_size_for(replicates.size, replicates.count, chunk_size, replicates.reuse)
     workers = cpu_count() if jax.default_backend() == "cpu" else 1
     capacity = int(np.clip(_SPAN_ENTRIES // (replicates.size * chunk_size), 1, _MAX_SPAN_CHUNKS))
     rounds = -(-len(indices) // (capacity * chunk_size * workers))

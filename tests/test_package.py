@@ -78,7 +78,7 @@ def test_imports_point_down_the_layers():
 def test_the_demo_runs_outside_the_checkout(tmp_path):
     installed = "jel" in importlib.metadata.packages_distributions()
     run = python("-m", "jel", "demo", cwd=tmp_path, env={"PYTHONPATH": ""} if installed else None)
-    assert "statistic          3.35786" in run.stdout  # the regression's reference value
+    assert re.search(r"statistic +3\.35786", run.stdout)  # the regression's reference value
     assert run.stdout.count("p-value  ") == 4
     plain, bootstrap = map(float, re.findall(r"0\.\d{3} +(0\.\d{3}) +0\.\d{3}", run.stdout))
     assert plain < 0.92 < bootstrap < 0.98

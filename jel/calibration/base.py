@@ -109,9 +109,11 @@ class Resampling(MonteCarlo):
         self._set_integer("replicates", 1, MAX_REPLICATES)
 
 
-def keyed_replicates(draw: Partial, key: Array, count: int, size: int) -> Replicates:
+def keyed_replicates(
+    draw: Partial, key: Array, count: int, size: int, reuse: int | None = None
+) -> Replicates:
     """Replicates of `draw(key)`, which returns a ratio."""
-    return Replicates(Partial(_draw_replicate, draw, key), count, size)
+    return Replicates(Partial(_draw_replicate, draw, key), count, size, reuse)
 
 
 def _draw_replicate(draw: Partial, key: Array, index: Array) -> tuple[Array, Array]:

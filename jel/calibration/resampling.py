@@ -36,7 +36,7 @@ class Bootstrap(Resampling):
     def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
         variants = likelihood._reweighted(g)
         draw = Partial(_resample, variants, g[:0, 0])
-        return keyed_replicates(draw, key, self.replicates, variants.size)
+        return keyed_replicates(draw, key, self.replicates, variants.size, variants.reuse)
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class SignFlip(Resampling):
     def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
         variants = likelihood._flipped(g)
         draw = Partial(_flip, variants, g[:0, 0])
-        return keyed_replicates(draw, key, self.replicates, variants.size)
+        return keyed_replicates(draw, key, self.replicates, variants.size, variants.reuse)
 
 
 def _resample(variants: Variants, like: Array, key: Array) -> Ratio:

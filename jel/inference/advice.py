@@ -88,7 +88,11 @@ def about_dependence(g: np.ndarray, rank: int) -> Iterator[str]:
         )
     with np.errstate(all="ignore"):
         gram = g.T @ g
-        gram /= np.outer(*[np.sqrt(np.diag(gram))] * 2)
+        lengths = np.sqrt(gram.diagonal())
+        gram /= lengths * lengths[:, None]
+        # The other eigenvalues multiply to less than e, so the determinant bounds the smallest.
+        if np.linalg.det(gram) > 1e-10:
+            return
     if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[-rank] > 1e-11:
         return
     # A distant hypothesis makes the columns look alike too, until a typical row is taken off.

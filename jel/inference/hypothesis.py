@@ -1,6 +1,8 @@
 """Tests of a given value."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -60,8 +62,10 @@ def mean_test(
         )
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
     (values,), kept = kept_rows([table], missing)
-    with np.errstate(over="ignore"):
-        g = np.subtract(values, centre, out=shareable_array(values.shape))
+    with _refusing_overflow():
+        # NumPy takes a single number off much faster than a short row.
+        offset = centre[0] if (centre == centre[0]).all() else centre
+        g = np.subtract(values, offset, out=shareable_array(values.shape))
     likelihood = EL() if likelihood is None else likelihood
     return run_test(
         g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label, kept
@@ -105,7 +109,7 @@ def coefficient_test(
     many of them. `beta` is given like the mean of `mean_test`; the other arguments are the same.
     """
     table, design, residuals, hypothesis, kept = _regression(X, y, beta, missing)
-    with np.errstate(all="ignore"):
+    with _refusing_overflow():
         g = design * residuals[:, None]
     if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
         raise ValueError("the products of X and the residuals underflow float64; rescale the data")
@@ -150,6 +154,15 @@ def hotelling_coefficient_test(
         warnings=notes,
         _null=null,
     )
+
+
+@contextlib.contextmanager
+def _refusing_overflow() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise", under="ignore"):
+            yield
+    except FloatingPointError:
+        raise ValueError("the moments overflow float64; rescale the data") from None
 
 
 def _regression(

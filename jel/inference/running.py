@@ -56,14 +56,12 @@ def run_test(
     label: Callable[[int], str],
     kept: np.ndarray,
 ) -> HypothesisTest:
-    """Test that the float64 rows of `g` have mean zero.
+    """Test that the finite float64 rows of `g` have mean zero.
 
     `label` names a column in messages, and `kept` marks the user's rows that are in `g`.
     """
     require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
     calibration, key = chosen_calibration(calibration, likelihood), checked_key(key)
-    if not np.isfinite(g).all():
-        raise ValueError("the moments overflow float64; rescale the data")
     with jax.enable_x64(True):
         likelihood = likelihood._adapted(g)
         rows = advice.require_enough_rows(likelihood, *g.shape)

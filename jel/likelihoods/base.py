@@ -22,12 +22,13 @@ from jel.solver.columns import conditioned, conditioner, tamed
 class Variants:
     """The ratio on one data set as a function of a vector, with the work they share done once.
 
-    The vector has an entry for each of `rows`. One call holds about `size` array entries.
+    The vector has an entry for each of `rows`. `size` and `reuse` are as in `Replicates`.
     """
 
     ratio: Partial
     rows: int = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
+    reuse: int | None = field(default=None, metadata={"static": True})
 
 
 class Likelihood(Settings, abc.ABC):

@@ -34,7 +34,8 @@ class EL(Likelihood):
     def _reweighted(self, g: Array) -> Variants:
         n, q = g.shape
         rows = drop_dependent_columns(centre(g))
-        return Variants(Partial(_replicate, rows), n, n + q * q if shares_rows(n, q) else n * q)
+        size, reuse = (n + q * q, q * (q + 3) // 2) if shares_rows(n, q) else (n * q, None)
+        return Variants(Partial(_replicate, rows), n, size, reuse)
 
 
 def _replicate(rows: Array, weights: Array) -> Ratio:

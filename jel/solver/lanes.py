@@ -7,6 +7,7 @@ weights) go to `careful` afterwards, so a hard lane costs the others nothing.
 Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jel.solver.quick import is_quick
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
 
 _MAX_STEPS = 24
+_CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
 
 
@@ -35,12 +37,38 @@ def solve_batch(rows: Array, weights: Array, value_only: bool) -> DualSolution:
     """Solve the dual for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
     # After a step whose decrement is d, the value is within about d^2 / 2 of the optimum.
     tolerance = eps(rows) ** (0.38 if value_only and rows.dtype == jnp.float64 else 2 / 3)
-    solution = _newton(rows, jnp.atleast_2d(weights), tolerance)
+    solution = _in_chunks(rows, jnp.atleast_2d(weights), tolerance)
     if is_quick():
         return solution._replace(
             status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status)
         )
     return _finish_open_lanes(solution, rows, weights)
+
+
+def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
+    """`_newton`, but on a CPU a large batch takes its steps a cacheful of lanes at a time."""
+    (n, q), own_rows = rows.shape[-2:], rows.ndim == 3
+    lanes = len(rows) if own_rows else len(weights)
+    chunk = min(max(_CHUNK_ENTRIES // (n * q), 1 if own_rows else 64), 512)
+    if lanes < 8 * chunk or jax.default_backend() != "cpu":
+        return _newton(rows, weights, tolerance)
+
+    @jax.jit
+    def solve_from(start: Array) -> DualSolution:
+        some = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=chunk)
+        some_weights = some(weights) if len(weights) > 1 else weights
+        return _newton(some(rows) if own_rows else rows, some_weights, tolerance)
+
+    def fill(k: Array, solution: DualSolution) -> DualSolution:
+        start = jnp.minimum(k * chunk, lanes - chunk)  # the last chunk repeats some lanes
+        place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(place, solution, solve_from(start))
+
+    shapes = solve_from.eval_shape(jnp.int32(0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape[1:]), leaf.dtype), shapes)
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32(-(-lanes // chunk)), fill, tie(empty, rows, weights)
+    )
 
 
 def _newton(rows: Array, weights: Array, tolerance: float) -> DualSolution:
