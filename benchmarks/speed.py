@@ -8,7 +8,7 @@ import numpy as np
 
 import jel
 from benchmarks import peers
-from benchmarks.timing import duration, require_agreement, show, timed, versus
+from benchmarks.timing import duration, in_turns, require_agreement, show, timed, versus
 from jel.calibration.draws import random_counts, random_signs
 
 RNG = np.random.default_rng(0)
@@ -185,7 +185,7 @@ def gradient():
         x, mean = jax.device_put((RNG.normal(size=shape), np.zeros(shape[1])))
         value = jax.jit(lambda mean, x: likelihood(x - mean).statistic)
         both = jax.jit(jax.value_and_grad(value))
-        alone, together = (timed(lambda: f(mean, x), rounds=7, repeats=5) for f in (value, both))
+        alone, together = in_turns([lambda: value(mean, x), lambda: both(mean, x)], 20, 5)
         require_agreement(alone.answer, together.answer[0], 1e-10)
         rows.append(
             [
@@ -199,10 +199,12 @@ def gradient():
 
 def latency():
     batch, loop = RNG.normal(size=(200, 100, 2)), None
-    ours = timed(lambda: [jel.mean_test(x).statistic for x in batch], rounds=7)
-    each = ours.seconds / len(batch)
+    calls = [lambda: [jel.mean_test(x).statistic for x in batch]]
     if peers.has("statsmodels"):
-        theirs = timed(lambda: [peers.statsmodels_statistic(x) for x in batch], rounds=7)
+        calls.append(lambda: [peers.statsmodels_statistic(x) for x in batch])
+    ours, *others = in_turns(calls, 10)
+    each = ours.seconds / len(batch)
+    for theirs in others:
         require_agreement(ours.answer, theirs.answer, 1e-6)
         loop = theirs.seconds / len(batch)
     show(

@@ -26,6 +26,12 @@ def timed(call, rounds=3, repeats=1):
     return Timing(min(times[1:]), answer, max(times[0] - min(times[1:]), 0))
 
 
+def in_turns(calls, rounds, repeats=1):
+    """A `Timing` of each call. They take turns, so that a noisy spell slows them all."""
+    found = [[timed(call, 1, repeats) for call in calls] for _ in range(rounds)]
+    return [min(timings, key=lambda timing: timing.seconds) for timings in zip(*found, strict=True)]
+
+
 def require_agreement(ours, theirs, tolerance):
     np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 

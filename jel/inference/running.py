@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +23,7 @@ from jel.inference.wide_advice import about_wide_data
 from jel.keys import as_key, checked_key
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
+from jel.solver.arrays import Values
 from jel.solver.quick import quickly
 from jel.solver.status import Status
 
@@ -141,9 +143,28 @@ def observed_ratio(
         return quick_first(lambda: likelihood(g, counts), lambda ratio: ratio.status)
     rows, weights = np.zeros((size, q)), np.zeros(size)
     rows[:n], weights[:n] = g, 1 if counts is None else counts
-    ratio = quick_first(lambda: likelihood(rows, weights), lambda ratio: ratio.status)
-    shares = np.concatenate([ratio.probabilities[:n], ratio.probabilities[size:]])
-    return replace(ratio, probabilities=shares)  # type: ignore[arg-type]
+    packed = quick_first(lambda: _packed(likelihood, rows, weights), lambda packed: packed[0])
+    (status, rank, statistic, log_ratio, ceiling), shares = packed[:5], packed[5 + q :]
+    arrays: Values = packed[5 : 5 + q], np.concatenate([shares[:n], shares[size:]])
+    codes: Values = np.int8(status), np.int32(rank)
+    return Ratio(
+        statistic=statistic,
+        log_ratio=log_ratio,
+        multiplier=arrays[0],
+        probabilities=arrays[1],
+        status=codes[0],
+        rank=codes[1],
+        ceiling=ceiling,
+    )
+
+
+@jax.jit
+def _packed(likelihood: Likelihood, rows: Array, weights: Array) -> Array:
+    """The ratio as one vector: fetching each field on its own takes longer than a small solve."""
+    ratio = likelihood(rows, weights)
+    numbers = ratio.status, ratio.rank, ratio.statistic, ratio.log_ratio, ratio.ceiling
+    parts = *numbers, ratio.multiplier, ratio.probabilities
+    return jnp.concatenate([jnp.asarray(part, rows.dtype).ravel() for part in parts])
 
 
 def quick_first(compute: Callable[[], T], status: Callable[[T], Any]) -> T:

@@ -130,6 +130,15 @@ def test_counts_on_shared_rows_equal_repeated_rows(rng):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+def test_a_batch_too_large_for_the_cache_equals_its_parts(rng):
+    batch, counts = rng.normal(size=(4100, 6, 2)), rng.integers(0, 3, (4100, 6))
+    chosen = [0, 511, 512, 4095, 4099]
+    found = jax.jit(jax.vmap(jel.EL()))(batch, counts).statistic[np.array(chosen)]
+    expected = [direct.el(np.repeat(batch[k], counts[k], axis=0)) for k in chosen]
+    assert np.isfinite(expected).any()
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
 def test_one_large_problem(rng):
     g = rng.exponential(size=(3000, 4)) - 1
     assert jel.EL()(g).statistic == pytest.approx(direct.el(g), rel=1e-10)
