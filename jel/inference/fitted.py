@@ -154,7 +154,7 @@ class Fit:
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target = self._target(of)
         if simultaneous:
-            nulls = [self._nulls.of_largest(target, calibration, key)] * len(target.labels)
+            nulls = [self._nulls.of_largest(target, calibration, key)]
         else:
             nulls = self._nulls.of_each(target, calibration, key)
         ends = intervals.interval_ends(self._profile, target, nulls, level)

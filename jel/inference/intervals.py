@@ -33,11 +33,11 @@ def each_statistic(profile: Profile, target: Target, values: np.ndarray) -> np.n
 
 
 def interval_ends(profile: Profile, target: Target, nulls: list[Null], level: float) -> np.ndarray:
-    """A row of lower and upper ends for each component, which has its own null."""
+    """A row of lower and upper ends for each component, from a null for each or one for all."""
     errors = np.sqrt(np.diag(_spread(profile, target)))
     selection = np.repeat(np.eye(len(errors))[:, None], 2, axis=0)
     offsets = np.outer(errors, [-1, 1]).reshape(-1, 1)
-    heights = np.repeat(_heights(profile, nulls, level), 2)
+    heights = np.repeat(np.broadcast_to(_heights(profile, nulls, level), len(errors)), 2)
     return _boundary(profile, target, selection, offsets, heights).reshape(-1, 2)
 
 

@@ -57,6 +57,8 @@ class FixedBlocks(Likelihood):
         return len(g) / (len(blocks) * length) if self.step <= length else 1.0
 
     def _adapted(self, g: np.ndarray) -> Self:
+        if isinstance(self.length, int):
+            return self
         if self.length == "auto":
             return replace(self, length=length_from_data(g))
         return replace(self, length=self._length(len(g), rank_of(g)))
