@@ -31,6 +31,7 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.models.base import Model, Setup
+from jel.solver.arrays import column_units
 from jel.solver.status import Status
 
 
@@ -237,7 +238,7 @@ def _combinations(
     rows: np.ndarray, weights: np.ndarray | None, slopes: np.ndarray, basis: np.ndarray, rank: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The maps from a row of moments to its pull on theta, and to what theta cannot explain."""
-    units = np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
+    units = column_units(rows)
     scaled = rows / units * (1 if weights is None else np.sqrt(weights)[:, None])
     _, spreads, axes = np.linalg.svd(scaled, full_matrices=False)
     whitening = axes[:rank].T / spreads[:rank] / units[:, None]

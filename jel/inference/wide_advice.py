@@ -13,6 +13,7 @@ from jel.calibration.subsampling import Subsampling
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.split import SplitEL
+from jel.solver.arrays import column_units
 
 Label = Callable[[int], str]
 
@@ -92,7 +93,7 @@ def _scaled_blocks(g: np.ndarray) -> Iterator[np.ndarray]:
     width = max(1, _BLOCK_ENTRIES // len(g))
     for start in range(0, g.shape[1], width):
         block = g[:, start : start + width]
-        yield block / np.maximum(np.abs(block).max(axis=0), np.finfo(float).tiny)
+        yield block / column_units(block)
 
 
 def _outlier(g: np.ndarray, label: Label) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jel.solver.arrays import column_units
+
 
 def _longest(n: int, q: int) -> int:
     """Leave four disjoint blocks for each moment, or the convex hull rarely holds the mean."""
@@ -15,8 +17,7 @@ def length_from_shape(n: int, q: int) -> int:
 
 def rank_of(g: np.ndarray) -> int:
     """The number of moments that count towards a block length: at least 1."""
-    scaled = g / np.maximum(np.abs(g).max(axis=0), np.finfo(float).tiny)
-    return max(1, int(np.linalg.matrix_rank(scaled)))
+    return max(1, int(np.linalg.matrix_rank(g / column_units(g))))
 
 
 def lag_one_correlations(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jel.settings import Settings
+from jel.solver.arrays import column_units
 
 
 class Setup(NamedTuple):
@@ -50,7 +51,7 @@ def require_independent(matrix: np.ndarray, names: Sequence[str], kind: str) -> 
             f"there are more columns in {kind} ({p}) than rows ({n}). To test given values, "
             "use coefficient_test"
         )
-    scaled = matrix / np.maximum(np.abs(matrix).max(axis=0), np.finfo(float).tiny)
+    scaled = matrix / column_units(matrix)
     left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
     for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(scaled, axis=0))[:1].tolist():
         shares = np.linalg.lstsq(scaled[:, :column], scaled[:, column])[0]

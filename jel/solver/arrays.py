@@ -46,6 +46,21 @@ def iterate(running: Callable[[T], Array], step: Callable[[T], T], init: T, *inp
     return lax.while_loop(running, step, tie(init, *inputs))
 
 
+def fold_blocks(
+    step: Callable[[T, Array, Array], T], init: T, length: int, size: int, *inputs: Any
+) -> T:
+    """Fold `step(state, start, is_new)` over blocks of an axis, given the arrays it closes over.
+
+    The last block ends with the axis, so `is_new` marks the places that no earlier block held.
+    """
+
+    def one(k: Array, state: T) -> T:
+        start = jnp.minimum(k * size, length - size)
+        return step(state, start, start + jnp.arange(size, dtype=start.dtype) >= k * size)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-length // size)), one, tie(init, *inputs))
+
+
 def power_of_two(magnitude: Array) -> Array:
     """A constant power of two near each magnitude (1 for 0), to rescale without rounding."""
     info = jnp.finfo(magnitude.dtype)
@@ -102,6 +117,11 @@ def inverse_root(squares: Array) -> Array:
 def rescale_columns(rows: Array) -> Array:
     """The rows with each column's largest entry brought near 1, so that squares are safe."""
     return rows / power_of_two(jnp.max(jnp.abs(rows), axis=0, keepdims=True))
+
+
+def column_units(rows: np.ndarray) -> np.ndarray:
+    """Each column's largest magnitude, in NumPy. It is never zero, so it can be divided by."""
+    return np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
 
 
 def standardize_columns(rows: Array) -> Array:

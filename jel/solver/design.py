@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import dot, einsum, tie
+from jel.solver.arrays import dot, einsum, fold_blocks
 
 _MAX_PRODUCTS = 2**22  # entries in the table of column products
 _MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
@@ -109,16 +109,13 @@ class _InBlocks(Design):
     def sums(self, weights: Array) -> tuple[Array, Array]:
         (n, q), block = self.rows.shape, self.block
 
-        def add_block(k: Array, sums: Array) -> Array:
-            # The last block ends with the rows, and so overlaps the one before it.
-            start = jnp.minimum(k * block, n - block)
+        def add_block(sums: Array, start: Array, is_new: Array) -> Array:
             rows = lax.dynamic_slice_in_dim(self.rows, start, block)
-            is_new = start + jnp.arange(block, dtype=start.dtype) >= k * block
             some = jnp.where(is_new, lax.dynamic_slice_in_dim(weights[0], start, block), 0)
             return sums + dot(lax.optimization_barrier(rows.T) * some[None], _with_ones(rows))
 
-        zeros = tie(jnp.zeros((q, q + 1), weights.dtype), self.rows, weights)
-        sums = lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // block)), add_block, zeros)[..., None]
+        zeros = jnp.zeros((q, q + 1), weights.dtype)
+        sums = fold_blocks(add_block, zeros, n, block, self.rows, weights)[..., None]
         return sums[:, -1], sums[:, :-1]
 
 

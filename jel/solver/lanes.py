@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import eps, iterate, log1p, tie
+from jel.solver.arrays import eps, fold_blocks, iterate, log1p, tie
 from jel.solver.careful import DualSolution, solve_carefully
 from jel.solver.design import design_for
 from jel.solver.linalg import solve_lanes
@@ -59,16 +59,13 @@ def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
         some_weights = some(weights) if len(weights) > 1 else weights
         return _newton(some(rows) if own_rows else rows, some_weights, tolerance)
 
-    def fill(k: Array, solution: DualSolution) -> DualSolution:
-        start = jnp.minimum(k * chunk, lanes - chunk)  # the last chunk repeats some lanes
+    def fill(solution: DualSolution, start: Array, _: Array) -> DualSolution:
         place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(place, solution, solve_from(start))
 
     shapes = solve_from.eval_shape(jnp.int32(0))
     empty = jax.tree.map(lambda leaf: jnp.zeros((lanes, *leaf.shape[1:]), leaf.dtype), shapes)
-    return lax.fori_loop(
-        jnp.int32(0), jnp.int32(-(-lanes // chunk)), fill, tie(empty, rows, weights)
-    )
+    return fold_blocks(fill, empty, lanes, chunk, rows, weights)
 
 
 def _newton(rows: Array, weights: Array, tolerance: float) -> DualSolution:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jel.solver.arrays import dot, tie
+from jel.solver.arrays import dot, fold_blocks
 
 _BLOCK_ENTRIES = 2**15
 _LEAST_BLOCK = 128  # columns; fewer would starve the matrix product
@@ -36,17 +36,15 @@ def scaled_gram_product(matrix: Array, scales: Array, vector: Array) -> Array:
 
 
 def _fold(step: Callable[..., Array], init: Array, matrix: Array, *inputs: Array) -> Array:
-    """The last block ends with the matrix, so `step` is told which of its columns are new."""
+    """`fold_blocks` over the columns, with each block handed to `step`."""
     n, p = matrix.shape
     width = max(_BLOCK_ENTRIES // n, _LEAST_BLOCK)
     if p < 4 * width or jax.default_backend() != "cpu":
         return step(init, matrix, jnp.int32(0), jnp.ones(p, bool))
     count = -(-p // width)
-    width = -(-p // (8 * count)) * 8
+    width = -(-p // (8 * count)) * 8  # evened out, so that the last block repeats little
 
-    def one(k: Array, state: Array) -> Array:
-        start = jnp.minimum(k * width, p - width)
-        is_new = start + jnp.arange(width, dtype=start.dtype) >= k * width
+    def one(state: Array, start: Array, is_new: Array) -> Array:
         return step(state, lax.dynamic_slice_in_dim(matrix, start, width, 1), start, is_new)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(count), one, tie(init, matrix, *inputs))
+    return fold_blocks(one, init, p, width, matrix, *inputs)
