@@ -1,4 +1,4 @@
-"""The one place that chunks, pads and spreads replicates.
+"""Batches of replicates: their chunks, and how they are spread over threads and devices.
 
 A replicate is a function of its index alone, and draws from `fold_in(key, index)`. So neither
 the chunk size nor the number of threads can change which replicates are computed.
@@ -24,11 +24,12 @@ from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
 from jel.compiling import compiled
-from jel.solver.quick import is_quick, quickly
+from jel.executors import on_numpy
 
 T = TypeVar("T")
 
 MAX_REPLICATES = 10**8
+_ALWAYS_FITS = 2**26  # bytes; asking a device for its size would start JAX's backend
 _BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest array
 
 # A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
@@ -38,6 +39,7 @@ _FEWEST_LANES = 16  # below this, waiting for the slowest lane costs more than b
 _DEVICE_CHUNK_LANES = 2**14
 _MAX_CHUNK_ENTRIES = 2**22
 _MAX_DEVICE_CHUNK_ENTRIES = 2**25
+_NUMPY_CHUNK_ENTRIES = 2**16
 
 # One dispatch runs a span of chunks: long enough to hide Python, short enough for Ctrl-C.
 _SPAN_ENTRIES = 2**20
@@ -47,7 +49,7 @@ _MAX_SPAN_CHUNKS = 16
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Replicates:
-    """`function(index)` for every index below `count`.
+    """`function(index)` for every index below `count`. In NumPy it takes a vector of them.
 
     `size` is about how many array entries one replicate holds at a time. `reuse`, if known, is
     how many shared entries each of those is multiplied by.
@@ -62,7 +64,7 @@ class Replicates:
 def require_memory(entries: int, what: str, way_out: str) -> None:
     """Refuse work on this many array entries at once if the machine cannot hold it."""
     needed = _BYTES_PER_ENTRY * entries
-    if needed > (available := _memory()):
+    if needed > _ALWAYS_FITS and needed > (available := _memory()):
         raise ValueError(
             f"{what} needs about {needed / 2**30:,.0f} GiB of memory, and there are "
             f"{available / 2**30:,.0f}; {way_out}"
@@ -78,22 +80,6 @@ def _memory() -> float:
     with contextlib.suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
-
-
-def shareable_array(shape: tuple[int, ...]) -> np.ndarray:
-    """An empty float64 array, aligned if large so that XLA on the CPU reads it in place."""
-    if math.prod(shape) < _CPU_CHUNK_ENTRIES:
-        return np.empty(shape)
-    memory = np.empty(math.prod(shape) + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + math.prod(shape)].reshape(shape)
-
-
-def padded_rows(n: int, q: int) -> int | None:
-    """A round number of rows, at least n. None if a solve costs more than padding could save."""
-    if n * q * q > _MAX_CHUNK_ENTRIES or n > 2**14:
-        return None
-    return max(128, 1 << (n - 1).bit_length())
 
 
 def chunk_size_for(
@@ -123,20 +109,32 @@ def lanes_for_data_sets(size: int, count: int, requested: int | None = None) -> 
     return min(lanes, in_cache) if in_cache >= _FEWEST_LANES else 1
 
 
-def lanes_for_searches(size: int) -> int:
-    """A batch size for searches, which run long and unevenly: small on a CPU, to waste little."""
-    most = 4 if jax.default_backend() == "cpu" else 256
-    return min(most, chunk_size_for(size, most))
+def lanes_in_numpy(size: int) -> int:
+    """Enough lanes to hide Python's cost for each operation, and few enough to stay in cache."""
+    return max(_NUMPY_CHUNK_ENTRIES // size, min(_FEWEST_LANES, _MAX_CHUNK_ENTRIES // size), 1)
+
+
+def in_chunks(count: int, most: int) -> list[np.ndarray]:
+    """The indices below `count`, in the fewest even chunks of at most `most`."""
+    return np.array_split(np.arange(count, dtype=np.int32), max(1, -(-count // most)))
+
+
+def concatenated(parts: Iterable[T]) -> T:
+    """Pytrees of NumPy arrays, joined along their lanes."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any:
     """Stack the replicates, one chunk after another. Pure, so it works under any transform."""
     count = replicates.count
+    if on_numpy(replicates):
+        chunks = in_chunks(count, chunk_size or lanes_in_numpy(replicates.size))
+        return concatenated(map(replicates.function, chunks))
     chunk_size = chunk_size_for(replicates.size, count, chunk_size, replicates.reuse)
     # The last chunk is padded with repeats of the last replicate.
     indices = jnp.minimum(jnp.arange(count + -count % chunk_size, dtype=jnp.int32), count - 1)
     chunks = lax.map(jax.vmap(replicates.function), indices.reshape(-1, chunk_size))
-    return jax.tree.map(lambda leaf: _joined(leaf)[:count], chunks)
+    return jax.tree.map(lambda leaf: unchunked(leaf)[:count], chunks)
 
 
 def fold_replicates(
@@ -166,50 +164,14 @@ def _offset(function: Partial, start: Array, last: int, index: Array) -> Any:
     return function(jnp.minimum(start + index, last))
 
 
-def _joined(chunks: Array) -> Array:
+def unchunked(chunks: Array) -> Array:
+    """The lanes of all the chunks, on one axis."""
     return chunks.reshape(chunks.shape[0] * chunks.shape[1], *chunks.shape[2:])
-
-
-@jax.jit
-def _run_span(function: Partial, indices: Array, chunks: Array) -> Any:
-    """The first `chunks` rows of `indices`. Their number is traced, so it never recompiles."""
-    run_chunk = jax.jit(jax.vmap(function))
-
-    def fill(k: Array, outputs: Any) -> Any:
-        return jax.tree.map(lambda old, new: old.at[k].set(new), outputs, run_chunk(indices[k]))
-
-    shapes = run_chunk.eval_shape(indices[0])
-    empty = jax.tree.map(lambda leaf: jnp.zeros((len(indices), *leaf.shape), leaf.dtype), shapes)
-    return jax.tree.map(_joined, lax.fori_loop(jnp.int32(0), chunks, fill, empty))
 
 
 def cpu_count() -> int:
     """The number of cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def run_replicates(
-    replicates: Replicates, chunk_size: int | None = None, only: np.ndarray | None = None
-) -> Any:
-    """`map_replicates` for eager callers: on every CPU core, interruptible, into NumPy arrays.
-
-    `only` picks some of the indices.
-    """
-    indices = np.arange(replicates.count, dtype=np.int32) if only is None else only.astype(np.int32)
-    chunk_size = chunk_size_for(replicates.size, replicates.count, chunk_size, replicates.reuse)
-    workers = cpu_count() if jax.default_backend() == "cpu" else 1
-    capacity = int(np.clip(_SPAN_ENTRIES // (replicates.size * chunk_size), 1, _MAX_SPAN_CHUNKS))
-    rounds = -(-len(indices) // (capacity * chunk_size * workers))
-    span = chunk_size * -(-len(indices) // (rounds * chunk_size * workers))
-
-    def run(some: np.ndarray) -> Any:
-        padded = np.resize(some, (capacity, chunk_size))
-        outputs = _run_span(replicates.function, padded, np.int32(-(-len(some) // chunk_size)))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(some)], outputs)
-
-    # The first span is empty: it only compiles.
-    spans = on_all_cores(run, np.split(indices, range(0, len(indices), span)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *spans)
 
 
 def on_all_cores(
@@ -222,10 +184,10 @@ def on_all_cores(
     items = iter(items)
     workers = cpu_count() if spread and jax.default_backend() == "cpu" else 1
     yield from map(work, itertools.islice(items, 1 if workers > 1 else None))
-    x64, quick = jax.enable_x64.value, is_quick()
+    x64, errors = jax.enable_x64.value, np.geterr()
 
     def in_thread(item: T) -> Any:
-        with jax.enable_x64(x64), quickly(quick):  # both are local to a thread
+        with jax.enable_x64(x64), np.errstate(**errors):  # both are local to a thread
             return work(item)
 
     pool, waiting = ThreadPoolExecutor(workers), deque[Future[Any]]()
@@ -240,6 +202,11 @@ def on_all_cores(
         pool.shutdown(cancel_futures=True)
 
 
+def chunks_in_a_span(size: int, chunk_size: int) -> int:
+    """How many chunks of replicates one dispatch runs."""
+    return int(np.clip(_SPAN_ENTRIES // (size * chunk_size), 1, _MAX_SPAN_CHUNKS))
+
+
 def span_size_for(size: int, chunk_size: int, count: int, devices: int) -> int:
     """How many of `count` items to give `map_on_devices` at a time: whole chunks on each device."""
     chunks = np.clip(4 * _SPAN_ENTRIES // (size * chunk_size), 4, _MAX_SPAN_CHUNKS)
@@ -251,14 +218,14 @@ def map_on_devices(
     inputs: tuple[Any, ...],
     chunk_size: int,
     devices: Sequence[Any],
-    brief: bool = False,
+    optimise: bool,
 ) -> Any:
     """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks.
 
-    `brief` is whether the whole job is too short to be worth optimising.
+    `optimise` is whether the whole job is long enough for that to pay.
     """
     mesh = jax.sharding.Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
-    return compiled(_map_on_devices, brief, (2, 3))(function, inputs, chunk_size, mesh)
+    return compiled(_map_on_devices, optimise, (2, 3))(function, inputs, chunk_size, mesh)
 
 
 def _map_on_devices(function: Partial, inputs: tuple[Any, ...], chunk_size: int, mesh: Any) -> Any:

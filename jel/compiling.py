@@ -1,43 +1,59 @@
-"""How hard XLA works on a kernel that jel itself launches.
+"""When compiling is worth the wait, and how hard XLA should then work.
 
-On a CPU, optimising a kernel takes seconds, and a small job is over in milliseconds. Left
-unoptimised it compiles about five times faster and runs about five times slower. The choice follows
-from shapes alone, never from a clock, so that the same call always gives the same bits.
+On a CPU, optimising a kernel takes seconds, and a small job is over in milliseconds. Work is
+counted in array entries, never by a clock, so that a program gives the same bits on every run.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
-_BRIEF: dict[str, Any] = {
+# With these a kernel compiles about four times faster, and runs about five times slower.
+_LIGHT: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-# Array entries, summed over a whole job, below which optimising would not pay for itself.
-_BRIEF_JOB = 2**24
+# A job of more entries than this takes about as long as optimising a kernel for it.
+LONG_JOB = 2**24
+# Short jobs of one kind that add up to this many are taken to be a loop, which will go on.
+LONG_LOOP = 2**22
+_MOST_KINDS = 4096
+
+_work_done = Counter[Hashable]()
 
 
-def is_brief(entries: int) -> bool:
-    """Whether a job that touches this many array entries in all is better left unoptimised."""
-    return entries <= _BRIEF_JOB and jax.default_backend() == "cpu"
+def is_short(entries: int) -> bool:
+    """Whether a job that touches this many array entries would be over before it was optimised."""
+    return entries <= LONG_JOB
+
+
+def is_worth_optimising(kind: Hashable, entries: int) -> bool:
+    """Whether this job is long, or is one of many. Jobs of one `kind` would share a kernel."""
+    if len(_work_done) >= _MOST_KINDS and kind not in _work_done:
+        _work_done.clear()
+    earlier = _work_done[kind]
+    _work_done[kind] += entries
+    return earlier > LONG_LOOP or not is_short(entries)
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], brief: bool, static: tuple[int, ...] = ()) -> Any:
-    """`jax.jit(function)`, for use outside any transform."""
-    options = _brief_options() if brief else None
+def compiled(function: Callable[..., Any], optimise: bool, static: tuple[int, ...] = ()) -> Any:
+    """`jax.jit(function)`, for use outside any transform. Only a CPU ever leaves it unoptimised."""
+    is_light = not optimise and jax.default_backend() == "cpu"
+    options = _light_options() if is_light else None
     return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
 @functools.cache
-def _brief_options() -> dict[str, Any]:
+def _light_options() -> dict[str, Any]:
     """Those that this XLA knows. They come and go between its versions."""
     empty, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _BRIEF.items():
+    for name, value in _LIGHT.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             empty.compile({name: value})
             known[name] = value

@@ -1,4 +1,7 @@
-"""Seeds and keys."""
+"""Seeds, keys and random bits, which are the same on both executors.
+
+In NumPy a key is its two words, on the last axis.
+"""
 
 import math
 from typing import Any
@@ -7,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jel.executors import Values, namespace, unfused
 
 
 def checked_key(key: Any) -> Any:
@@ -32,35 +37,82 @@ def as_key(key: Any) -> Array:
     return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.key(key)
 
 
-def _threefry(key: Array, counters: Array) -> tuple[Array, Array]:
-    """Threefry-2x32 (Salmon and others 2011) of the counters, written out so that XLA fuses it.
+def as_numpy_key(key: Any) -> np.ndarray:
+    """`as_key` in NumPy."""
+    key = checked_key(key)
+    return np.asarray(key if key.shape == (2,) else jax.random.key_data(as_key(key)))
 
-    JAX's own is a loop on the CPU, which runs four times slower and compiles three times slower.
+
+def splits_alike(key: Any) -> bool:
+    """Whether `split` gives the same in NumPy. It does unless JAX uses another generator."""
+    key = checked_key(key)
+    is_threefry = key.shape == (2,) or jax.random.key_impl(as_key(key)) == "threefry2x32"
+    return is_threefry and jax.config.values.get("jax_threefry_partitionable", True)
+
+
+def zero_key(xp: Any) -> Values:
+    """The key of the seed 0, for NumPy or for JAX."""
+    return checked_key(0) if xp is np else as_key(0)
+
+
+def _words_of(key: Values) -> tuple[Values, Values]:
+    words = key if namespace(key) is np else jax.random.key_data(key)
+    return words[..., -2], words[..., -1]
+
+
+def _threefry(first: Values, second: Values, counters: Values) -> tuple[Values, Values]:
+    """Threefry-2x32 (Salmon and others 2011) of the counters, under a key's two words.
+
+    Written out, it runs in NumPy and XLA fuses it. JAX's own is a loop on the CPU, which runs
+    four times slower and compiles three times slower.
     """
-    first, second = jax.random.key_data(key)[-2:]
     schedule = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
-    left, right = first, second + counters.astype(jnp.uint32)
+    right = second + counters.astype(np.uint32)
+    left = first + 0 * right
     for group in range(5):
         for bits in (17, 29, 16, 24) if group % 2 else (13, 15, 26, 6):
-            left = left + right
-            right = ((right << bits) | (right >> (32 - bits))) ^ left
-        left = left + schedule[(group + 1) % 3]
-        right = right + schedule[(group + 2) % 3] + (group + 1)
+            left += right
+            wrapped = right >> (32 - bits)
+            right <<= bits
+            right |= wrapped
+            right ^= left
+        left += schedule[(group + 1) % 3]
+        right += schedule[(group + 2) % 3] + (group + 1)
     return left, right
 
 
-def fold_in(key: Array, index: Array | int) -> Array:
+def fold_in(key: Values, index: Values) -> Values:
     """`jax.random.fold_in`."""
-    words = lax.optimization_barrier(_threefry(key, jnp.asarray(index)))
-    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+    xp = namespace(key, index)
+    words = xp.stack(unfused(_threefry(*_words_of(key), xp.asarray(index))), axis=-1)
+    return words if xp is np else jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def random_words(key: Array, count: int) -> Array:
+def split(key: Values) -> tuple[Values, Values]:
+    """`jax.random.split` in two."""
+    if namespace(key) is np:
+        return fold_in(key, 0), fold_in(key, 1)
+    first, second = jax.random.split(key)
+    return first, second
+
+
+def random_words(key: Values, count: int) -> Values:
     """`jax.random.bits` of 32 bits."""
-    return jnp.bitwise_xor(*_threefry(key, jnp.arange(count, dtype=jnp.uint32)))
+    first, second = _words_of(key)
+    counters = namespace(key).arange(count, dtype=np.uint32)
+    left, right = _threefry(first[..., None], second[..., None], counters)
+    return left ^ right
 
 
-def random_normal(key: Array, shape: tuple[int, ...]) -> Array:
+def random_normal(key: Values, shape: tuple[int, ...]) -> Values:
     """Standard normal values in float32, from 23 random bits each: none is beyond 5.3."""
-    uniform = ((random_words(key, math.prod(shape)) >> 9).astype(jnp.float32) + 0.5) * 2.0**-22 - 1
-    return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform)).reshape(shape)
+    words = random_words(key, math.prod(shape))
+    uniform = ((words >> 9).astype(np.float32) + 0.5) * 2.0**-22 - 1
+    values = namespace(key).asarray(_normal_quantile(uniform))
+    return values.reshape(*words.shape[:-1], *shape)
+
+
+@jax.jit
+def _normal_quantile(uniform: Array) -> Array:
+    # NumPy's executor calls this too: SciPy's function would differ in the seventh digit.
+    return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform))

@@ -20,9 +20,11 @@ LAYERS = [
     {"estimation"},
     {"likelihoods"},
     {"simulate"},
+    {"launching"},
     {"batch"},
     {"solver"},
-    {"compiling", "datasets", "keys", "settings", "version"},
+    {"keys"},
+    {"compiling", "datasets", "executors", "progress", "settings", "version"},
 ]
 RESULTS = (jel.Fit, jel.HypothesisTest, jel.StudyResults, jel.Table)
 

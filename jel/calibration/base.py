@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jel.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.calibration.null import Null, SimulatedNull
+from jel.executors import Values
 from jel.keys import as_key, checked_key, fold_in
 from jel.likelihoods.base import Likelihood, as_array, as_moments, finite_moments
 from jel.likelihoods.ratio import Ratio
@@ -43,13 +44,19 @@ class Calibration(Settings, abc.ABC):
     """
 
     _time_series: ClassVar[bool] = False  # whether it allows for serial dependence by itself
+    _runs_in_numpy: ClassVar[bool] = False  # whether `null` and `_replicates` take NumPy arrays
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "null" in vars(cls) and "_runs_in_numpy" not in vars(cls):
+            cls._runs_in_numpy = False  # a user's own is promised JAX arrays
 
     def __call__(self, likelihood: Likelihood, g: ArrayLike, key: int | Array = 0) -> Calibrated:
         """Test that the rows of `g` have mean zero. A pure kernel: `vmap` it over data sets."""
         return _calibrate(self, likelihood, as_array(g), checked_key(key))
 
     @abc.abstractmethod
-    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
+    def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
         """The null distribution, given a finite (n, q) float array and the ratio on it.
 
         If the likelihood ignores linear maps of the columns, `g` may have been through one.
@@ -85,12 +92,13 @@ class MonteCarlo(Calibration):
     """
 
     chunk_size: int | None = field(default=None, kw_only=True, repr=False)
+    _runs_in_numpy = True
 
     def __post_init__(self) -> None:
         self._set_integer("chunk_size", 1, optional=True)
 
     @abc.abstractmethod
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         """A function from a replicate's index to its statistic and status."""
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
@@ -110,13 +118,13 @@ class Resampling(MonteCarlo):
 
 
 def keyed_replicates(
-    draw: Partial, key: Array, count: int, size: int, reuse: int | None = None
+    draw: Partial, key: Values, count: int, size: int, reuse: int | None = None
 ) -> Replicates:
     """Replicates of `draw(key)`, which returns a ratio."""
     return Replicates(Partial(_draw_replicate, draw, key), count, size, reuse)
 
 
-def _draw_replicate(draw: Partial, key: Array, index: Array) -> tuple[Array, Array]:
+def _draw_replicate(draw: Partial, key: Values, index: Values) -> tuple[Values, Values]:
     ratio = draw(fold_in(key, index))
     return ratio.statistic, ratio.status
 
@@ -129,8 +137,16 @@ def ratio_and_null(
     g = as_moments(g)
     calibration.check(likelihood, *g.shape)
     ratio = likelihood(g)
+    return ratio, null_given(calibration, likelihood, g, ratio, key)
+
+
+@jax.jit
+def null_given(
+    calibration: Calibration, likelihood: Likelihood, g: Array, ratio: Ratio, key: Any
+) -> Null:
+    """The null distribution of a ratio that is already known."""
     g = likelihood._for_null(finite_moments(g)[0])
-    return ratio, calibration.null(likelihood, g, ratio, as_key(key))
+    return calibration.null(likelihood, g, ratio, as_key(key))
 
 
 @jax.jit

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.tree_util import Partial
 
 from jel.batch import Replicates
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_indices
-from jel.likelihoods.base import Likelihood
+from jel.executors import Values, namespace
+from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.block import FixedBlocks
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
@@ -46,16 +46,19 @@ class BlockBootstrap(Resampling):
                 likelihood, "repeated rows inflate the statistic, and it almost never rejects"
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
         block = likelihood._length(n, q) if isinstance(likelihood, FixedBlocks) else 1
         length = self.length or max(1, min(max(round(n**0.5), 2 * block), n // 4))
         rows = drop_dependent_columns(centre(g)) if likelihood._affine_invariant else centre(g)
-        draw = Partial(_resample_runs, likelihood, rows, jnp.arange(length, dtype=jnp.int32))
+        draw = Partial(
+            _resample_runs, likelihood, rows, namespace(g).arange(length, dtype=np.int32)
+        )
         return keyed_replicates(draw, key, self.replicates, likelihood._size(n, q))
 
 
-def _resample_runs(likelihood: Likelihood, rows: Array, offsets: Array, key: Array) -> Ratio:
+def _resample_runs(likelihood: Likelihood, rows: Values, offsets: Values, key: Values) -> Ratio:
     n = len(rows)
     starts = random_indices(key, -(-n // len(offsets)), n)
-    return likelihood(rows[(starts[:, None] + offsets[None]).reshape(-1)[:n] % n])
+    chosen = (starts[..., None] + offsets[None]).reshape(*starts.shape[:-1], -1)
+    return evaluate(likelihood, rows[chosen[..., :n] % n])

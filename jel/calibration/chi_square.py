@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.null import ChiSquareNull, HotellingNull, Null
+from jel.executors import Values, namespace
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.base import Likelihood, row_weights
 from jel.likelihoods.plain import EL
@@ -18,16 +18,20 @@ from jel.likelihoods.split import SplitEL
 class ChiSquare(Calibration):
     """The chi-square limit, with the rank of the moments as its degrees of freedom."""
 
+    _runs_in_numpy = True
+
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         _require_chi_square(self, likelihood)
 
-    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        return ChiSquareNull(jnp.asarray(ratio.rank, g.dtype), jnp.ones((), g.dtype))
+    def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
+        return ChiSquareNull(_like(g, ratio.rank), _like(g, 1))
 
 
 @dataclass(frozen=True)
 class F(Calibration):
     """`q (n - 1) / (n - q)` times F(q, n - q), the law of Hotelling's statistic for normal rows."""
+
+    _runs_in_numpy = True
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         _require_chi_square(self, likelihood)
@@ -36,14 +40,16 @@ class F(Calibration):
         if rows <= columns:
             self._refuse(likelihood, f"it needs more rows ({rows}) than moments ({columns})")
 
-    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        rows = jnp.asarray(likelihood._shape(*g.shape)[0], g.dtype)
-        return HotellingNull(jnp.asarray(ratio.rank, g.dtype), rows)
+    def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
+        rows = _like(g, likelihood._shape(*g.shape)[0])
+        return HotellingNull(_like(g, ratio.rank), rows)
 
 
 @dataclass(frozen=True)
 class Bartlett(Calibration):
     """Chi-square times `1 + b / n`, where b is the Bartlett factor at the sample moments."""
+
+    _runs_in_numpy = True
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         _require_chi_square(self, likelihood)
@@ -55,10 +61,15 @@ class Bartlett(Calibration):
                 "Use EL(), or AdjustedEL(a='bartlett') with ChiSquare",
             )
 
-    def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        rows = likelihood._rows(g)
+    def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
+        # A kernel has conditioned the moments already. An eager test spares the others that cost.
+        rows = likelihood._rows(likelihood._for_null(g) if namespace(g) is np else g)
         factor = independent_factor(rows, row_weights(rows, None))
-        return ChiSquareNull(jnp.asarray(ratio.rank, g.dtype), 1 + factor / len(rows))
+        return ChiSquareNull(_like(g, ratio.rank), 1 + factor / len(rows))
+
+
+def _like(g: Values, number: Values) -> Values:
+    return namespace(g).asarray(number, g.dtype)
 
 
 def _require_chi_square(calibration: Calibration, likelihood: Likelihood) -> None:

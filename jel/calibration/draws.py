@@ -1,13 +1,14 @@
 """Random draws for resampling. They do not depend on the dtype or on JAX's float64 flag."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 from jax.typing import DTypeLike
 
+from jel.executors import Values, namespace, unfused
 from jel.keys import random_words
 
 
-def random_indices(key: Array, count: int, n: int) -> Array:
+def random_indices(key: Values, count: int, n: int) -> Values:
     """`count` integers below n, uniform to within n / 2^32, from one random word each."""
     words = random_words(key, count)
     # The high half of words * n, from 16-bit pieces since 64-bit integers may be switched off.
@@ -15,16 +16,26 @@ def random_indices(key: Array, count: int, n: int) -> Array:
     middle = high * n_low + ((low * n_low) >> 16)
     carry = ((middle & 0xFFFF) + low * n_high) >> 16
     # Fused into a gather or scatter, the generator would not be vectorised.
-    return lax.optimization_barrier((high * n_high + (middle >> 16) + carry).astype(jnp.int32))
+    return unfused((high * n_high + (middle >> 16) + carry).astype(np.int32))
 
 
-def random_counts(key: Array, n: int, dtype: DTypeLike) -> Array:
+def random_counts(key: Values, n: int, dtype: DTypeLike) -> Values:
     """How often each of n rows is drawn in n draws with replacement."""
-    return jnp.zeros(n, dtype).at[random_indices(key, n, n)].add(1, mode="promise_in_bounds")
+    return count_each(random_indices(key, n, n), n, dtype)
 
 
-def random_signs(key: Array, n: int, dtype: DTypeLike) -> Array:
+def count_each(indices: Values, n: int, dtype: DTypeLike) -> Values:
+    """How often each integer below n occurs."""
+    if namespace(indices) is not np:
+        return jnp.zeros(n, dtype).at[indices].add(1, mode="promise_in_bounds")
+    lanes = indices.reshape(-1, indices.shape[-1])
+    places = lanes + n * np.arange(len(lanes))[:, None]
+    counts = np.bincount(places.ravel(), minlength=n * len(lanes))
+    return counts.reshape(*indices.shape[:-1], n).astype(dtype)
+
+
+def random_signs(key: Values, n: int, dtype: DTypeLike) -> Values:
     """n independent signs, 32 from each random word."""
-    words = random_words(key, -(-n // 32))[:, None]
-    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None]) & 1
-    return 1 - 2 * bits.reshape(-1)[:n].astype(dtype)
+    words = random_words(key, -(-n // 32))
+    bits = (words[..., None] >> namespace(key).arange(32, dtype=np.uint32)[None]) & 1
+    return 1 - 2 * bits.reshape(*words.shape[:-1], -1)[..., :n].astype(dtype)

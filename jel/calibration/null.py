@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jel.solver.arrays import Values, eps
+from jel.executors import Values
+from jel.solver.arrays import eps
 
 
 class Null(abc.ABC):

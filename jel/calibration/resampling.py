@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from jax import Array
 from jax.tree_util import Partial
 
 from jel.batch import Replicates
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_counts, random_signs
+from jel.executors import Values
 from jel.likelihoods.base import Likelihood, Variants
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
@@ -33,7 +33,7 @@ class Bootstrap(Resampling):
                 "statistic and the test almost never rejects. Use SignFlip",
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         variants = likelihood._reweighted(g)
         draw = Partial(_resample, variants, g[:0, 0])
         return keyed_replicates(draw, key, self.replicates, variants.size, variants.reuse)
@@ -54,15 +54,15 @@ class SignFlip(Resampling):
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         self._require_independent_rows(likelihood)
 
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         variants = likelihood._flipped(g)
         draw = Partial(_flip, variants, g[:0, 0])
         return keyed_replicates(draw, key, self.replicates, variants.size, variants.reuse)
 
 
-def _resample(variants: Variants, like: Array, key: Array) -> Ratio:
+def _resample(variants: Variants, like: Values, key: Values) -> Ratio:
     return variants.ratio(random_counts(key, variants.rows, like.dtype))
 
 
-def _flip(variants: Variants, like: Array, key: Array) -> Ratio:
+def _flip(variants: Variants, like: Values, key: Values) -> Ratio:
     return variants.ratio(random_signs(key, variants.rows, like.dtype))

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax
-from jax import Array
 from jax.tree_util import Partial
 
 from jel.batch import Replicates
@@ -13,7 +11,9 @@ from jel.calibration.autoregression import (
     simulate_autoregression,
 )
 from jel.calibration.base import Resampling, keyed_replicates
-from jel.likelihoods.base import Likelihood, row_weights
+from jel.executors import Values
+from jel.keys import split
+from jel.likelihoods.base import Likelihood, evaluate, row_weights
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import centre, dot
 from jel.solver.columns import standardizer
@@ -41,9 +41,9 @@ class SieveBootstrap(Resampling):
                 f"are {n}. Test fewer moments",
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
-        for_fit, for_replicates = jax.random.split(key)
+        for_fit, for_replicates = split(key)
         centred = centre(g)
         white = dot(centred, standardizer(centred, row_weights(g, None)))
         colour = None if likelihood._affine_invariant else dot(white.T, centred) / n
@@ -53,7 +53,9 @@ class SieveBootstrap(Resampling):
 
 
 def _simulated_ratio(
-    likelihood: Likelihood, model: Autoregression, colour: Array | None, like: Array, key: Array
+    likelihood: Likelihood, model: Autoregression, colour: Values | None, like: Values, key: Values
 ) -> Ratio:
     series = simulate_autoregression(model, len(like), key)
-    return likelihood.ratio(series, None) if colour is None else likelihood(dot(series, colour))
+    if colour is None:
+        return likelihood.ratio(series, None)
+    return evaluate(likelihood, dot(series, colour))

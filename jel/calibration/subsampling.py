@@ -5,13 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.tree_util import Partial
 
 from jel.batch import Replicates
 from jel.calibration.base import MonteCarlo
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
-from jel.likelihoods.base import Likelihood
+from jel.executors import Values, namespace
+from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.penalized import PenalizedEL
 
 _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
@@ -86,7 +87,7 @@ class Subsampling(MonteCarlo):
                 f"has no interior in {columns} dimensions. Raise size, or use another calibration",
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
         size = self._size(likelihood, n, q)
         window = Partial(_window, likelihood, g, g[:size, :0])
@@ -103,6 +104,12 @@ def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:
     return _FACTORS[rule] * max(balanced, n ** (1 / 3))
 
 
-def _window(likelihood: Likelihood, g: Array, like: Array, start: Array) -> tuple[Array, Array]:
-    ratio = likelihood(lax.dynamic_slice_in_dim(g, start, len(like)))
+def _window(
+    likelihood: Likelihood, g: Values, like: Values, start: Values
+) -> tuple[Values, Values]:
+    if namespace(g, start) is np:
+        window = g[start[..., None] + np.arange(len(like))]
+    else:
+        window = lax.dynamic_slice_in_dim(g, start, len(like))
+    ratio = evaluate(likelihood, window)
     return ratio.statistic, ratio.status

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, field, replace
 
-import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 
 from jel.batch import MAX_REPLICATES, Replicates
 from jel.calibration.base import MonteCarlo, keyed_replicates
+from jel.executors import Values, namespace
 from jel.keys import random_normal
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import BlockEL
@@ -51,7 +50,7 @@ class WienerPaths(MonteCarlo):
         if self.steps not in (None, n) and not isinstance(likelihood, BlockEL | ExpansiveBlockEL):
             self._refuse(likelihood, "its law changes with the number of rows. Leave steps as None")
 
-    def _replicates(self, likelihood: Likelihood, g: Array, key: Array) -> Replicates:
+    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
         expansive = isinstance(likelihood, ExpansiveBlockEL)
         steps = self.steps or (min(n, _EXPANSIVE_STEPS) if expansive else n)
@@ -61,10 +60,10 @@ class WienerPaths(MonteCarlo):
             new_step = 1 if step == 1 < length else max(1, round(step * new_length / length))
             likelihood = replace(likelihood, length=new_length, step=new_step)
         spread = independent_columns(centre(g)).astype(g.dtype)
-        draw = Partial(_path_ratio, likelihood, spread, jnp.zeros((steps, 0)))
+        draw = Partial(_path_ratio, likelihood, spread, namespace(g).zeros((steps, 0)))
         return keyed_replicates(draw, key, self.paths, likelihood._size(steps, q))
 
 
-def _path_ratio(likelihood: Likelihood, spread: Array, like: Array, key: Array) -> Ratio:
+def _path_ratio(likelihood: Likelihood, spread: Values, like: Values, key: Values) -> Ratio:
     increments = random_normal(key, (len(like), len(spread)))
     return likelihood.ratio(increments.astype(spread.dtype) * spread[None], None)

@@ -1,75 +1,103 @@
 """The first phase of a search: iterated GMM, which needs no convex hull."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jel.estimation.problem import Frame, Problem, normals, projected
-from jel.solver.arrays import dot, eps, inverse_root, iterate, weighted_mean
+from jel.estimation.problem import Constraint, Frame
+from jel.executors import Values, iterate, namespace
+from jel.solver.arrays import dot, eps, inverse_root, norm, weighted_mean
 from jel.solver.columns import independent_columns, soft_standardizer, whitener
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 40
+_NEAR_ENOUGH = 1e-3  # standard errors
+
+
+class MomentProblem(Protocol):
+    """What an approach needs to know. In JAX it is a pytree."""
+
+    def rows(self, theta: Values) -> Values:
+        """The (n, q) moments."""
+
+    def row_weights(self, rows: Values) -> Values:
+        """A weight for each of them."""
+
+    def mean_slopes(self, theta: Values) -> Values:
+        """The (q, p) derivative of their mean."""
+
+    def constraint_in(self, frame: Frame) -> Constraint:
+        """The constraint, with its derivatives in this frame."""
 
 
 class Approach(NamedTuple):
     """A point near the estimate. The frame has a zero column for each unidentified parameter."""
 
-    theta: Array
+    theta: Values
     frame: Frame
-    distance: Array  # of the last step, in standard errors
-    steps: Array
+    distance: Values  # of the last step, in standard errors
+    steps: Values
 
 
-def mean_moments(problem: Problem, theta: Array) -> Array:
-    """The weighted mean of the moments."""
-    rows = problem.rows(theta)
-    return weighted_mean(rows, problem.row_weights(rows))
+class _Trial(NamedTuple):
+    theta: Values
+    is_better: Values
+    length: Values  # of the next step to try, as a share of Gauss-Newton's
 
 
-def approach(problem: Problem, theta: Array) -> Approach:
+def approach(problem: MomentProblem, theta: Values) -> Approach:
     """Take Gauss-Newton steps on the standardized mean of the moments."""
+    xp = namespace(theta)
+    inputs = None if xp is np else problem
 
     def step(state: Approach) -> Approach:
-        theta, rows = state.theta, problem.rows(state.theta)
+        rows = problem.rows(state.theta)
         (n, q), weights = rows.shape, problem.row_weights(rows)
         if q < n:
             scales = soft_standardizer(rows, weights, eps(rows) ** (1 / 3))
         else:
             scales = inverse_root(weighted_mean(rows**2, weights))
 
-        def residual(theta: Array) -> Array:
-            mean = jnp.sqrt(weights.sum()) * mean_moments(problem, theta)
-            return dot(mean, scales) if q < n else mean * scales
+        def standardized(means: Values) -> Values:
+            means = xp.sqrt(weights.sum()) * means
+            return dot(means, scales) if q < n else means * scales[None]
 
-        slopes = jax.jacfwd(residual)(theta)
+        def residual(theta: Values) -> Values:
+            return standardized(weighted_mean(problem.rows(theta), weights)[None])[0]
+
+        slopes = standardized(problem.mean_slopes(state.theta).T).T
         basis = whitener(slopes, independent_columns(slopes))
         directions = dot(slopes, basis)
         frame = Frame(basis, dot(directions.T, slopes))
-        theta = projected(problem, frame, theta)
-        here, (across, _) = residual(theta), normals(problem, frame, theta)
+        constraint = problem.constraint_in(frame)
+        theta = constraint.projected(state.theta)
+        here, across = residual(theta), constraint.normals(theta).across
         move = -dot(here, directions)
         move -= dot(across, dot(move, across))
 
-        def halve(trial: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            point = projected(problem, frame, theta + trial[2] * dot(basis, move))
-            better = jnp.linalg.norm(residual(point)) < jnp.linalg.norm(here)
-            return jnp.where(better, point, theta), better, trial[2] / 2
+        def halve(trial: _Trial) -> _Trial:
+            point = constraint.projected(theta + trial.length * dot(basis, move))
+            is_better = norm(residual(point)) < norm(here)
+            return _Trial(xp.where(is_better, point, theta), is_better, trial.length / 2)
 
-        point, moved, _ = iterate(
-            lambda trial: ~trial[1] & (trial[2] > 0.5**_MAX_HALVINGS),
+        # Rounding can keep a step from doing better, and a short one is not worth halving.
+        shortest = xp.where(norm(move) <= _NEAR_ENOUGH, 0.5, 0.5**_MAX_HALVINGS).astype(move.dtype)
+        found = iterate(
+            lambda trial: ~trial.is_better & (trial.length > shortest),
             halve,
-            (theta, jnp.array(False), jnp.ones((), theta.dtype)),
-            problem,
+            _Trial(theta, xp.asarray(False), xp.ones((), theta.dtype)),
+            inputs,
         )
-        return Approach(point, frame, jnp.where(moved, jnp.linalg.norm(move), 0), state.steps + 1)
+        distance = xp.where(found.is_better, norm(move), 0)
+        return Approach(found.theta, frame, distance, state.steps + 1)
 
-    identity = jnp.eye(len(theta), dtype=theta.dtype)
+    identity = xp.eye(len(theta), dtype=theta.dtype)
     start = Approach(
-        theta, Frame(identity, identity), jnp.full((), jnp.inf, theta.dtype), jnp.int32(0)
+        theta, Frame(identity, identity), xp.full((), np.inf, theta.dtype), xp.int32(0)
     )
     return iterate(
-        lambda state: (state.distance > 1e-3) & (state.steps < _MAX_STEPS), step, start, problem
+        lambda state: (state.distance > _NEAR_ENOUGH) & (state.steps < _MAX_STEPS),
+        step,
+        start,
+        inputs,
     )

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jel.estimation.approach import approach
-from jel.estimation.problem import Problem
 from jel.estimation.search import search
+from jel.estimation.traced import TracedProblem, TracedSurface
 from jel.estimation.tracing import on_flat_vector
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
@@ -97,12 +97,12 @@ def profile(
     return _estimate(moments, data, init, likelihood, weights, of, value)
 
 
-def as_parameters(init: Any) -> Any:
-    """Float arrays, with a list of numbers read as one vector."""
+def as_parameters(init: Any, xp: Any = jnp) -> Any:
+    """Float arrays of NumPy or JAX, with a list of numbers read as one vector."""
     if isinstance(init, list) and all(isinstance(item, int | float) for item in init):
-        init = jnp.asarray(init, float)
+        init = xp.asarray(init, float)
     floating = lambda x: x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(float)  # noqa: E731
-    return jax.tree.map(lambda leaf: floating(jnp.asarray(leaf)), init)
+    return jax.tree.map(lambda leaf: floating(xp.asarray(leaf)), init)
 
 
 def _estimate(
@@ -118,7 +118,7 @@ def _estimate(
     if theta.size == 0:
         raise ValueError("init holds no parameters")
     weights = None if weights is None else jnp.asarray(weights, theta.dtype)
-    problem = Problem(on_flat_vector(moments, unravel, theta, data), likelihood, weights)
+    problem = TracedProblem(on_flat_vector(moments, unravel, theta, data), likelihood, weights)
     if of is not None:
         problem = replace(
             problem, constraint=on_flat_vector(of, unravel, theta), value=jnp.asarray(value)
@@ -128,7 +128,7 @@ def _estimate(
 
 
 @jax.jit
-def _estimate_flat(problem: Problem, theta: Array) -> tuple[Array, Ratio]:
+def _estimate_flat(problem: TracedProblem, theta: Array) -> tuple[Array, Ratio]:
     q = jax.eval_shape(problem.rows, theta).shape[1]
     if q < theta.size:
         raise ValueError(f"{q} moments cannot identify {theta.size} parameters; add moments")
@@ -156,15 +156,19 @@ def _frozen_unless(solved: Array, tree: Any) -> Any:
 
 
 @jax.custom_jvp
-def _solve(problem: Problem, theta: Array) -> tuple[Array, Array, Array, Array]:
+def _solve(problem: TracedProblem, theta: Array) -> tuple[Array, Array, Array, Array]:
     """The minimum, the constraint's multipliers, the frame's basis, and the status."""
     near = approach(problem, theta)
-    point = search(problem, near.frame, near.theta)
+    point = search(
+        TracedSurface(problem, near.frame), problem.constraint_in(near.frame), near.theta
+    )
     return point.theta, point.slope, near.frame.basis, point.status
 
 
 @_solve.defjvp
-def _solve_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Any, Any]:
+def _solve_jvp(
+    primals: tuple[TracedProblem, Array], tangents: tuple[TracedProblem, Array]
+) -> tuple[Any, Any]:
     solution = _solve(*primals)
     solved, p = solution[3] == CONVERGED, len(solution[0])
     problem, theta, slope = _frozen_unless(solved, (primals[0], *solution[:2]))
@@ -176,7 +180,7 @@ def _solve_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) 
     gradients = lax.stop_gradient(dot(jax.jacfwd(problem.violation)(theta), basis))
     scales = divide(1.0, jnp.linalg.norm(gradients, axis=1))
 
-    def lagrangian(shift: Array, problem: Problem) -> Array:
+    def lagrangian(shift: Array, problem: TracedProblem) -> Array:
         moved = theta + dot(basis, shift[:p])
         pressure = dot(slope + scales * shift[p:], problem.violation(moved))
         return problem.ratio(moved).statistic - pressure

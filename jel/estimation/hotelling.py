@@ -1,31 +1,41 @@
 """Hotelling's statistic for regression coefficients: the baseline of Peng, Qi and Wang."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jel.executors import Values, iterate, namespace
 from jel.solver.arrays import dot, eps, rescale_columns
 from jel.solver.columns import independent_columns, whitener
 from jel.solver.linalg import orthogonalize, solve_lanes
-from jel.solver.quick import is_quick
 
 
-@jax.jit
-def hotelling_statistic(x: Array, residuals: Array) -> tuple[Array, Array]:
+def hotelling_statistic(x: Values, residuals: Values) -> tuple[Values, Values]:
     """`(b - beta)' X'X (b - beta) / sigma^2` from `residuals = y - X beta`, and the rank of X.
 
     b is the least squares estimate and `sigma^2` its mean squared residual, with divisor n.
     """
-    columns = rescale_columns(jnp.column_stack([x, residuals])).T
-    if is_quick():
-        gram = dot(columns[:-1], columns.T)[..., None]
-        shift, pivot = solve_lanes(gram[:, :-1], gram[:, -1])
-        explained = dot(shift[:, 0], columns[:-1])
-        statistic = len(x) * dot(explained, explained) / jnp.sum((columns[-1] - explained) ** 2)
-        return jnp.where(pivot[0] > eps(x) ** 0.4, statistic, jnp.nan), jnp.int32(x.shape[1])
+    xp = namespace(x, residuals)
+    columns = rescale_columns(xp.column_stack([x, residuals])).T
+    gram = dot(columns[:-1], columns.T)[..., None]
+    shift, pivot = solve_lanes(gram[:, :-1], gram[:, -1])
+    explained = dot(shift[:, 0], columns[:-1])
+    statistic = len(x) * dot(explained, explained) / ((columns[-1] - explained) ** 2).sum()
+    in_doubt = ~(pivot[0] > eps(x) ** 0.4) | xp.isnan(statistic)
+
+    def again(state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
+        # Reading the state keeps XLA from moving the work out of the loop.
+        return *_by_projection(xp.where(state[2], columns, 0)), ~state[2]
+
+    # Under `vmap` a loop runs only if some lane needs it, where `cond` would always run.
+    start = statistic, xp.int32(x.shape[1]), in_doubt
+    return iterate(lambda state: state[2], again, start, columns)[:2]
+
+
+def _by_projection(columns: Values) -> tuple[Values, Values]:
+    """The same from the columns of X and then the residuals, without the normal equations."""
+    xp, x, residuals = namespace(columns), columns[:-1].T, columns[-1]
     keep = independent_columns(x)
-    design = dot(columns[:-1].T, whitener(columns[:-1].T, keep))
-    orthogonal, _, norms = orthogonalize(jnp.concatenate([design.T, columns[-1:]]))
-    explained = columns[-1] - orthogonal[-1]
+    design = dot(x, whitener(x, keep))
+    orthogonal, _, norms = orthogonalize(xp.concatenate([design.T, residuals[None]]))
+    explained = residuals - orthogonal[-1]
     statistic = len(x) * dot(explained, explained) / norms[-1]
-    return jnp.where(jnp.all(residuals == 0), 0, statistic), keep.sum(dtype=jnp.int32)
+    return xp.where((residuals == 0).all(), 0, statistic), keep.sum(dtype=np.int32)

@@ -1,104 +1,140 @@
-"""What a search minimises, and the geometry that it works in."""
+"""What a search minimises, and the geometry that it works in.
 
+The searches are written once, against these classes. `traced` fills them in by autodiff, for the
+kernels. `eager` fills them in with NumPy and closed forms, for fits.
+"""
+
+import abc
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.tree_util import Partial
+import numpy as np
 
-from jel.likelihoods.base import Likelihood, as_moments
-from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import Values, dot, eps, iterate, weighted_mean
+from jel.executors import Values, iterate, namespace
+from jel.solver.arrays import dot, eps, matvec, norm, vecmat
 from jel.solver.columns import independent_columns, whitener
 
 _MAX_PROJECTIONS = 50
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Problem:
-    """Minimise the statistic of `moments(theta)` over vectors with `constraint(theta) = value`.
-
-    A component of the constraint that is identically zero has no effect.
-    """
-
-    moments: Partial
-    likelihood: Likelihood
-    weights: Values | None = None
-    constraint: Partial | None = None
-    value: Array | None = None
-
-    def rows(self, theta: Array) -> Array:
-        """The (n, q) moments."""
-        return as_moments(self.moments(theta)).astype(theta.dtype)
-
-    def row_weights(self, rows: Array) -> Array:
-        """A weight for each row of moments; a block likelihood's own weights are for its blocks."""
-        if self.weights is None or self.weights.shape != (len(rows),):
-            return jnp.ones(len(rows), rows.dtype)
-        return self.weights.astype(rows.dtype)
-
-    def ratio(self, theta: Array, reach: Array | None = None) -> Ratio:
-        """The ratio, with the mean of the moments cut to the share `reach` of itself."""
-        rows = self.rows(theta)
-        if reach is not None:
-            rows = rows - (1 - reach) * weighted_mean(rows, self.row_weights(rows))[None]
-        return self.likelihood(rows, self.weights)
-
-    def violation(self, theta: Array) -> Array:
-        """How far the constraint is from holding. Empty if there is none."""
-        if self.constraint is None or self.value is None:
-            return jnp.zeros(0, theta.dtype)
-        return jnp.ravel(self.constraint(theta)).astype(theta.dtype) - self.value
+_DAMPINGS = 0.25 ** np.arange(8)
 
 
 class Frame(NamedTuple):
     """Coordinates `theta + basis @ u` in which one unit of u is about one standard error."""
 
-    basis: Array
-    inverse: Array
+    basis: Values
+    inverse: Values
 
-    def size(self, theta: Array) -> Array:
+    def size(self, theta: Values) -> Values:
         """The magnitude of theta in these units. Its rounding error is eps times this."""
-        return jnp.linalg.norm(dot(jnp.abs(self.inverse), jnp.abs(theta)))
+        return norm(matvec(abs(self.inverse), abs(theta)))
 
 
-def normals(problem: Problem, frame: Frame, theta: Array) -> tuple[Array, Array]:
-    """Orthonormal normals of the constraint in the frame, and their mix of its gradients."""
-    if problem.constraint is None:
-        return jnp.zeros((len(theta), 0), theta.dtype), jnp.zeros((0, 0), theta.dtype)
-    gradients = dot(jax.jacfwd(problem.violation)(theta), frame.basis).T
-    mixing = whitener(gradients, independent_columns(gradients))
-    return dot(gradients, mixing), mixing
+class Expansion(NamedTuple):
+    """The statistic at a point, with its derivatives in the frame and the status of its ratio."""
+
+    statistic: Values
+    gradient: Values
+    hessian: Values
+    status: Values
+    hint: Any = None  # whatever makes the next expansion, near by, quicker
 
 
-def projected(problem: Problem, frame: Frame, theta: Array) -> Array:
-    """A point near theta at which the constraint holds, by damped Newton steps. NaN if none."""
-    if problem.constraint is None:
+class Normals(NamedTuple):
+    """The directions that cross a constraint, in the frame."""
+
+    across: Values  # (p, k), orthonormal
+    mixing: Values  # (k, k): `across` is the constraint's gradients times this
+
+
+class Surface(Protocol):
+    """The statistic as a function of the parameters."""
+
+    @property
+    def frame(self) -> Frame:
+        """The coordinates of its derivatives."""
+
+    @property
+    def hint(self) -> Any:
+        """For the first expansion of a search."""
+
+    def expansion(self, theta: Values, reach: Values, hint: Any) -> Expansion:
+        """At theta, with the mean of the moments cut to the share `reach` of itself."""
+
+
+@dataclass(frozen=True)
+class Constraint(abc.ABC):
+    """k equations in the parameters. One that is identically zero has no effect."""
+
+    frame: Frame
+
+    @abc.abstractmethod
+    def violation(self, theta: Values) -> Values:
+        """How far each equation is from holding."""
+
+    @abc.abstractmethod
+    def gradients(self, theta: Values) -> Values:
+        """The (p, k) derivatives of the violation, in the frame."""
+
+    def curvature(self, theta: Values, multipliers: Values) -> Values:
+        """The Hessian of `multipliers @ violation`, in the frame."""
+        return 0.0
+
+    def normals(self, theta: Values) -> Normals:
+        """The gradients, made orthonormal."""
+        gradients = self.gradients(theta)
+        mixing = whitener(gradients, independent_columns(gradients))
+        return Normals(dot(gradients, mixing), mixing)
+
+    def projected(self, theta: Values) -> Values:
+        """A point near theta at which the equations hold, by damped Newton steps. NaN if none."""
+        xp, lanes = namespace(theta), theta.shape[:-1]
+        dampings = xp.asarray(_DAMPINGS, theta.dtype)
+
+        def step(state: _Projection) -> _Projection:
+            theta = state.theta
+            (across, mixing), violation = self.normals(theta), self.violation(theta)
+            distance = vecmat(violation, mixing)
+            move = -matvec(self.frame.basis, matvec(across, distance))
+            trials = theta[None] + dampings.reshape(-1, *[1] * theta.ndim) * move[None]
+            is_nearer = norm(vecmat(self.violation(trials), mixing)) <= norm(distance)
+            damping = dampings[is_nearer.argmax(axis=0)]
+            # A violated equation with no gradient can never be met.
+            stuck = ((violation != 0) & (mixing == 0).all(axis=-1)).any(axis=-1)
+            noise = eps(theta) ** 0.6 + 16 * eps(theta) * self.frame.size(theta)
+            remaining = xp.where(stuck, np.nan, norm(distance) / noise)
+            return _Projection(theta + damping[..., None] * move, remaining, state.steps + 1)
+
+        end = iterate(
+            lambda state: (state.remaining > 1) & (state.steps < _MAX_PROJECTIONS),
+            step,
+            _Projection(theta, xp.full(lanes, np.inf, theta.dtype), xp.zeros(lanes, np.int32)),
+            self.inputs(),
+        )
+        return xp.where((end.remaining <= 1)[..., None], end.theta, np.nan)
+
+    def inputs(self) -> Any:
+        """The arrays that a compiled loop over this constraint closes over."""
+        return self.frame
+
+
+class _Projection(NamedTuple):
+    theta: Values
+    remaining: Values  # the distance before the last step, over its rounding error
+    steps: Values
+
+
+class Unconstrained(Constraint):
+    """No equations at all."""
+
+    def violation(self, theta: Values) -> Values:
+        return theta[..., :0]
+
+    def gradients(self, theta: Values) -> Values:
+        return namespace(theta).zeros((*theta.shape, 0), theta.dtype)
+
+    def normals(self, theta: Values) -> Normals:
+        gradients = self.gradients(theta)
+        return Normals(gradients, gradients[..., :0, :])
+
+    def projected(self, theta: Values) -> Values:
         return theta
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        theta, _, steps = state
-        across, mixing = normals(problem, frame, theta)
-        violation = problem.violation(theta)
-        distance = dot(violation, mixing)
-        move = -dot(frame.basis, dot(across, distance))
-        lengths = 0.25 ** jnp.arange(8, dtype=theta.dtype)
-        left = jax.vmap(lambda t: jnp.linalg.norm(dot(problem.violation(theta + t * move), mixing)))
-        length = lengths[jnp.argmax(left(lengths) <= jnp.linalg.norm(distance))]
-        # A violated component with no gradient can never be met.
-        stuck = jnp.any((violation != 0) & jnp.all(mixing == 0, axis=1))
-        noise = eps(theta) ** 0.6 + 16 * eps(theta) * frame.size(theta)
-        remaining = jnp.where(stuck, jnp.nan, jnp.linalg.norm(distance) / noise)
-        return theta + length * move, remaining, steps + 1
-
-    theta, remaining, _ = iterate(
-        lambda state: (state[1] > 1) & (state[2] < _MAX_PROJECTIONS),
-        step,
-        (theta, jnp.full((), jnp.inf, theta.dtype), jnp.int32(0)),
-        problem,
-        frame,
-    )
-    return jnp.where(remaining <= 1, theta, jnp.nan)

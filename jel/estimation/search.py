@@ -1,19 +1,21 @@
-"""The second phase of a search: Newton steps on the statistic, with derivatives from autodiff.
+"""The second phase of a search: Newton steps on the statistic, within a trust region.
 
 The statistic is infinite outside the convex hull. From there the search follows a path of easier
 problems, in which only a share of the moments' mean has to be explained: its reach. A small
 enough reach is always inside the hull, and reach 1 is the problem itself.
+
+So each step does one of three things. Outside the hull it *retreats* to a smaller reach. Inside,
+it *moves* downhill, until it has settled at this reach; then it *extends* the reach.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jel.estimation.problem import Frame, Problem, normals, projected
-from jel.solver.arrays import Values, dot, eps, iterate
-from jel.solver.linalg import one_at_a_time
+from jel.estimation.problem import Constraint, Frame, Surface
+from jel.executors import Values, by_lane, iterate, namespace
+from jel.solver.arrays import dot, eps, matvec, norm, vecdot, vecmat
+from jel.solver.linalg import lapack
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,
@@ -24,12 +26,14 @@ from jel.solver.status import (
 )
 
 MAX_STEPS = 400
+_FIRST_RADIUS = 8  # standard errors
+_SMALLEST_RADIUS = 1e-12
 _SMALLEST_REACH = 1e-12
 _SMALLEST_STRIDE = 1e-5
 
 
 class Point(NamedTuple):
-    """Where a search stands. Vectors and matrices are in the frame's coordinates."""
+    """Where a search stands. Vectors and matrices other than theta are in the frame."""
 
     theta: Values
     reach: Values
@@ -40,120 +44,147 @@ class Point(NamedTuple):
     decrement: Values  # twice the fall that the step promises
     convex: Values
     status: Values  # of the ratio here; in a search's result, of the search
-    doubtful: Values  # whether this ratio, or one on the way to it, did not converge
+    hint: Any  # as in `Expansion`
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
+    """A search under way."""
+
     point: Point
-    radius: Array  # the longest step to try
-    stride: Array  # by what share to raise the reach
-    steps: Array
-    status: Array
+    radius: Values  # the longest step to try
+    stride: Values  # by what share to extend the reach
+    doubtful: Values  # whether a ratio on the way did not converge
+    steps: Values
+    status: Values
 
 
-def _evaluate(problem: Problem, frame: Frame, theta: Array, reach: Array) -> Point:
-    p = len(theta)
-
-    def statistic(u: Array) -> tuple[Array, Array]:
-        ratio = problem.ratio(theta + dot(frame.basis, u), reach)
-        return ratio.statistic, ratio.status
-
-    def gradient(u: Array) -> tuple[Array, tuple[Array, ...]]:
-        (value, status), gradient = jax.value_and_grad(statistic, has_aux=True)(u)
-        return gradient, (value, status, gradient)
-
-    origin = jnp.zeros_like(theta)
-    hessian, (value, status, downhill) = jax.jacfwd(gradient, has_aux=True)(origin)
-    across, mixing = normals(problem, frame, theta)
-    slope = dot(mixing, dot(downhill, across))
-    hessian -= jax.hessian(lambda u: dot(slope, problem.violation(theta + dot(frame.basis, u))))(
-        origin
-    )
-
-    along = jnp.eye(p, dtype=theta.dtype) - dot(across, across.T)
-    usable = jnp.isfinite(hessian).all() & jnp.isfinite(downhill).all()
-    reduced = jnp.where(usable, dot(along, dot(hessian, along)), 0)
-    # Across the constraint there is no step to take, so any positive curvature will do.
-    filler = jnp.max(jnp.abs(jnp.where(usable, hessian, 0))) + eps(theta) ** 2
-    decompose = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
-    curvatures, axes = decompose(reduced + filler * jnp.where(usable, dot(across, across.T), 0))
-    pull = dot(dot(along, downhill), axes)
-    lengths = pull / jnp.maximum(jnp.abs(curvatures), eps(theta) * filler)
-    status = first_of(((status == CONVERGED) & ~usable, INVALID_INPUT), otherwise=status)
-    step = -dot(along, dot(axes, lengths))
-    return Point(
-        theta,
-        reach,
-        value,
-        hessian,
-        slope,
-        step,
-        dot(pull, lengths),
-        curvatures[0] > 0,
-        status,
-        status == NOT_CONVERGED,
-    )
-
-
-def search(problem: Problem, frame: Frame, theta: Array) -> Point:
+def search(surface: Surface, constraint: Constraint, theta: Values) -> Point:
     """A local minimum of the statistic, from theta. OUTSIDE_HULL if no finite value was found."""
-    precision = eps(theta)
+    end = iterate(
+        lambda state: state.status == RUNNING,
+        lambda state: advance(surface, constraint, state),
+        begin(surface, constraint, theta),
+        surface,
+    )
+    return finish(surface.frame, end)
 
-    def step(state: _State) -> _State:
-        here, first = state.point, state.steps == 0
-        inside = here.status == CONVERGED
-        extend = inside & (here.reach < 1)
-        extend &= (here.decrement <= 1e-3 * (here.statistic + here.reach**2)) | (
-            state.radius < 1e-6
-        )
-        move = inside & ~extend
-        length = jnp.linalg.norm(here.step)
-        shift = dot(frame.basis, here.step) * jnp.minimum(1, state.radius / length)
-        reach = jnp.where(inside | first, here.reach, here.reach / 4)
-        reach = jnp.where(extend, jnp.minimum(1, reach * (1 + state.stride)), reach)
-        theta = projected(
-            problem, frame, jnp.where(move & (length > 0), here.theta + shift, here.theta)
-        )
-        trial = _evaluate(problem, frame, theta, reach)
 
-        size = frame.size(here.theta)
-        noise = precision**0.6 * (1 + here.statistic) + 16 * precision * size * (1 + here.statistic)
-        good = (trial.status == CONVERGED) & (~move | (trial.statistic <= here.statistic + noise))
-        point = jax.tree.map(lambda new, old: jnp.where(good | ~inside, new, old), trial, here)
-        taken = jnp.minimum(length, state.radius)
-        radius = jnp.where(good, jnp.maximum(state.radius, 2 * taken), taken / 4)
-        radius = jnp.where(
-            move, radius, jnp.where(good, jnp.maximum(state.radius, 1), state.radius)
-        )
-        stride = jnp.where(
-            extend, state.stride * jnp.where(good, 2, 0.25).astype(theta.dtype), state.stride
-        )
+def begin(surface: Surface, constraint: Constraint, theta: Values) -> State:
+    """A search whose first step only evaluates theta. Until then its numbers are placeholders."""
+    xp, lanes = namespace(theta), theta.shape[:-1]
+    ones, no = xp.ones(lanes, theta.dtype), xp.zeros(lanes, bool)
+    point = Point(
+        theta=theta,
+        reach=ones,
+        statistic=ones,
+        hessian=xp.zeros_like(surface.frame.basis),
+        slope=xp.zeros_like(constraint.violation(theta)),
+        step=xp.zeros_like(theta),
+        decrement=ones,
+        convex=no,
+        status=xp.full(lanes, RUNNING, np.int8),
+        hint=surface.hint,
+    )
+    return State(
+        point=point,
+        radius=_FIRST_RADIUS * ones,
+        stride=ones,
+        doubtful=no,
+        steps=xp.zeros(lanes, np.int32),
+        status=point.status,
+    )
 
-        # On a plateau the promised fall is small too, but the step is long.
-        rounding = jnp.minimum(4 * precision * size, 0.01)
-        close = point.decrement <= precision ** (2 / 3) * (1 + point.statistic) + rounding**2
-        close &= point.convex & (jnp.linalg.norm(point.step) <= 0.01 + 1e-4 * size)
-        doubtful = here.doubtful | trial.doubtful
-        blocked = (reach < _SMALLEST_REACH) | (stride < _SMALLEST_STRIDE)
-        status = first_of(
-            ((point.status == CONVERGED) & (point.reach == 1) & close, CONVERGED),
-            (point.status == INVALID_INPUT, INVALID_INPUT),
-            (blocked & ~doubtful, OUTSIDE_HULL),
-            (blocked | (radius < 1e-12) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
-            otherwise=RUNNING,
-        )
-        return _State(point._replace(doubtful=doubtful), radius, stride, state.steps + 1, status)
 
-    one, zeros, no = jnp.ones((), theta.dtype), jnp.zeros_like(theta), jnp.array(False)
-    slope, unset = jnp.zeros_like(problem.violation(theta)), jnp.int8(RUNNING)
-    point = Point(theta, one, one, jnp.zeros_like(frame.basis), slope, zeros, one, no, unset, no)
-    start = _State(point, 8 * one, one, jnp.int32(0), unset)
-    end = iterate(lambda state: state.status == RUNNING, step, start, problem, frame)
+def advance(surface: Surface, constraint: Constraint, state: State) -> State:
+    """Retreat, move or extend; keep the new point if it is any good; and see if that is the end."""
+    xp, here, frame = namespace(state.radius), state.point, surface.frame
+    inside = here.status == CONVERGED
+    settled = (here.decrement <= 1e-3 * (here.statistic + here.reach**2)) | (state.radius < 1e-6)
+    retreats = ~inside & (state.steps > 0)
+    extends = inside & (here.reach < 1) & settled
+    moves = inside & ~extends
 
-    # The last step squares the error, and is too short to need checking.
-    identified = jnp.any(frame.basis != 0, axis=0).all()
+    reach = xp.where(retreats, here.reach / 4, here.reach)
+    reach = xp.where(extends, xp.minimum(1, reach * (1 + state.stride)), reach)
+    length = norm(here.step)
+    shift = matvec(frame.basis, here.step) * xp.minimum(1, state.radius / length)[..., None]
+    theta = xp.where((moves & (length > 0))[..., None], here.theta + shift, here.theta)
+    trial = _point_at(surface, constraint, constraint.projected(theta), reach, here.hint)
+
+    size = frame.size(here.theta)
+    noise = (eps(theta) ** 0.6 + 16 * eps(theta) * size) * (1 + here.statistic)
+    good = (trial.status == CONVERGED) & (~moves | (trial.statistic <= here.statistic + noise))
+    point = by_lane(good | ~inside, trial, here)
+
+    taken = xp.minimum(length, state.radius)
+    after_a_move = xp.where(good, xp.maximum(state.radius, 2 * taken), taken / 4)
+    at_a_new_reach = xp.where(good, xp.maximum(state.radius, 1), state.radius)
+    radius = xp.where(moves, after_a_move, at_a_new_reach)
+    stride = xp.where(extends, xp.where(good, 2 * state.stride, state.stride / 4), state.stride)
+
+    doubtful = state.doubtful | (trial.status == NOT_CONVERGED)
+    blocked = (reach < _SMALLEST_REACH) | (stride < _SMALLEST_STRIDE)
+    status = first_of(
+        (_is_minimum(point, size), CONVERGED),
+        (point.status == INVALID_INPUT, INVALID_INPUT),
+        (blocked & ~doubtful, OUTSIDE_HULL),
+        (blocked | (radius < _SMALLEST_RADIUS) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
+        otherwise=RUNNING,
+    )
+    return State(point, radius, stride, doubtful, state.steps + 1, status)
+
+
+def finish(frame: Frame, end: State) -> Point:
+    """The result of a search that has ended."""
+    identified = (frame.basis != 0).any(axis=0).all()
     status = first_of(
         ((end.status == CONVERGED) & ~identified, NOT_CONVERGED), otherwise=end.status
     )
-    last = jnp.where(status == CONVERGED, dot(frame.basis, end.point.step), 0)
+    # The last step squares the error, and is too short to need checking.
+    last = matvec(frame.basis, end.point.step)
+    last = namespace(last).where((status == CONVERGED)[..., None], last, 0)
     return end.point._replace(theta=end.point.theta + last, status=status)
+
+
+def _is_minimum(point: Point, size: Values) -> Values:
+    precision = eps(point.theta)
+    rounding = namespace(size).minimum(4 * precision * size, 0.01)
+    is_flat = point.decrement <= precision ** (2 / 3) * (1 + point.statistic) + rounding**2
+    # On a plateau the promised fall is small too, but the step is long.
+    is_near = norm(point.step) <= 0.01 + 1e-4 * size
+    return (point.status == CONVERGED) & (point.reach == 1) & is_flat & point.convex & is_near
+
+
+def _point_at(
+    surface: Surface, constraint: Constraint, theta: Values, reach: Values, hint: Any
+) -> Point:
+    xp, found = namespace(theta), surface.expansion(theta, reach, hint)
+    across, mixing = constraint.normals(theta)
+    slope = matvec(mixing, vecmat(found.gradient, across))
+    hessian = found.hessian - constraint.curvature(theta, slope)
+    usable = xp.isfinite(hessian).all(axis=(-2, -1)) & xp.isfinite(found.gradient).all(axis=-1)
+
+    crossing = dot(across, across.mT)
+    along = xp.eye(theta.shape[-1], dtype=theta.dtype) - crossing
+    # Across the constraint there is no step to take, so any positive curvature will do.
+    filler = xp.where(usable, abs(hessian).max(axis=(-2, -1)), 0) + eps(theta) ** 2
+    reduced = dot(along, dot(hessian, along)) + filler[..., None, None] * crossing
+    usable &= xp.isfinite(reduced).all(axis=(-2, -1))
+    curvatures, axes = lapack("eigh", xp.where(usable[..., None, None], reduced, 0))
+    # Where the curvature is negative, its size still gives a step that goes downhill.
+    rises = vecmat(matvec(along, found.gradient), axes)
+    lengths = rises / xp.maximum(abs(curvatures), eps(theta) * filler[..., None])
+    return Point(
+        theta=theta,
+        reach=reach,
+        statistic=found.statistic,
+        hessian=hessian,
+        slope=slope,
+        step=-matvec(along, matvec(axes, lengths)),
+        decrement=vecdot(rises, lengths),
+        convex=curvatures[..., 0] > 0,
+        status=first_of(
+            ((found.status == CONVERGED) & ~usable, INVALID_INPUT), otherwise=found.status
+        ),
+        hint=found.hint,
+    )

@@ -6,6 +6,7 @@ every time, which is quick, and lets `jit` recognise the program.
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
+from jel.executors import Values
 from jel.settings import Settings
 
 
@@ -29,8 +31,22 @@ class _Program:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, theta)[0]
 
 
+def flattened(params: Any) -> tuple[np.ndarray, Callable[[Values], Any]]:
+    """`ravel_pytree` in NumPy and float64, which compiles nothing. Its inverse takes any array."""
+    leaves, structure = jax.tree.flatten(params)
+    shapes, ends = list(map(np.shape, leaves)), np.cumsum([0, *map(np.size, leaves)]).tolist()
+
+    def unravel(theta: Values) -> Any:
+        places = zip(itertools.pairwise(ends), shapes, strict=True)
+        return jax.tree.unflatten(
+            structure, [theta[a:b].reshape(shape) for (a, b), shape in places]
+        )
+
+    return np.concatenate([np.zeros(0), *map(np.ravel, leaves)]).astype(float), unravel
+
+
 def on_flat_vector(
-    function: Callable[..., Any], unravel: Callable[[Array], Any], theta: Array, *arguments: Any
+    function: Callable[..., Any], unravel: Callable[[Array], Any], theta: Values, *arguments: Any
 ) -> Partial:
     """`function(unravel(theta), *arguments)` as a pytree function of theta.
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import jax
 import numpy as np
 from jax import Array
 
 from jel.calibration.base import Calibration
 from jel.calibration.null import Null
+from jel.executors import eagerly, to_numpy
 from jel.inference import advice, intervals
 from jel.inference.inputs import checked_level
 from jel.inference.inversion import Profile
@@ -18,7 +18,7 @@ from jel.inference.messages import warn
 from jel.inference.profile_null import Nulls
 from jel.inference.report import html_report, text_report
 from jel.inference.result import HypothesisTest
-from jel.inference.running import chosen_calibration, to_numpy
+from jel.inference.running import chosen_calibration
 from jel.inference.table import Table
 from jel.inference.targets import Target, independent_part, read_hypothesis, read_target
 from jel.keys import checked_key
@@ -287,12 +287,12 @@ class Fit:
         return advice.about_the_data(self.likelihood, calibration, self._nulls.moments, rows, rank)
 
     def _target(self, of: Any) -> Target:
-        with jax.enable_x64(True):
+        with eagerly():
             return read_target(of, self.names, self._profile.theta, self._unravel)
 
     def _read(self, of: Any, value: Any) -> tuple[Target, np.ndarray]:
         of = self._setup.hypothesis if of is None else of
-        with jax.enable_x64(True):
+        with eagerly():
             return read_hypothesis(of, value, self.names, self._profile.theta, self._unravel)
 
     def _result(

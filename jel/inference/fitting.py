@@ -1,32 +1,31 @@
 """Fitting a model: the checks before the search, and the diagnosis after it."""
 
-import difflib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from jax.flatten_util import ravel_pytree
-from jax.tree_util import Partial
 
-from jel.batch import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import Bartlett
-from jel.compiling import compiled, is_brief
-from jel.estimation.approach import approach, mean_moments
+from jel.estimation.approach import approach
+from jel.estimation.eager import EagerSurface
 from jel.estimation.estimate import as_parameters
-from jel.estimation.problem import Frame, Problem
-from jel.estimation.tracing import detached, on_flat_vector
+from jel.estimation.problem import Frame
+from jel.estimation.search import Point
+from jel.estimation.tracing import flattened
+from jel.executors import eagerly, take_lanes
 from jel.inference import advice
 from jel.inference.fitted import Fit
 from jel.inference.inputs import Missing, complete_rows
 from jel.inference.inversion import Profile
 from jel.inference.messages import warn
 from jel.inference.model_data import read_for_function, read_for_model, read_weights
+from jel.inference.moment_function import checked_problem
 from jel.inference.profile_null import Nulls
-from jel.inference.profiler import Profiler
-from jel.inference.running import chosen_calibration, observed_ratio, require_instance, to_numpy
+from jel.inference.profiler import search_from
+from jel.inference.running import chosen_calibration, observed_ratio, require_instance
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
@@ -79,7 +78,7 @@ def fit(
         raise TypeError(f"the first argument must be a model or a moment function. {way_out}")
     if isinstance(init, Likelihood):
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
-    with jax.enable_x64(True):
+    with eagerly():
         if isinstance(moments, Model):
             data, columns, weights, kept = read_for_model(moments, data, weights, missing)
             setup, title = set_up(moments, data, columns, weights), type(moments).__name__
@@ -97,7 +96,7 @@ def fit(
                 if weights is None
                 else complete_rows([read_weights(weights)], hint=False)[0][:, 0]
             )
-            init = as_parameters(init)
+            init = as_parameters(init, np)
             setup = Setup(moments, init, _default_names(init), coefficients=True)
         if names is not None:
             if len(jax.tree.leaves(setup.init)) > 1:
@@ -137,7 +136,7 @@ def fit_prepared(
     title: str,
     kept: np.ndarray | None,
 ) -> Fit:
-    """Fit checked data. JAX's float64 flag must be on. `kept` marks the rows not dropped."""
+    """Fit checked data. Call it `eagerly`. `kept` marks the rows not dropped."""
     likelihood = EL() if likelihood is None else likelihood
     _check_likelihood(likelihood, weights)
     calibration, names = chosen_calibration(calibration, likelihood), setup.names
@@ -145,24 +144,16 @@ def fit_prepared(
         raise ValueError(
             f"two parameters are both called {next(n for n in names if names.count(n) > 1)!r}"
         )
-    theta, unravel = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, float), setup.init))
-    if theta.size == 0 or not np.isfinite(np.asarray(theta)).all():
+    theta, unravel = flattened(setup.init)
+    if theta.size == 0 or not np.isfinite(theta).all():
         raise ValueError(f"init must hold finite numbers; got {setup.init!r}")
     weights = None if weights is None else weights.copy()
-    moments, n, q = _checked_moments(setup.moments, unravel, theta, data, weights)
+    problem = checked_problem(setup.moments, unravel, theta, data, weights)
+    n, q = problem.shape
 
-    require_memory(
-        n * q * theta.size,
-        f"a fit of {theta.size:,} parameters to {n:,} rows",
-        "use fewer parameters or rows",
-    )
-
-    # Weights of one let bootstrap replicates share the compiled search.
-    shared = None if likelihood.time_series else np.ones(n) if weights is None else weights
-    brief = is_brief(16 * n * q * theta.size)
-    near = to_numpy(compiled(approach, brief)(Problem(moments, EL(), shared), theta))
+    near = approach(problem, theta)
     _require_identified(near.frame, names, near.theta)
-    likelihood = likelihood._adapted(_linear_terms(moments, near.theta, shared, brief)[0])
+    likelihood = likelihood._adapted(problem.rows(near.theta))
     rows = advice.require_enough_rows(likelihood, n, q)
     calibration.check(likelihood, n, q)
     if isinstance(calibration, Bartlett) and q > 1:
@@ -170,16 +161,14 @@ def fit_prepared(
             "Bartlett's factor does not allow for parameters that are profiled out, so it cannot "
             "be a fit's default. Use Bootstrap, or pass it to a test of all the parameters"
         )
-    profiler = Profiler(Problem(moments, likelihood, shared), near.frame, np.zeros(q), n)
-    point = profiler.search(near.theta[None])
-    _require_converged(Status(point.status[0]), point.theta[0], names, q)
-    point = profiler.search(point.theta)  # for the curvature at the polished estimate
-    _require_converged(Status(point.status[0]), point.theta[0], names, q)
+    surface = problem.surface(likelihood, near.frame)
+    point = _converged_search(surface, near.theta, names)
+    point = _converged_search(surface, point.theta, names)  # for the curvature where that ended
 
-    theta, basis = point.theta[0], near.frame.basis
-    covariance = basis @ np.linalg.solve(point.hessian[0] / 2, basis.T)
+    theta, basis = point.theta, near.frame.basis
+    covariance = basis @ np.linalg.solve(surface.curvature_at(point) / 2, basis.T)
     covariance = (covariance + covariance.T) / 2
-    g, slopes, solved_on = _linear_terms(moments, theta, shared, brief, likelihood)
+    g = problem.rows(theta)
     ratio = observed_ratio(likelihood, g, weights)
     rank, count = int(ratio.rank), rows if weights is None else weights.sum()
     if rank < len(theta):
@@ -187,7 +176,8 @@ def fit_prepared(
             f"at the estimate only {rank} moments vary independently, which cannot identify "
             f"{len(theta)} parameters. Some moment is constant, or a combination of the others"
         )
-    pull, surplus = _combinations(solved_on, shared, slopes @ basis, basis, rank)
+    slopes = problem.mean_slopes(theta) @ basis
+    pull, surplus = _combinations(_solved_rows(likelihood, g), weights, slopes, basis, rank)
     kept = np.ones(n, bool) if kept is None else kept
     notes = (
         *setup.warnings,
@@ -196,10 +186,10 @@ def fit_prepared(
         *advice.about_influence(g @ pull, weights, names),
     )
     warn(notes)
-    least = float(point.statistic[0])
-    profile = Profile(profiler, theta, covariance, least, float(ratio.ceiling) - least, count)
+    least, surface = float(point.statistic), replace(surface, value_only=True, hint=point.hint)
+    profile = Profile(surface, theta, covariance, least, float(ratio.ceiling) - least, count)
     return Fit(
-        params=to_numpy(unravel(theta)),
+        params=unravel(theta.copy()),
         names=names,
         covariance=covariance,
         ratio=ratio,
@@ -209,29 +199,21 @@ def fit_prepared(
         dispersion=setup.dispersion,
         warnings=notes,
         _title=title,
-        _nulls=Nulls(profile, g, weights, pull, surplus),
+        _nulls=Nulls(profile, likelihood, g, weights, pull, surplus),
         _unravel=unravel,
         _setup=setup,
         _kept=kept,
     )
 
 
-_call = jax.jit(lambda function, theta: function(theta))
+def _converged_search(surface: EagerSurface, start: np.ndarray, names: list[str]) -> Point:
+    point = take_lanes(search_from(surface, start[None]), 0)
+    _require_converged(Status(point.status), point.theta, names, surface.shape[1])
+    return point
 
 
-def _terms(problem: Problem, theta: Array) -> tuple[Array, Array]:
-    return problem.rows(theta), jax.jacfwd(mean_moments, 1)(problem, theta)
-
-
-_solved_rows = jax.jit(lambda likelihood, g: likelihood._rows(g))
-
-
-def _linear_terms(
-    moments: Partial, theta: np.ndarray, weights: Any, brief: bool, likelihood: Likelihood = EL()
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The moments, the derivative of their mean, and the rows that the likelihood solves on."""
-    g, slopes = to_numpy(compiled(_terms, brief)(Problem(moments, EL(), weights), theta))
-    return g, slopes, np.asarray(_solved_rows(likelihood, g)) if likelihood.time_series else g
+def _solved_rows(likelihood: Likelihood, g: np.ndarray) -> np.ndarray:
+    return np.asarray(likelihood._rows(g)) if likelihood.time_series else g
 
 
 def _combinations(
@@ -240,7 +222,7 @@ def _combinations(
     """The maps from a row of moments to its pull on theta, and to what theta cannot explain."""
     units = column_units(rows)
     scaled = rows / units * (1 if weights is None else np.sqrt(weights)[:, None])
-    _, spreads, axes = np.linalg.svd(scaled, full_matrices=False)
+    _, spreads, axes = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
     whitening = axes[:rank].T / spreads[:rank] / units[:, None]
     white, p = whitening.T @ slopes, len(basis)
     spare = np.linalg.svd(white)[0][:, p:]
@@ -258,46 +240,6 @@ def _check_likelihood(likelihood: Likelihood, weights: np.ndarray | None) -> Non
         raise ValueError(
             "weights repeat rows, which has no meaning in a time series; leave them out"
         )
-
-
-def _checked_moments(
-    function: Any, unravel: Any, theta: Array, data: Any, weights: Any
-) -> tuple[Partial, int, int]:
-    try:
-        moments = detached(on_flat_vector(function, unravel, theta, data))
-        g = np.asarray(_call(moments, theta))
-    except jax.errors.JAXTypeError as error:
-        raise TypeError(
-            "the moment function must be written in jax.numpy, with no NumPy call or Python "
-            "branch on its arguments, so that it can be compiled and differentiated"
-        ) from error
-    except KeyError as error:
-        if not isinstance(data, Mapping) or not error.args:
-            raise
-        nearest = difflib.get_close_matches(str(error.args[0]), list(map(str, data)), n=1)
-        hint = f"did you mean {nearest[0]!r}?" if nearest else f"the data have {list(data)}"
-        raise ValueError(
-            f"the moment function asks for the unknown column {error}; {hint}"
-        ) from error
-    lengths = {len(leaf) for leaf in jax.tree.leaves(data) if np.ndim(leaf)}
-    transposed = g.ndim == 2 and g.shape[1] in lengths and len(g) < g.shape[1]
-    if g.ndim not in (1, 2) or g.size == 0 or len(g) < 2 or transposed:
-        raise ValueError(
-            "the moment function must return shape (n, q) or (n,), a row for each observation and "
-            f"not their mean; got shape {g.shape}" + transposed * ". Stack the moments on axis 1"
-        )
-    n, q = (g := g.reshape(len(g), -1)).shape
-    if q < theta.size:
-        raise ValueError(f"{q} moments cannot identify {theta.size} parameters; add moments")
-    if not np.isfinite(g).all():
-        row, column = np.argwhere(~np.isfinite(g))[0]
-        raise ValueError(
-            f"at init the moment function returns {g[row, column]} (row {row}, moment {column}); "
-            "start where it is finite"
-        )
-    if weights is not None and len(weights) != n:
-        raise ValueError(f"there are {len(weights)} weights for {n} rows of moments")
-    return moments, n, q
 
 
 def _shown(theta: np.ndarray, names: list[str]) -> str:

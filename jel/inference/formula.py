@@ -5,10 +5,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from jel.calibration.base import Calibration
+from jel.executors import eagerly
 from jel.inference.fitted import Fit
 from jel.inference.fitting import fit_prepared, set_up
 from jel.inference.inputs import (
@@ -94,7 +94,7 @@ def glm(
         )
     arrays = y, x, in_formula + extra.get("offset", 0)
     title = f"{formula} ({family} family, {model.link} link)"
-    with jax.enable_x64(True):
+    with eagerly():
         setup = set_up(model, arrays, names, extra.get("weights"))
         return fit_prepared(
             setup, arrays, extra.get("weights"), likelihood, calibration, title, kept

@@ -5,14 +5,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jel.batch import shareable_array
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.estimation.hotelling import hotelling_statistic
+from jel.executors import eagerly
 from jel.inference.advice import about_dependence
 from jel.inference.inputs import (
     Columns,
@@ -24,10 +23,11 @@ from jel.inference.inputs import (
 )
 from jel.inference.messages import warn
 from jel.inference.result import HypothesisTest
-from jel.inference.running import chi_square_null, run_test, to_numpy
+from jel.inference.running import chi_square_null, run_test
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
+from jel.solver.arrays import by_columns
 from jel.solver.status import Status
 
 
@@ -63,9 +63,7 @@ def mean_test(
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
     (values,), kept = kept_rows([table], missing)
     with _refusing_overflow():
-        # NumPy takes a single number off much faster than a short row.
-        offset = centre[0] if (centre == centre[0]).all() else centre
-        g = np.subtract(values, offset, out=shareable_array(values.shape))
+        g = by_columns(values) - centre
     likelihood = EL() if likelihood is None else likelihood
     return run_test(
         g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label, kept
@@ -132,8 +130,8 @@ def hotelling_coefficient_test(
         raise ValueError(
             f"Hotelling's test needs more rows ({n}) than covariates ({p}). Use coefficient_test"
         )
-    with jax.enable_x64(True):
-        statistic, rank = to_numpy(hotelling_statistic(design, residuals))
+    with eagerly():
+        statistic, rank = hotelling_statistic(design, residuals)
     null = chi_square_null(int(rank))
     notes = tuple(about_dependence(design, int(rank)))
     if n < 20 * rank:

@@ -1,19 +1,23 @@
 """The profile statistic at given values, and the values at which it reaches a given height."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jel.estimation.search import Point
-from jel.inference.profiler import Constraints, Profiler
+from jel.estimation.crossing import Crossing, find_crossings
+from jel.estimation.eager import EagerSurface
+from jel.estimation.restrictions import Restriction, restriction
+from jel.executors import by_lane, take_lanes
+from jel.inference.bracket import Bracket
+from jel.inference.profiler import in_groups, search_from
 from jel.inference.targets import Target
 
 _MAX_ROUNDS = 150
-_FAR = 1e6  # standard errors at which an interval that has not closed is taken to be unbounded
 _PATH_STEPS = 6
 _RESTARTS = 12
 _FEW_ROWS = 25  # for each moment; with fewer, a profile often has more than one valley
+_FAR_STATISTIC = 25  # beyond this, one jump from the estimate may land in the wrong valley
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Profile:
     `headroom`.
     """
 
-    profiler: Profiler
+    surface: EagerSurface
     theta: np.ndarray
     covariance: np.ndarray
     least: float
@@ -37,8 +41,23 @@ class Profile:
         spread = gradients @ self.covariance
         weights = np.linalg.solve(spread @ gradients.transpose(0, 2, 1), offsets[..., None])
         matrix = gradients if target.function is None else selection
-        origin = Constraints(target.function, matrix, selection @ target.estimates)
+        values = selection @ target.estimates
+        origin = restriction(self.surface.frame, target.function, matrix, values)
         return Rays(self, origin, offsets, (spread * weights).sum(axis=1))
+
+
+class Found(NamedTuple):
+    """The profile at one place on each of some rays."""
+
+    statistic: np.ndarray
+    status: np.ndarray
+    slope: np.ndarray  # in t
+    theta: np.ndarray
+
+    def put(self, places: np.ndarray, some: "Found") -> None:
+        """Overwrite these lanes."""
+        for whole, part in zip(self, some, strict=True):
+            whole[places] = part
 
 
 @dataclass(frozen=True)
@@ -46,153 +65,122 @@ class Rays:
     """Lines out from the estimate. `headings` is how theta starts to move along each."""
 
     profile: Profile
-    origin: Constraints
+    origin: Restriction
     offsets: np.ndarray
     headings: np.ndarray
 
-    def _search(self, lanes: np.ndarray, t: np.ndarray, starts: np.ndarray) -> Point:
-        constraints = self.origin.lanes(lanes)
-        value = constraints.value + t[:, None] * self.offsets[lanes]
-        point = self.profile.profiler.search(starts, constraints._replace(value=value))
-        return point._replace(statistic=point.statistic - self.profile.least)
-
-    def _may_have_valleys(self) -> bool:
-        few = self.profile.rows < _FEW_ROWS * len(self.profile.profiler.offset)
-        return few and self.offsets.shape[1] < len(self.profile.theta)
-
-    def _restarted(self, lanes: np.ndarray, t: np.ndarray, found: Point) -> Point:
-        """The best of `found` and of searches from points scattered about it."""
-        p = len(self.profile.theta)
-        scatter = (
-            np.random.default_rng(0).normal(size=(_RESTARTS, p))
-            @ self.profile.profiler.frame.basis.T
-        )
-        centres = np.where(np.isfinite(found.theta), found.theta, self.profile.theta)
-        starts = (centres[:, None] + 2 * scatter[None]).reshape(-1, p)
-        tries = self._search(np.repeat(lanes, _RESTARTS), np.repeat(t, _RESTARTS), starts)
-        for k in range(_RESTARTS):
-            found = _better(found, jax.tree.map(lambda x, k=k: x[k::_RESTARTS], tries))
-        return found
-
-    def at_ends(self) -> Point:
+    def at_ends(self) -> Found:
         """The profile at t = 1 on each ray."""
-        lanes, ones = np.arange(len(self.offsets)), np.ones(len(self.offsets))
-        found = self._search(lanes, ones, self.profile.theta + self.headings)
-        has_nuisance = self.offsets.shape[1] < len(self.profile.theta)
-        # Far from the estimate one jump may land badly, so walk there too.
-        far = lanes[(self._may_have_valleys() | ~(found.statistic < 25)) & has_nuisance]
-        if far.size:
-            estimates = np.tile(self.profile.theta, (len(far), 1))
-            theta, heading = estimates, self.headings[far] / _PATH_STEPS
-            for step in range(1, _PATH_STEPS + 1):
-                walked = self._search(far, ones[far] * step / _PATH_STEPS, theta + heading)
-                solved = np.isfinite(walked.statistic)[:, None]
-                heading = np.where(solved, walked.theta - theta, heading)
-                theta = theta + heading
-            best = _better(jax.tree.map(lambda x: x[far], found), walked)
-            if np.isnan(best.statistic).any():  # the heading may lead where the moments are NaN
-                best = _better(best, self._search(far, ones[far], estimates))
-            if self._may_have_valleys():
-                best = self._restarted(far, ones[far], best)
-            for whole, some in zip(found, best, strict=True):
-                whole[far] = some
-        return found
+        return in_groups(self.profile.surface, len(self.offsets), "tests", self._at_ends)
 
     def crossings(self, heights: np.ndarray) -> np.ndarray:
         """The first t at which the profile reaches its height: inf if never, NaN on failure.
 
-        The offsets should be one standard error long. All the rays advance together.
+        The offsets should be one standard error long.
         """
-        brackets = [
-            _Bracket(h, self.profile.theta, d) for h, d in zip(heights, self.headings, strict=True)
-        ]
+
+        def of_group(lanes: np.ndarray) -> np.ndarray:
+            distances = self._crossings_directly(lanes, heights[lanes])
+            left = np.isnan(distances)
+            distances[left] = self._crossings_by_brackets(lanes[left], heights[lanes[left]])
+            return distances
+
+        return in_groups(self.profile.surface, len(heights), "ends", of_group)
+
+    def _search(self, lanes: np.ndarray, t: np.ndarray, starts: np.ndarray) -> Found:
+        offsets = self.offsets[lanes]
+        constraint = self.origin.lanes(lanes).shifted(t[:, None] * offsets)
+        point = search_from(self.profile.surface, starts, constraint)
+        slope = (point.slope * offsets).sum(axis=1)
+        return Found(point.statistic - self.profile.least, point.status, slope, point.theta)
+
+    def _has_nuisance(self) -> bool:
+        return self.offsets.shape[1] < len(self.profile.theta)
+
+    def _may_have_valleys(self) -> bool:
+        few = self.profile.rows < _FEW_ROWS * self.profile.surface.shape[1]
+        return few and self._has_nuisance()
+
+    def _scattered(self, lanes: np.ndarray, t: np.ndarray, centres: np.ndarray) -> Found:
+        """The best of the searches from points scattered about each centre."""
+        basis = self.profile.surface.frame.basis
+        scatter = np.random.default_rng(0).normal(size=(_RESTARTS, len(basis))) @ basis.T
+        centres = np.where(np.isfinite(centres), centres, self.profile.theta)
+        starts = (centres[:, None] + 2 * scatter[None]).reshape(-1, len(basis))
+        tries = self._search(np.repeat(lanes, _RESTARTS), np.repeat(t, _RESTARTS), starts)
+        ranks = tries.statistic.reshape(-1, _RESTARTS).argsort(axis=1)  # NaN sorts last
+        return take_lanes(tries, _RESTARTS * np.arange(len(lanes)) + ranks[:, 0])
+
+    def _at_ends(self, lanes: np.ndarray) -> Found:
+        found = self._search(lanes, np.ones(len(lanes)), self.profile.theta + self.headings[lanes])
+        is_far = self._may_have_valleys() | ~(found.statistic < _FAR_STATISTIC)
+        if not (self._has_nuisance() and is_far.any()):
+            return found
+        far, ones = lanes[is_far], np.ones(is_far.sum())
+        best = _better(take_lanes(found, is_far), self._walked(far))
+        if np.isnan(best.statistic).any():  # the heading may lead where the moments are NaN
+            best = _better(
+                best, self._search(far, ones, np.tile(self.profile.theta, (len(far), 1)))
+            )
+        if self._may_have_valleys():
+            best = _better(best, self._scattered(far, ones, best.theta))
+        found.put(is_far, best)
+        return found
+
+    def _walked(self, lanes: np.ndarray) -> Found:
+        """The profile at t = 1, reached by following its valley out from the estimate."""
+        theta, heading = self.profile.theta, self.headings[lanes] / _PATH_STEPS
+        for step in range(1, _PATH_STEPS + 1):
+            found = self._search(lanes, np.full(len(lanes), step / _PATH_STEPS), theta + heading)
+            heading = np.where(np.isfinite(found.statistic)[:, None], found.theta - theta, heading)
+            theta = theta + heading
+        return found
+
+    def _crossings_directly(self, lanes: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Quick, but NaN wherever the profile is not plainly one rising valley."""
+        distances, is_sought = np.full(len(lanes), np.nan), (heights > 0) & (heights < np.inf)
+        if not is_sought.any():
+            return distances
+        lanes, heights = lanes[is_sought], heights[is_sought]
+        wald = np.sqrt(heights)
+        t, theta = find_crossings(
+            self.profile.surface,
+            self.origin.lanes(lanes),
+            self.offsets[lanes],
+            self.profile.least + heights,
+            Crossing(wald, self.profile.theta + wald[:, None] * self.headings[lanes]),
+        )
+        met = np.flatnonzero(np.isfinite(t))
+        if met.size and self._may_have_valleys():
+            lowest = self._scattered(lanes[met], t[met], theta[met]).statistic
+            t[met[lowest < heights[met] * (1 - 1e-7)]] = np.nan
+        distances[is_sought] = t
+        return distances
+
+    def _crossings_by_brackets(self, lanes: np.ndarray, heights: np.ndarray) -> list[float]:
+        """By a whole search at each value tried. All the rays advance together."""
+        pairs = zip(heights, self.headings[lanes], strict=True)
+        brackets = [Bracket(height, self.profile.theta, heading) for height, heading in pairs]
         for _ in range(_MAX_ROUNDS):
-            lanes = np.flatnonzero([bracket.answer is None for bracket in brackets])
-            if not lanes.size:
+            places = np.flatnonzero([bracket.answer is None for bracket in brackets])
+            if not places.size:
                 break
-            t = np.array([brackets[lane].t for lane in lanes])
-            found = self._search(lanes, t, np.array([brackets[lane].start() for lane in lanes]))
-            closing = np.flatnonzero(
-                np.abs(found.statistic - heights[lanes]) < 1e-3 * heights[lanes]
-            )
-            if closing.size and self._may_have_valleys():
-                best = self._restarted(
-                    lanes[closing], t[closing], jax.tree.map(lambda x, at=closing: x[at], found)
+            rays, goals = lanes[places], heights[places]
+            t = np.array([brackets[place].t for place in places])
+            found = self._search(rays, t, np.array([brackets[place].start() for place in places]))
+            closing = np.abs(found.statistic - goals) < 1e-3 * goals
+            if closing.any() and self._may_have_valleys():
+                near = take_lanes(found, closing)
+                found.put(
+                    closing, _better(near, self._scattered(rays[closing], t[closing], near.theta))
                 )
-                for whole, some in zip(found, best, strict=True):
-                    whole[closing] = some
-            slopes = (found.slope * self.offsets[lanes]).sum(axis=1)
-            for place, lane in enumerate(lanes):
-                brackets[lane].update(found.statistic[place], slopes[place], found.theta[place])
-        return np.array(
-            [np.nan if bracket.answer is None else bracket.answer for bracket in brackets]
-        )
+            for k, place in enumerate(places):
+                brackets[place].update(found.statistic[k], found.slope[k], found.theta[k])
+        return [np.nan if bracket.answer is None else bracket.answer for bracket in brackets]
 
 
-def _better(first: Point, second: Point) -> Point:
+def _better(first: Found, second: Found) -> Found:
     """Lane by lane, the lower statistic. A failed search loses to any other."""
-    wins = (second.statistic < first.statistic - 1e-9) | (
-        np.isnan(first.statistic) & ~np.isnan(second.statistic)
-    )
-    return jax.tree.map(
-        lambda a, b: np.where(wins.reshape(-1, *[1] * (a.ndim - 1)), b, a), first, second
-    )
-
-
-class _Bracket:
-    """Newton's method on the root of the profile, which is nearly linear, inside a bracket."""
-
-    def __init__(self, height: float, theta: np.ndarray, heading: np.ndarray) -> None:
-        self.goal, self.t = np.sqrt(height), np.sqrt(height)
-        self.low, self.high = 0.0, np.inf
-        self.inner, self.heading = theta, heading  # the solution at `low`
-        self.last = 0.0, theta  # the latest solution, on either side
-        self.answer: float | None = None if 0 < height < np.inf else height
-        self.failures = 0
-        self.rising, self.past_peak = True, np.inf  # whether it rises at `low`; where it fell
-
-    def start(self) -> np.ndarray:
-        if self.t == self.high:
-            return self.inner
-        return self.last[1] + (self.t - self.last[0]) * self.heading
-
-    def update(self, statistic: float, slope: float, theta: np.ndarray) -> None:
-        t = self.t
-        if np.isnan(statistic):
-            self.failures += 1
-            self.t, self.last = (self.low + t) / 2, (self.low, self.inner)
-            if self.failures > 30:
-                self.answer = np.inf if self.low > _FAR**0.5 else np.nan
-            return
-        root, rechecked = np.sqrt(max(statistic, 0)), t == self.high
-        if np.isfinite(statistic):
-            if abs(t - self.last[0]) > 1e-3 * t:
-                self.heading = (theta - self.last[1]) / (t - self.last[0])
-            self.last = t, theta
-        newton = (
-            t + 2 * root * (self.goal - root) / slope if slope > 0 and root < np.inf else np.nan
-        )
-        if abs(newton - t) < 1e-6 * t:
-            self.answer = newton
-        elif root < self.goal and self.rising and slope < 0 and t - self.low > 1e-3 * t:
-            self.past_peak = t  # the step crossed a peak, which may be above the goal
-        elif root < self.goal:
-            self.rising = slope > 0
-            self.past_peak = self.past_peak if self.rising else np.inf
-            # `high` may have been found in a higher valley than this one.
-            self.low, self.inner = t, theta
-            self.high = (
-                np.inf if rechecked or newton > self.high > t > 0.999 * self.high else self.high
-            )
-            self.answer = np.inf if t > _FAR else None
-        else:
-            self.high, self.answer = t, t if rechecked else None
-        limit = min(self.high, self.low * (2 if self.low < 20 else 8) if self.low else np.inf)
-        if self.high - self.low < 1e-9 * self.low:
-            self.t = self.high  # a jump: look at its far side again, from next door
-        elif self.past_peak < self.high:
-            self.t, self.last = (self.low + self.past_peak) / 2, (self.low, self.inner)
-        elif self.low < newton < limit:
-            self.t = newton
-        else:
-            self.t = limit if self.high > limit else (self.low + self.high) / 2
+    is_lower = second.statistic < first.statistic - 1e-9
+    succeeds_alone = np.isnan(first.statistic) & ~np.isnan(second.statistic)
+    return by_lane(is_lower | succeeds_alone, second, first)

@@ -5,32 +5,34 @@ the moments, one for each degree of freedom. So every calibration applies to tho
 goes further, and estimates the parameters again in each replicate.
 """
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jel.batch import concatenated, in_chunks
 from jel.calibration.base import Calibration, MonteCarlo
 from jel.calibration.chi_square import Bartlett, ChiSquare
-from jel.calibration.draws import random_indices
+from jel.calibration.draws import count_each, random_indices
 from jel.calibration.null import Null, SimulatedNull
 from jel.calibration.resampling import Bootstrap
 from jel.calibration.wiener import WienerPaths
+from jel.estimation.restrictions import Restriction
 from jel.estimation.search import Point
+from jel.executors import Values, by_lane, eagerly, namespace
 from jel.inference.inversion import Profile
-from jel.inference.profiler import Constraints
-from jel.inference.running import calibrate, chi_square_null
+from jel.inference.profiler import in_groups, search_from
+from jel.inference.running import chi_square_null, nulls_for, require_room
 from jel.inference.targets import Target
-from jel.keys import as_key, fold_in
-from jel.likelihoods.base import Likelihood
+from jel.keys import as_numpy_key, fold_in
+from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
 
 _MAX_REPEATED_ROWS = 10**7
 _NORMAL_DRAWS = 199_999
-_ENTRIES_AT_ONCE = 2**20
+_DRAWS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -38,16 +40,12 @@ class Nulls:
     """The fitted problem, and the linear map from a row of moments to its pull on theta."""
 
     profile: Profile
+    likelihood: Likelihood
     moments: np.ndarray
     weights: np.ndarray | None
     pull: np.ndarray  # (q, p)
     surplus: np.ndarray  # (q, rank - p): the combinations that theta cannot move
     _latest: list[Any] = field(default_factory=list)
-
-    @property
-    def likelihood(self) -> Likelihood:
-        """The fit's likelihood."""
-        return self.profile.profiler.problem.likelihood
 
     def of_target(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the joint test of the target."""
@@ -55,8 +53,7 @@ class Nulls:
 
     def of_each(self, target: Target, calibration: Calibration, key: Any) -> list[Null]:
         """For the test of each component alone. The latest are kept for `summary` to reuse."""
-        seed = key if isinstance(key, np.ndarray) else jax.random.key_data(as_key(key))
-        question = np.asarray(seed).tobytes(), target.gradients.tobytes(), target.function
+        question = as_numpy_key(key).tobytes(), target.gradients.tobytes(), target.function
         latest = self._latest[:]
         if not (latest and latest[0] is calibration and latest[1] == question):
             parts = np.eye(len(target.labels))[:, None]
@@ -68,7 +65,7 @@ class Nulls:
         """For the test of the over-identifying moments."""
         if isinstance(calibration, Bootstrap):
             return self._refitted(None, calibration, key)[0]
-        return self._linearised(self.surplus, calibration, key)
+        return self._linearised([self.surplus], calibration, key)[0]
 
     def _of_parts(
         self, target: Target, parts: np.ndarray, calibration: Calibration, key: Any
@@ -77,15 +74,15 @@ class Nulls:
         if isinstance(calibration, Bootstrap):
             rays = self.profile.rays(target, parts, np.zeros(parts.shape[:2]))
             return self._refitted(rays.origin, calibration, key)
-        pulls = (self.pull @ (part @ target.gradients).T for part in parts)
-        return [self._linearised(pull, calibration, key) for pull in pulls]
+        pulls = [self.pull @ (part @ target.gradients).T for part in parts]
+        return self._linearised(pulls, calibration, key)
 
     def of_largest(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the largest of the statistics that test the target's components one at a time."""
         if isinstance(calibration, ChiSquare):
             factor = target.gradients @ np.linalg.cholesky(self.profile.covariance)
             factor /= np.linalg.norm(factor, axis=1, keepdims=True)
-            rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+            rng = np.random.default_rng(as_numpy_key(key))
             blocks = np.array_split(np.arange(_NORMAL_DRAWS), 20)
             draws = (rng.normal(size=(len(block), factor.shape[1])) @ factor.T for block in blocks)
             largest = np.concatenate([np.max(draw**2, axis=1) for draw in draws])
@@ -97,25 +94,32 @@ class Nulls:
             )
         calibration.check(self.likelihood, len(self.moments), len(target.labels))
         rows = self._rows(self.pull @ target.gradients.T)
-        return self._calibrated(calibration, _Largest(self.likelihood), rows, key)
+        return self._calibrated(calibration, _Largest(self.likelihood), [rows], key)[0]
 
-    def _linearised(self, combinations: np.ndarray, calibration: Calibration, key: Any) -> Null:
-        df = combinations.shape[1]
+    def _linearised(
+        self, combinations: list[np.ndarray], calibration: Calibration, key: Any
+    ) -> list[Null]:
+        df = combinations[0].shape[1]
         if isinstance(calibration, ChiSquare):
-            return chi_square_null(df)
+            return [chi_square_null(df)] * len(combinations)
         if isinstance(calibration, Bartlett) and df < self.pull.shape[1] + self.surplus.shape[1]:
             raise ValueError(
                 "Bartlett's factor does not allow for parameters that are estimated. Use Bootstrap"
             )
-        return self._calibrated(calibration, self.likelihood, self._rows(combinations), key)
+        return self._calibrated(
+            calibration, self.likelihood, list(map(self._rows, combinations)), key
+        )
 
     def _calibrated(
-        self, calibration: Calibration, likelihood: Likelihood, rows: np.ndarray, key: Any
-    ) -> Null:
-        with jax.enable_x64(True):
-            calibration = calibration._adapted(likelihood, rows)
-            calibration.check(likelihood, *rows.shape)
-            return calibrate(calibration, likelihood, rows, key)[1]
+        self, calibration: Calibration, likelihood: Likelihood, samples: list[np.ndarray], key: Any
+    ) -> list[Null]:
+        with eagerly():
+            adapted = [calibration._adapted(likelihood, rows) for rows in samples]
+            if any(other is not calibration for other in adapted) and len(samples) > 1:
+                return [self._calibrated(calibration, likelihood, [g], key)[0] for g in samples]
+            adapted[0].check(likelihood, *samples[0].shape)
+            require_room(adapted[0], likelihood, *samples[0].shape)
+            return nulls_for(adapted[0], likelihood, samples, key)
 
     def _owners(self) -> np.ndarray:
         """The row that each observation is a copy of."""
@@ -133,29 +137,31 @@ class Nulls:
         return rows - rows.mean(axis=0)
 
     def _refitted(
-        self, constraints: Constraints | None, calibration: Bootstrap, key: Any
+        self, hypotheses: Restriction | None, calibration: Bootstrap, key: Any
     ) -> list[Null]:
         """Each lane's statistic in resamples of a world where the fitted model is true."""
         n, q = self.moments.shape
         calibration.check(self.likelihood, n, q)
-        owners, theta = self._owners(), self.profile.theta
-        profiler = replace(self.profile.profiler, offset=self.moments[owners].mean(axis=0))
-        at_once = int(np.clip(_ENTRIES_AT_ONCE // len(owners), 1, 256))
-        parts = []
-        for first in range(0, calibration.replicates, at_once):
-            counts = np.asarray(
-                _counts(key, np.arange(first, first + at_once), owners, self.moments[:, :0])
+        owners, words = self._owners(), as_numpy_key(key)
+        centred = replace(self.profile.surface, offset=self.moments[owners].mean(axis=0))
+
+        def counts_of(indices: np.ndarray) -> np.ndarray:
+            drawn = random_indices(fold_in(words, indices), len(owners), len(owners))
+            return count_each(owners[drawn], n, float)
+
+        def refit(indices: np.ndarray) -> list[Null]:
+            chunks = in_chunks(len(indices), max(1, _DRAWS_AT_ONCE // len(owners)))
+            surface = replace(centred, weights=concatenated(counts_of(indices[k]) for k in chunks))
+            starts = np.tile(self.profile.theta, (len(indices), 1))
+            free = search_from(surface, starts)
+            if hypotheses is None:
+                return [SimulatedNull(free.statistic, free.status)]
+            each = (
+                hypotheses.lanes(np.full(len(indices), k)) for k in range(len(hypotheses.value))
             )
-            counts = counts[: calibration.replicates - first].astype(float)
-            starts = np.tile(theta, (len(counts), 1))
-            free = profiler.search(starts, None, counts)
-            if constraints is None:
-                parts.append([SimulatedNull(free.statistic, free.status)])
-                continue
-            hypotheses = (np.full(len(counts), k) for k in range(len(constraints.value)))
-            held = (profiler.search(starts, constraints.lanes(k), counts) for k in hypotheses)
-            parts.append([_excess(point, free) for point in held])
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            return [_excess(search_from(surface, starts, held), free) for held in each]
+
+        return in_groups(centred, calibration.replicates, "replicates", refit)
 
 
 def _excess(held: Point, free: Point) -> SimulatedNull:
@@ -165,22 +171,24 @@ def _excess(held: Point, free: Point) -> SimulatedNull:
     return SimulatedNull(statistics, np.maximum(held.status, free.status))
 
 
-@jax.jit
-def _counts(key: Any, indices: Array, owners: Array, like: Array) -> Array:
-    def one(index: Array) -> Array:
-        drawn = random_indices(fold_in(as_key(key), index), len(owners), len(owners))
-        return jnp.zeros(len(like), jnp.int32).at[owners[drawn]].add(1)
-
-    return jax.vmap(one)(indices)
-
-
 @dataclass(frozen=True)
 class _Largest(Likelihood):
-    """The largest of a likelihood's statistics on each column alone."""
+    """The largest of a likelihood's statistics on each column alone. A NaN counts as largest."""
 
     each: Likelihood
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+    @property
+    def _runs_in_numpy(self) -> bool:  # type: ignore[override]
+        return self.each._runs_in_numpy
+
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        if namespace(g, weights) is np:
+            columns = np.split(g, g.shape[-1], axis=-1)
+            return functools.reduce(_larger, (evaluate(self.each, x, weights) for x in columns))
         ratios = jax.vmap(lambda column: self.each(column, weights), 1)(g)
-        largest = jnp.argmax(ratios.statistic)  # a NaN counts as the largest
+        largest = ratios.statistic.argmax()
         return jax.tree.map(lambda leaf: leaf[largest], ratios)
+
+
+def _larger(first: Ratio, second: Ratio) -> Ratio:
+    return by_lane(np.isnan(first.statistic) | (first.statistic >= second.statistic), first, second)

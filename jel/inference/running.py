@@ -1,33 +1,30 @@
 """Choosing, checking and running a likelihood and its calibration on checked moments."""
 
-import functools
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jel.batch import Replicates, padded_rows, require_memory, run_replicates
-from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
-from jel.calibration.chi_square import Bartlett, ChiSquare
+from jel.batch import Replicates, require_memory
+from jel.calibration.base import Calibration, MonteCarlo, null_given
+from jel.calibration.chi_square import Bartlett
 from jel.calibration.defaults import default_calibration
 from jel.calibration.null import ChiSquareNull, Null, SimulatedNull
 from jel.calibration.subsampling import Subsampling
+from jel.compiling import is_short
+from jel.executors import eagerly, to_numpy
 from jel.inference import advice
 from jel.inference.messages import warn
 from jel.inference.result import HypothesisTest
 from jel.inference.wide_advice import about_wide_data
-from jel.keys import as_key, checked_key
-from jel.likelihoods.base import Likelihood
+from jel.keys import as_key, as_numpy_key, checked_key, splits_alike
+from jel.launching import run_replicates
+from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import Values
-from jel.solver.quick import quickly
+from jel.solver.arrays import by_columns
 from jel.solver.status import Status
-
-T = TypeVar("T")
 
 
 def require_instance(value: Any, kind: type, argument: str, example: str) -> None:
@@ -64,12 +61,14 @@ def run_test(
     """
     require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
     calibration, key = chosen_calibration(calibration, likelihood), checked_key(key)
-    with jax.enable_x64(True):
+    with eagerly():
         likelihood = likelihood._adapted(g)
         rows = advice.require_enough_rows(likelihood, *g.shape)
         calibration = calibration._adapted(likelihood, g)
         calibration.check(likelihood, *g.shape)
-        ratio, null = calibrate(calibration, likelihood, g, key)
+        require_room(calibration, likelihood, *g.shape)
+        ratio = observed_ratio(likelihood, g)
+        (null,) = nulls_for(calibration, likelihood, [g], key, [ratio])
         rank = int(ratio.rank)
         notes = (
             *advice.about_the_status(Status(int(ratio.status))),
@@ -95,26 +94,6 @@ def run_test(
     )
 
 
-def calibrate(
-    calibration: Calibration, likelihood: Likelihood, g: np.ndarray, key: Any
-) -> tuple[Ratio, Null]:
-    """The ratio and its null distribution, holding NumPy arrays."""
-    require_room(calibration, likelihood, *g.shape)
-    if isinstance(calibration, MonteCarlo):
-        replicates = functools.partial(_replicates, calibration, likelihood, g, key)
-        ratio = observed_ratio(likelihood, g)
-        null = simulate_null(replicates, calibration.chunk_size)
-        if isinstance(calibration, Subsampling) and np.isfinite(ratio.ceiling):
-            subsample = g[: calibration._size(likelihood, *g.shape)]
-            null = replace(null, ceiling=float(_ceiling(likelihood, subsample)))
-        return ratio, null
-    if type(calibration) is ChiSquare:
-        ratio = observed_ratio(likelihood, g)
-        return ratio, chi_square_null(int(ratio.rank))
-    both = functools.partial(ratio_and_null, calibration, likelihood, g, key)
-    return quick_first(both, lambda result: result[0].status)
-
-
 def chi_square_null(df: int) -> Null:
     """The chi-square law, holding NumPy values."""
     return ChiSquareNull(np.float64(df), np.float64(1))
@@ -134,59 +113,50 @@ def require_room(calibration: Calibration, likelihood: Likelihood, n: int, q: in
 def observed_ratio(
     likelihood: Likelihood, g: np.ndarray, counts: np.ndarray | None = None
 ) -> Ratio:
-    """The ratio on the data. Padded with rows of weight zero, many sizes share a compilation."""
-    n, q = g.shape
-    size = (
-        padded_rows(n, q) if likelihood._affine_invariant and not likelihood.time_series else None
-    )
-    if size is None:
-        return quick_first(lambda: likelihood(g, counts), lambda ratio: ratio.status)
-    rows, weights = np.zeros((size, q)), np.zeros(size)
-    rows[:n], weights[:n] = g, 1 if counts is None else counts
-    packed = quick_first(lambda: _packed(likelihood, rows, weights), lambda packed: packed[0])
-    (status, rank, statistic, log_ratio, ceiling), shares = packed[:5], packed[5 + q :]
-    arrays: Values = packed[5 : 5 + q], np.concatenate([shares[:n], shares[size:]])
-    codes: Values = np.int8(status), np.int32(rank)
-    return Ratio(
-        statistic=statistic,
-        log_ratio=log_ratio,
-        multiplier=arrays[0],
-        probabilities=arrays[1],
-        status=codes[0],
-        rank=codes[1],
-        ceiling=ceiling,
-    )
+    """The ratio on the data, holding NumPy arrays."""
+    if not likelihood._runs_in_numpy or _suits_an_accelerator(likelihood, g):
+        return to_numpy(likelihood(g, counts))
+    return to_numpy(evaluate(to_numpy(likelihood), g, counts))
 
 
-@jax.jit
-def _packed(likelihood: Likelihood, rows: Array, weights: Array) -> Array:
-    """The ratio as one vector: fetching each field on its own takes longer than a small solve."""
-    ratio = likelihood(rows, weights)
-    numbers = ratio.status, ratio.rank, ratio.statistic, ratio.log_ratio, ratio.ceiling
-    parts = *numbers, ratio.multiplier, ratio.probabilities
-    return jnp.concatenate([jnp.asarray(part, rows.dtype).ravel() for part in parts])
+def _suits_an_accelerator(likelihood: Likelihood, g: np.ndarray) -> bool:
+    """On a CPU, BLAS solves one problem of any size about as fast as a compiled kernel does."""
+    return not is_short(likelihood._size(*g.shape)) and jax.default_backend() != "cpu"
 
 
-def quick_first(compute: Callable[[], T], status: Callable[[T], Any]) -> T:
-    """Compute into NumPy arrays, compiling the solver's fallbacks only if they are needed."""
-    with quickly():
-        result = to_numpy(compute())
-    return to_numpy(compute()) if np.any(status(result) == Status.NOT_CONVERGED) else result
+def nulls_for(
+    calibration: Calibration,
+    likelihood: Likelihood,
+    samples: Sequence[np.ndarray],
+    key: Any,
+    ratios: Sequence[Ratio] | None = None,
+) -> list[Null]:
+    """The null distribution, holding NumPy arrays, for each of some moments of one shape.
+
+    `ratios` are those on the same moments, if they are known.
+    """
+    if isinstance(calibration, MonteCarlo):
+        return _simulated_nulls(calibration, likelihood, samples, key)
+    ratios = ratios or [observed_ratio(likelihood, g) for g in samples]
+    pairs = zip(samples, ratios, strict=True)
+    if calibration._runs_in_numpy and likelihood._runs_in_numpy:
+        return [calibration.null(likelihood, g, ratio, key) for g, ratio in pairs]
+    return [to_numpy(null_given(calibration, likelihood, g, ratio, key)) for g, ratio in pairs]
 
 
-def simulate_null(replicates: Callable[[], Replicates], chunk_size: int | None) -> SimulatedNull:
-    """Run every replicate without the solver's fallbacks, then with them those that failed."""
-    with quickly():
-        statistics, status = run_replicates(replicates(), chunk_size)
-    failed = np.flatnonzero(status == Status.NOT_CONVERGED)
-    if failed.size:
-        statistics[failed], status[failed] = run_replicates(replicates(), chunk_size, failed)
-    return SimulatedNull(statistics, status)
-
-
-def to_numpy(tree: Any) -> Any:
-    """The pytree with NumPy arrays, which stay float64 whatever JAX's flag says."""
-    return jax.tree.map(np.asarray, tree)
+def _simulated_nulls(
+    calibration: MonteCarlo, likelihood: Likelihood, samples: Sequence[np.ndarray], key: Any
+) -> list[Null]:
+    if likelihood._runs_in_numpy and splits_alike(key):
+        own, words = to_numpy(likelihood), as_numpy_key(key)
+        jobs = [calibration._replicates(own, own._for_null(by_columns(g)), words) for g in samples]
+    else:
+        jobs = [_replicates(calibration, likelihood, g, key) for g in samples]
+    results = run_replicates(jobs, calibration.chunk_size)
+    return [
+        SimulatedNull(statistics, status, _subsample_ceiling(calibration, likelihood, g))
+        for (statistics, status), g in zip(results, samples, strict=True)
+    ]
 
 
 @jax.jit
@@ -194,6 +164,12 @@ def _replicates(calibration: MonteCarlo, likelihood: Likelihood, g: Array, key: 
     return calibration._replicates(likelihood, likelihood._for_null(g), as_key(key))
 
 
-@jax.jit
-def _ceiling(likelihood: Likelihood, g: Array) -> Array | float:
-    return likelihood(g).ceiling
+def _subsample_ceiling(
+    calibration: Calibration, likelihood: Likelihood, g: np.ndarray
+) -> float | None:
+    if not isinstance(calibration, Subsampling):
+        return None
+    ceiling = float(
+        observed_ratio(likelihood, g[: calibration._size(likelihood, *g.shape)]).ceiling
+    )
+    return ceiling if np.isfinite(ceiling) else None

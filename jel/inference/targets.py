@@ -7,12 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
+from jel.estimation.restrictions import expand
 from jel.estimation.tracing import detached, on_flat_vector
 from jel.inference.inputs import as_table, as_vector, complete_rows, is_pandas
 
@@ -30,8 +28,8 @@ class Target:
 def read_target(of: Any, names: Sequence[str], theta: np.ndarray, unravel: Any) -> Target:
     """From None (every parameter), names or positions, a vector or matrix, or a function."""
     if callable(of):
-        function = Partial(_flat, detached(on_flat_vector(of, unravel, jnp.asarray(theta))))
-        values, gradients = map(np.asarray, _value_and_gradients(function, theta))
+        function = detached(on_flat_vector(of, unravel, theta))
+        values, gradients, _ = expand(function, np.eye(len(theta)), theta)
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise ValueError(
                 "the function of the parameters is not finite and smooth at the estimate"
@@ -94,15 +92,6 @@ def part(target: Target, rows: list[int]) -> Target:
     return replace(
         target, labels=labels, estimates=target.estimates[rows], gradients=target.gradients[rows]
     )
-
-
-def _flat(function: Partial, theta: Array) -> Array:
-    return function(theta).astype(theta.dtype).ravel()
-
-
-@jax.jit
-def _value_and_gradients(function: Partial, theta: Array) -> tuple[Array, Array]:
-    return function(theta), jax.jacfwd(function)(theta)
 
 
 def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:

@@ -3,22 +3,23 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from jel.executors import Values, namespace
 from jel.likelihoods.bartlett import independent_factor
-from jel.likelihoods.base import Likelihood, row_weights, tuning
-from jel.likelihoods.plain import empirical_ratio
-from jel.likelihoods.ratio import Ratio, invalid_unless, marked
-from jel.solver.arrays import centre, dot, weighted_mean
-from jel.solver.columns import independent_columns, standardizer
-from jel.solver.status import CONVERGED, OUTSIDE_HULL, first_of
+from jel.likelihoods.base import row_weights, tuning
+from jel.likelihoods.dual import DualLikelihood, empirical_ratio, with_pseudo_rows
+from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.solver.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
+from jel.solver.columns import is_spanned, standardizer
+from jel.solver.status import CONVERGED
 
 Adjustment = float | Array | Literal["bartlett"] | None
 
 
 @dataclass(frozen=True)
-class AdjustedEL(Likelihood):
+class AdjustedEL(DualLikelihood):
     """Adjusted EL (Chen, Variyath and Abraham 2008): plain EL with the extra row `-a * mean(g)`.
 
     The statistic is finite everywhere, and never exceeds `Ratio.ceiling`.
@@ -33,18 +34,24 @@ class AdjustedEL(Likelihood):
 
     a: Adjustment = None
     continuous = ("a",)
-    _affine_invariant = True
 
     def __post_init__(self) -> None:
         self._set_number("a", zero=True, choices=(None, "bartlett"))
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
+        return adjusted_ratio(g, weights, self._multiples(g, weights))
+
+    def _multiples(self, g: Values, weights: Values) -> Values:
+        xp = namespace(g, weights)
         if self.a is None:
-            return adjusted_ratio(g, weights, jnp.log(jnp.maximum(weights.sum(), 1)) / 2)
+            return one_point(xp.log(xp.maximum(weights.sum(axis=-1), 1)) / 2, g)
         if isinstance(self.a, str):
-            return two_point_ratio(g, weights, independent_factor(g, weights) / 2)
-        return adjusted_ratio(g, weights, self.a)
+            return two_points(independent_factor(g, weights) / 2)
+        return one_point(self.a, g)
+
+    def _estimates_multiples(self) -> bool:
+        return isinstance(self.a, str)
 
     def _mixes_rows(self, n: int, q: int) -> bool:
         return isinstance(self.a, str)
@@ -54,7 +61,7 @@ class AdjustedEL(Likelihood):
 
 
 @dataclass(frozen=True)
-class BalancedEL(Likelihood):
+class BalancedEL(DualLikelihood):
     """Emerson and Owen's (2009) balanced adjustment, which has no ceiling.
 
     One extra row lies `s` standard deviations beyond zero, on the side away from the mean of the
@@ -67,71 +74,69 @@ class BalancedEL(Likelihood):
 
     s: float | Array = 1.9
     continuous = ("s",)
-    _affine_invariant = True
 
     def __post_init__(self) -> None:
         self._set_number("s")
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
-        s, valid = tuning(self.s, g)
-        n, mean = weights.sum(), weighted_mean(g, weights)
+        ratio = empirical_ratio(*with_pseudo_rows(g, weights, self._multiples(g, weights)))
+        return invalid_unless(tuning(self.s, g)[1] & (weights.sum(axis=-1) > 1), ratio)
+
+    def _multiples(self, g: Values, weights: Values) -> Values:
+        xp, n = namespace(g, weights), weights.sum(axis=-1)
         basis = standardizer(centre(g, weights), weights)
-        white = dot(mean, basis)
-        squared_distance = dot(white, white) * (n - 1) / n
-        beyond = s * mean * lax.rsqrt(jnp.where(squared_distance > 0, squared_distance, 1))
-        ratio = _with_rows(g, weights, jnp.stack([-beyond, 2 * mean + beyond]), 1.0)
-        return invalid_unless(valid & (n > 1), outside_unless_spanned(ratio, g, weights, basis))
+        white = vecmat(weighted_mean(g, weights), basis)
+        beyond = tuning(self.s, g)[0] * inverse_root(vecdot(white, white) * (n - 1) / n)
+        # No distance reaches a point off the rows' plane, so it is left outside the hull.
+        reachable = is_spanned(g, weights, basis)[..., None]
+        return xp.where(reachable, xp.stack([-beyond, 2 + beyond], axis=-1), 0)
+
+    def _estimates_multiples(self) -> bool:
+        return True
 
     def _mixes_rows(self, n: int, q: int) -> bool:
         return True
 
 
-def outside_unless_spanned(ratio: Ratio, g: Array, weights: Array, basis: Array) -> Ratio:
-    """Along a direction that the standardizing `basis` lacks, any distance is infinite."""
-    rank = independent_columns(jnp.where(weights[:, None] > 0, g, 0)).sum()
-    unreachable = rank > jnp.any(basis != 0, axis=0).sum()
-    return marked(ratio, first_of((unreachable, OUTSIDE_HULL), otherwise=ratio.status))
+def one_point(a: Values, like: Values) -> Values:
+    """The multiple of the mean for a given adjustment, in the dtype of `like`."""
+    return -namespace(a, like).asarray(a).astype(like.dtype)[..., None]
 
 
-def adjusted_ratio(rows: Array, weights: Array, a: float | Array, scale: float = 1.0) -> Ratio:
-    """Plain EL of the rows and `-a * mean(rows)`, for a >= 0."""
-    a, valid = tuning(a, rows, zero=True)
-    ratio = _with_rows(rows, weights, -a * weighted_mean(rows, weights)[None], scale)
-    return invalid_unless(valid, _finish(ratio, weights, a, jnp.zeros_like(a), scale))
+def two_points(a: Values) -> Values:
+    """The multiples for an estimated adjustment. If negative, it is split into `-a` and `2a`."""
+    xp = namespace(a)
+    return xp.stack([-abs(a), xp.maximum(-2 * a, 0)], axis=-1)
 
 
-def two_point_ratio(rows: Array, weights: Array, a: Array, scale: float = 1.0) -> Ratio:
-    """`adjusted_ratio` for an estimated a. If negative, it is split into `-a` and `2a`."""
-    behind, ahead = jnp.abs(a), jnp.maximum(-2 * a, 0)
-    extra = jnp.stack([-behind, ahead])[:, None] * weighted_mean(rows, weights)[None]
-    ratio = _with_rows(rows, weights, extra, scale)
-    return _finish(ratio, weights, behind, ahead, scale)
+def adjusted_ratio(rows: Values, weights: Values, multiples: Values, scale: float = 1.0) -> Ratio:
+    """Plain EL of the rows and of `one_point` or `two_points` more, with its ceiling."""
+    xp = namespace(rows, weights, multiples)
+    sides = xp.asarray([-1, 1][: multiples.shape[-1]], rows.dtype)  # behind zero, then ahead
+    sizes, valid = tuning(sides * multiples, rows, zero=True)
+    ratio = empirical_ratio(*with_pseudo_rows(rows, weights, sides * sizes), scale)
 
-
-def _with_rows(rows: Array, weights: Array, extra: Array, scale: float) -> Ratio:
-    ones = jnp.ones(len(extra), weights.dtype)
-    return empirical_ratio(jnp.concatenate([rows, extra]), jnp.concatenate([weights, ones]), scale)
-
-
-def _finish(ratio: Ratio, weights: Array, behind: Array, ahead: Array, scale: float) -> Ratio:
-    """Add the ceiling, and take the probability off a pseudo-row that is switched off."""
-    solved = ratio.status == CONVERGED
-    used = jnp.concatenate([jnp.ones(len(weights), bool), jnp.stack([behind, ahead]) > 0])
-    kept = jnp.where(solved, jnp.where(used[: len(ratio.probabilities)], ratio.probabilities, 0), 1)
-    return replace(
+    # A pseudo-row that is switched off is zero, and its probability goes back to the others.
+    solved = (ratio.status == CONVERGED)[..., None]
+    used = joined([xp.ones(rows.shape[-2], bool), sizes > 0], axis=-1)
+    kept = xp.where(solved, xp.where(used, ratio.probabilities, 0), 1)
+    behind, ahead = sizes[..., 0], sizes[..., 1:].sum(axis=-1)
+    ratio = replace(
         ratio,
-        probabilities=jnp.where(solved, kept / kept.sum(), jnp.nan),
-        ceiling=scale * _ceiling(weights.sum(), behind, ahead),
+        probabilities=kept / kept.sum(axis=-1, keepdims=True),
+        ceiling=scale * _ceiling(weights.sum(axis=-1), behind, ahead),
     )
+    return invalid_unless(valid.all(axis=-1), ratio)
 
 
-def _ceiling(n: Array, behind: Array, ahead: Array) -> Array:
+def _ceiling(n: Values, behind: Values, ahead: Values) -> Values:
     """-2 log R of n rows at 1, one at `-behind` and one at `ahead`: the limit far from the mean."""
-    u, v = ahead, -jnp.where(behind > 0, behind, 1)
+    xp = namespace(n, behind)
+    u, v = ahead, -xp.where(behind > 0, behind, 1)
     quadratic, linear, constant = (n + 2) * u * v, (n + 1) * (u + v) + 2 * u * v, n + u + v
-    root = 2 * constant / (jnp.sqrt(linear**2 - 4 * quadratic * constant) - linear)
+    root = 2 * constant / (xp.sqrt(linear**2 - 4 * quadratic * constant) - linear)
     # At the root, n / (1 + root) + u / (1 + root u) + v / (1 + root v) = 0.
     last = -v / (n / (1 + root) + u / (1 + root * u))
-    value = 2 * (n * jnp.log1p(root) + jnp.log1p(root * u) + jnp.log(last))
-    return jnp.where(behind > 0, value, jnp.inf)
+    value = 2 * (n * xp.log1p(root) + xp.log1p(root * u) + xp.log(last))
+    return xp.where(behind > 0, value, np.inf)

@@ -11,9 +11,10 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jel.executors import Values, namespace, unfused
 from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.settings import Settings
-from jel.solver.arrays import centre, dot
+from jel.solver.arrays import centre, dot, matvec
 from jel.solver.columns import conditioned, conditioner, tamed
 
 
@@ -47,11 +48,16 @@ class Likelihood(Settings, abc.ABC):
     time_series: ClassVar[bool] = False
     chi_square: ClassVar[bool] = True
     _affine_invariant: ClassVar[bool] = False  # unchanged by any invertible map of the columns
+    _runs_in_numpy: ClassVar[bool] = False  # whether `ratio` takes NumPy arrays, with lanes
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A built-in likelihood's shortcuts would bypass a user's own definition of its ratio.
-        if "ratio" in vars(cls) and not cls.__module__.startswith("jel."):
+        if cls.__module__.startswith("jel."):
+            return
+        if vars(cls).keys() & {"ratio", "__call__"}:
+            cls._runs_in_numpy = False
+        if "ratio" in vars(cls):
             for name in ("_affine_invariant", "_mixes_rows", "_reweighted", "_flipped"):
                 setattr(cls, name, vars(Likelihood)[name])
 
@@ -61,10 +67,10 @@ class Likelihood(Settings, abc.ABC):
         `weights` are frequencies: a weight of 2 counts a row twice. There is one for each row
         that is solved on, so one for each block of a block likelihood, or pair of `SplitEL`.
         """
-        return _evaluate(self, as_array(g), None if weights is None else as_array(weights))
+        return _kernel(self, as_array(g), None if weights is None else as_array(weights))
 
     @abc.abstractmethod
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
         """The ratio for a finite (n, q) float array and, if given, valid weights of its dtype."""
 
     def _adapted(self, g: np.ndarray) -> Self:
@@ -75,29 +81,27 @@ class Likelihood(Settings, abc.ABC):
         """Whether it is affine invariant, and spreads each row over many of those it uses."""
         return False
 
-    def _for_null(self, g: Array) -> Array:
+    def _for_null(self, g: Values) -> Values:
         """Moments with the same null distribution, on which a calibration loses no digits."""
         return conditioned(g) if self._affine_invariant else g
 
-    def _rows(self, g: Array) -> Array:
+    def _rows(self, g: Values) -> Values:
         """The rows that are solved on, before any pseudo-rows."""
         return g
 
     def _shape(self, n: int, q: int) -> tuple[int, int]:
         """The shape of `_rows` for (n, q) moments."""
-        if type(self)._rows is Likelihood._rows:
-            return n, q
-        return _rows_of.eval_shape(self, jax.ShapeDtypeStruct((n, q), jnp.float32)).shape
+        return n, q
 
     def _size(self, n: int, q: int) -> int:
         """About how many array entries one call holds."""
         return n * q + q * q
 
-    def _reweighted(self, g: Array) -> Variants:
+    def _reweighted(self, g: Values) -> Variants:
         """The ratio as a function of weights, on rows centred so that the hypothesis is true."""
-        return Variants(Partial(_evaluate, self, centre(g)), len(g), self._size(*g.shape))
+        return Variants(Partial(evaluate, self, centre(g)), len(g), self._size(*g.shape))
 
-    def _flipped(self, g: Array) -> Variants:
+    def _flipped(self, g: Values) -> Variants:
         """The ratio as a function of a sign for each row."""
         return Variants(Partial(_evaluate_flipped, self, g), len(g), self._size(*g.shape))
 
@@ -124,56 +128,74 @@ def as_moments(g: ArrayLike) -> Array:
     return g.astype(jnp.float64 if g.dtype == jnp.float64 else jnp.float32).reshape(len(g), -1)
 
 
-def finite_moments(g: ArrayLike) -> tuple[Array, Array]:
+def finite_moments(g: Values) -> tuple[Values, Values]:
     """The moments, or zeros unless all are finite (so no NaN can reach a gradient), and which."""
-    g = as_moments(g)
-    valid = jnp.isfinite(g).all()
-    return jnp.where(valid, g, 0), valid
+    xp = namespace(g)
+    valid = xp.isfinite(g).all(axis=(-2, -1))
+    return g if xp is np and valid.all() else xp.where(valid[..., None, None], g, 0), valid
 
 
-def row_weights(rows: Array, weights: Array | None) -> Array:
+def row_weights(rows: Values, weights: Values | None) -> Values:
     """The given weights, checked against the rows, or ones."""
+    xp, n = namespace(rows, weights), rows.shape[-2]
     if weights is None:
-        ones = jnp.ones(len(rows), rows.dtype)
         # XLA would spend seconds adding up a long constant while it compiles.
-        return jax.lax.optimization_barrier(ones) if len(rows) > 10_000 else ones
-    if weights.shape != (len(rows),):
+        return unfused(xp.ones(n, rows.dtype)) if n > 10_000 else xp.ones(n, rows.dtype)
+    if (weights.shape[-1:] if xp is np else weights.shape) != (n,):
         raise ValueError(
-            f"weights must have shape ({len(rows)},): one for each row, block or pair that this "
+            f"weights must have shape ({n},): one for each row, block or pair that this "
             f"likelihood solves on; got shape {weights.shape}"
         )
     return weights
 
 
-def tuning(value: ArrayLike, like: Array, *, zero: bool = False) -> tuple[Array, Array]:
+def tuning(value: Values, like: Values, *, zero: bool = False) -> tuple[Values, Values]:
     """A traced tuning constant in the dtype of `like` (1 if out of range), and whether it is in."""
-    value = jnp.asarray(value).astype(like.dtype)
-    valid = jnp.isfinite(value) & (value >= 0 if zero else value > 0)
-    return jnp.where(valid, value, 1), valid
+    xp = namespace(value, like)
+    value = xp.asarray(value).astype(like.dtype)
+    valid = xp.isfinite(value) & (value >= 0 if zero else value > 0)
+    return xp.where(valid, value, 1), valid
+
+
+def evaluate(likelihood: Likelihood, g: Values, weights: Values | None = None) -> Ratio:
+    """`likelihood(g, weights)` on the executor of its arrays. In NumPy the weights are trusted."""
+    if likelihood._runs_in_numpy and namespace(g, weights) is np:
+        return _guarded_ratio(likelihood, g, weights)
+    return likelihood(g, weights)
 
 
 @jax.jit
-def _evaluate(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
+def _kernel(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
+    g = as_moments(g)
+    if weights is None:
+        return _guarded_ratio(likelihood, g, None)
+    weights = weights.astype(g.dtype)
+    usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
+    return invalid_unless(usable, _guarded_ratio(likelihood, g, jnp.where(usable, weights, 1)))
+
+
+def _guarded_ratio(likelihood: Likelihood, g: Values, weights: Values | None) -> Ratio:
     g, valid = finite_moments(g)
-    if weights is not None:
-        weights = weights.astype(g.dtype)
-        usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
-        weights, valid = jnp.where(usable, weights, 1), valid & usable
-    if not likelihood._mixes_rows(*g.shape):
-        return invalid_unless(valid, likelihood.ratio(g, weights))
+    g, basis = safe_to_mix(likelihood, g, weights)
+    ratio = likelihood.ratio(g, weights)
+    if basis is not None:
+        ratio = replace(ratio, multiplier=matvec(basis, ratio.multiplier))
+    return invalid_unless(valid, ratio)
+
+
+def safe_to_mix(
+    likelihood: Likelihood, g: Values, weights: Values | None
+) -> tuple[Values, Values | None]:
+    """Moments that this likelihood can mix without losing digits, and the map (if any) to them."""
+    if not likelihood._mixes_rows(*g.shape[-2:]):
+        return g, None
     counts = None if likelihood.time_series or weights is None else row_weights(g, weights)
     g = g if counts is None else tamed(g, counts)
-    if g.shape[1] == 1:
-        return invalid_unless(valid, likelihood.ratio(g, weights))
+    if g.shape[-1] == 1:
+        return g, None
     basis = conditioner(g, counts)
-    ratio = likelihood.ratio(dot(g, basis), weights)
-    return invalid_unless(valid, replace(ratio, multiplier=dot(basis, ratio.multiplier)))
+    return dot(g, basis), basis
 
 
-@jax.jit
-def _rows_of(likelihood: Likelihood, g: Array) -> Array:
-    return likelihood._rows(g)
-
-
-def _evaluate_flipped(likelihood: Likelihood, g: Array, signs: Array) -> Ratio:
-    return likelihood(signs[:, None] * g)
+def _evaluate_flipped(likelihood: Likelihood, g: Values, signs: Values) -> Ratio:
+    return evaluate(likelihood, signs[..., None] * g)

@@ -4,27 +4,26 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, two_point_ratio
+from jel.executors import Values
+from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, one_point, two_points
 from jel.likelihoods.bartlett import bias_corrected_factor
-from jel.likelihoods.base import Likelihood, row_weights
+from jel.likelihoods.base import row_weights
 from jel.likelihoods.block_length import length_from_data, length_from_shape, rank_of
-from jel.likelihoods.plain import empirical_ratio
+from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
+from jel.solver.arrays import by_columns
 from jel.solver.columns import without_cancelled
 
 
 @dataclass(frozen=True)
-class FixedBlocks(Likelihood):
+class FixedBlocks(DualLikelihood):
     """What the likelihoods on blocks of one length share."""
 
     length: int | Literal["auto"] | None = None
     step: int = 1
     time_series = True
-    _affine_invariant = True
 
     def __post_init__(self) -> None:
         if isinstance(self.length, str):
@@ -47,14 +46,27 @@ class FixedBlocks(Likelihood):
     def _mixes_rows(self, n: int, q: int) -> bool:
         return 8 * (self._length(n, q) + self.step) > n
 
-    def _rows(self, g: Array) -> Array:
-        means = block_means(g, self._length(*g.shape), self.step)
-        return without_cancelled(means, jnp.mean(jnp.abs(g), axis=0))
+    def _shape(self, n: int, q: int) -> tuple[int, int]:
+        return (n - self._length(n, q)) // self.step + 1, q
 
-    def _scale(self, g: Array, blocks: Array) -> float:
+    def _combined(self, values: Values) -> Values:
+        return block_means(values, self._length(*values.shape[-2:]), self.step)
+
+    def _shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
+        # A row's share is the mean of the weights placed on the `length` rows up to it.
+        length = self._length(n, 1)
+        placed = np.zeros((*weights.shape[:-1], n + length - 1, 1))
+        placed[..., length - 1 : n : self.step, 0] = weights
+        return block_means(placed, length, 1)[..., 0]
+
+    def _rows(self, g: Values) -> Values:
+        g = by_columns(g)
+        return without_cancelled(self._combined(g), abs(g).mean(axis=-2))
+
+    def _scale(self, n: int, q: int) -> float:
         """n / (Q M) makes up for overlap. Blocks with gaps between them have none."""
-        length = self._length(*g.shape)
-        return len(g) / (len(blocks) * length) if self.step <= length else 1.0
+        length = self._length(n, q)
+        return n / (self._shape(n, q)[0] * length) if self.step <= length else 1.0
 
     def _adapted(self, g: np.ndarray) -> Self:
         if isinstance(self.length, int):
@@ -74,9 +86,8 @@ class BlockEL(FixedBlocks):
         step: Rows from the start of one block to the start of the next (L).
     """
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
-        blocks = self._rows(g)
-        return empirical_ratio(blocks, weights, self._scale(g, blocks))
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        return empirical_ratio(self._rows(g), weights, self._scale(*g.shape[-2:]))
 
 
 @dataclass(frozen=True)
@@ -99,12 +110,19 @@ class AdjustedBlockEL(FixedBlocks):
         super().__post_init__()
         self._set_number("a", zero=True, choices=(None, "bartlett"))
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
-        blocks, length = self._rows(g), self._length(*g.shape)
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        return adjusted_block_ratio(self, g, weights)
+
+    def _multiples(self, g: Values, weights: Values) -> Values:
+        n, q = g.shape[-2:]
+        if not isinstance(self.a, str):
+            return given_point(self.a, g)
+        length = self._length(n, q)
         disjoint = block_means(g, length, max(length, self.step))
-        return adjusted_block_ratio(
-            blocks, weights, self.a, len(g), self._scale(g, blocks), disjoint
-        )
+        return two_points(bias_corrected_factor(disjoint) / (2 * self._scale(n, q)))
+
+    def _estimates_multiples(self) -> bool:
+        return isinstance(self.a, str)
 
     def _mixes_rows(self, n: int, q: int) -> bool:
         return isinstance(self.a, str) or super()._mixes_rows(n, q)
@@ -113,32 +131,35 @@ class AdjustedBlockEL(FixedBlocks):
         return super()._size(n, q) * (8 * q if isinstance(self.a, str) else 1)
 
 
-def adjusted_block_ratio(
-    blocks: Array, weights: Array | None, a: Adjustment, n: int, scale: float, disjoint: Array
-) -> Ratio:
-    """Adjusted EL of the blocks of a series of n rows; "bartlett" is estimated from `disjoint`."""
-    if not isinstance(a, str):
-        a = math.log(n) / 2 if a is None else a
-        return adjusted_ratio(blocks, row_weights(blocks, weights), a, scale)
-    if weights is not None:
+def given_point(a: Values | None, g: Values) -> Values:
+    """`one_point` for a series, where None means `log(n) / 2` however few the blocks."""
+    return one_point(math.log(g.shape[-2]) / 2 if a is None else a, g)
+
+
+def adjusted_block_ratio(likelihood: DualLikelihood, g: Values, weights: Values | None) -> Ratio:
+    """Adjusted EL of the likelihood's blocks."""
+    if weights is not None and likelihood._estimates_multiples():
         raise ValueError(
             "a='bartlett' is estimated from neighbouring blocks, so it takes no weights"
         )
-    a = bias_corrected_factor(disjoint) / (2 * scale)
-    return two_point_ratio(blocks, row_weights(blocks, None), a, scale)
+    blocks = likelihood._rows(g)
+    weights = row_weights(blocks, weights)
+    multiples = likelihood._multiples(g, weights)
+    return adjusted_ratio(blocks, weights, multiples, likelihood._scale(*g.shape[-2:]))
 
 
-def block_means(g: Array, length: int, step: int) -> Array:
+def block_means(g: Values, length: int, step: int) -> Values:
     """The means of `length` consecutive rows, one every `step` rows."""
-    n, q = g.shape
+    *lanes, n, q = g.shape
     if step == length:
-        return g[: n - n % length].reshape(-1, length, q).mean(axis=1)
+        return g[..., : n - n % length, :].reshape(*lanes, -1, length, q).mean(axis=-2)
     # Sums of 1, 2, 4, ... rows. Differences of a running sum would lose digits after an outlier.
     count, parts, covered = n - length + 1, [], 0
     windows = g / length
     for width in (1 << bit for bit in range(length.bit_length())):
+        if width > 1:
+            windows = windows[..., : -(width // 2), :] + windows[..., width // 2 :, :]
         if length & width:
-            parts.append(windows[covered : covered + count : step])
+            parts.append(windows[..., covered : covered + count : step, :])
             covered += width
-        windows = windows[:-width] + windows[width:]
     return sum(parts[1:], parts[0])

@@ -2,21 +2,19 @@
 
 import math
 
-import jax.numpy as jnp
-from jax import Array, lax
-
-from jel.solver.arrays import divide, dot, eps, inverse_root, tie
+from jel.executors import Values, namespace, repeat
+from jel.solver.arrays import divide, dot, eps, inverse_root
 from jel.solver.eigen import smallest_eigenvalue
 
 
-def cross_fitted_gram(g: Array) -> Array:
+def cross_fitted_gram(g: Values) -> Values:
     """`G_ik = sum_j g_ij g_kj / v_j`, with `v_j` the mean of `g_lj^2` over the other rows l.
 
     Since `v_j` is independent of rows i and k, G_ik has mean zero under any null distribution.
     The diagonal is the constant `max(p, -smallest eigenvalue of the rest)`, which keeps G
     positive semi-definite and is not changed by flipping the signs of rows.
     """
-    n, p = g.shape
+    xp, (n, p) = namespace(g), g.shape[-2:]
     if n < 3:
         raise ValueError(f"PenalizedEL(cross_fit=True) needs at least 3 rows; got {n}")
 
@@ -24,28 +22,31 @@ def cross_fitted_gram(g: Array) -> Array:
     # a total would leave only rounding error.
     rest, tops = g, []
     for _ in range(2):
-        is_top = jnp.arange(n)[:, None] == jnp.argmax(jnp.abs(rest), axis=0)[None]
-        tops.append(jnp.where(is_top, rest, 0))
-        rest = jnp.where(is_top, 0, rest)
+        is_top = xp.arange(n)[:, None] == abs(rest).argmax(axis=-2, keepdims=True)
+        tops.append(xp.where(is_top, rest, 0))
+        rest = xp.where(is_top, 0, rest)
     first, second = tops
     first_square, second_square, rest_squares = (
-        jnp.sum(part**2, axis=0, keepdims=True) for part in (first, second, rest)
+        (part**2).sum(axis=-2, keepdims=True) for part in (first, second, rest)
     )
     others = rest_squares - rest**2
-    with_first = divide(rest + second, others + jnp.where(second == 0, second_square, 0))
+    with_first = divide(rest + second, others + xp.where(second == 0, second_square, 0))
     with_second = divide(rest, others + first_square)
-    with_tops = dot(first, with_first.T) + dot(second, with_second.T)
+    with_tops = dot(first, with_first.mT) + dot(second, with_second.mT)
     sums = (
-        with_tops + with_tops.T + _among_the_rest(rest, first_square + second_square + rest_squares)
+        with_tops
+        + with_tops.mT
+        + _among_the_rest(rest, first_square + second_square + rest_squares)
     )
 
-    identity = jnp.eye(n, dtype=bool)
-    off_diagonal = jnp.where(identity, 0, (n - 2) * sums)
-    diagonal = jnp.where(jnp.any(g != 0), jnp.maximum(p, -smallest_eigenvalue(off_diagonal)), 0)
-    return jnp.where(identity, diagonal, off_diagonal)
+    identity = xp.eye(n, dtype=bool)
+    off_diagonal = xp.where(identity, 0, (n - 2) * sums)
+    diagonal = xp.maximum(p, -smallest_eigenvalue(off_diagonal))
+    diagonal = xp.where((g != 0).any(axis=(-2, -1)), diagonal, 0)
+    return xp.where(identity, diagonal[..., None, None], off_diagonal)
 
 
-def _among_the_rest(g: Array, totals: Array) -> Array:
+def _among_the_rest(g: Values, totals: Values) -> Values:
     """`sum_j g_ij g_kj / (T_j - g_ij^2 - g_kj^2)`, when no square is above T/3, as matrix products.
 
     With `x = T/2 - g^2` and any m, `1 / (x + x') = 2m / ((x + m)(x' + m)) * sum_k (r r')^k`, where
@@ -54,9 +55,10 @@ def _among_the_rest(g: Array, totals: Array) -> Array:
     x, m = totals / 2 - g**2, totals / math.sqrt(12)
     r = divide(x - m, x + m)
 
-    def add_term(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add_term(_: int, state: tuple[Values, Values]) -> tuple[Values, Values]:
         total, factor = state
-        return total + dot(factor, factor.T), factor * r
+        return total + dot(factor, factor.mT), factor * r
 
-    start = jnp.zeros((len(g), len(g)), g.dtype), g * divide(2 * m, x + m) * inverse_root(2 * m)
-    return lax.fori_loop(0, math.ceil(math.log(eps(g), 0.072)), add_term, tie(start))[0]
+    zeros = namespace(g).zeros((*g.shape[:-1], g.shape[-2]), g.dtype)
+    start = zeros, g * divide(2 * m, x + m) * inverse_root(2 * m)
+    return repeat(math.ceil(math.log(eps(g), 0.072)), add_term, start)[0]

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jel.likelihoods.adjusted import Adjustment
+from jel.executors import Values, namespace
+from jel.likelihoods.adjusted import Adjustment, two_points
+from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.block import adjusted_block_ratio
-from jel.likelihoods.plain import empirical_ratio
+from jel.likelihoods.block import adjusted_block_ratio, given_point
+from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.solver.columns import without_cancelled
 
@@ -25,7 +25,7 @@ _WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 @dataclass(frozen=True)
-class ProgressiveBlockEL(Likelihood):
+class ProgressiveBlockEL(DualLikelihood):
     """Progressive block EL (Kim, Lahiri and Nordman 2013): EL of sums of 2, 4, 6, ... rows.
 
     Rows after the last whole block, fewer than `2 sqrt(n) + 1` of them, are not used.
@@ -37,25 +37,51 @@ class ProgressiveBlockEL(Likelihood):
     a: Adjustment = 0.0
     continuous = ("a",)
     time_series = True
-    _affine_invariant = True
 
     def __post_init__(self) -> None:
         self._set_number("a", zero=True, choices=(None, "bartlett"))
 
-    def _rows(self, g: Array) -> Array:
-        count = (math.isqrt(4 * len(g) + 1) - 1) // 2
-        if count == 0:
-            raise ValueError("the first progressive block needs 2 rows; got 1")
-        block = np.repeat(np.arange(count), 2 * np.arange(1, count + 1))
-        sums = jax.ops.segment_sum(g[: len(block)], block, count, indices_are_sorted=True)
-        return without_cancelled(sums, 2 * count * jnp.mean(jnp.abs(g), axis=0))
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        return adjusted_block_ratio(self, g, weights)
+
+    def _shape(self, n: int, q: int) -> tuple[int, int]:
+        return len(_lengths(n)), q
+
+    def _combined(self, values: Values) -> Values:
+        lengths = _lengths(values.shape[-2])
+        used = values[..., : lengths.sum(), :]
+        if namespace(values) is np:
+            return np.add.reduceat(used, lengths.cumsum() - lengths, axis=-2)
+        block = np.repeat(np.arange(len(lengths)), lengths)
+        return jax.ops.segment_sum(used, block, len(lengths), indices_are_sorted=True)
+
+    def _shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
+        lengths, shares = _lengths(n), np.zeros((*weights.shape[:-1], n))
+        shares[..., : lengths.sum()] = np.repeat(weights, lengths, axis=-1)
+        return shares
+
+    def _rows(self, g: Values) -> Values:
+        sums = self._combined(g)
+        return without_cancelled(sums, 2 * sums.shape[-2] * abs(g).mean(axis=-2))
+
+    def _multiples(self, g: Values, weights: Values) -> Values:
+        if isinstance(self.a, str):
+            return two_points(bias_corrected_factor(self._rows(g)) / 2)
+        return given_point(self.a, g)
+
+    def _estimates_multiples(self) -> bool:
+        return isinstance(self.a, str)
 
     def _mixes_rows(self, n: int, q: int) -> bool:
         return True
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
-        blocks = self._rows(g)
-        return adjusted_block_ratio(blocks, weights, self.a, len(g), 1.0, blocks)
+
+def _lengths(n: int) -> np.ndarray:
+    """Those of the whole progressive blocks in n rows."""
+    count = (math.isqrt(4 * n + 1) - 1) // 2
+    if count == 0:
+        raise ValueError("the first progressive block needs 2 rows; got 1")
+    return 2 * np.arange(1, count + 1)
 
 
 @dataclass(frozen=True)
@@ -74,6 +100,7 @@ class ExpansiveBlockEL(Likelihood):
     scans: Literal["forward", "both"] = "both"
     time_series = True
     _affine_invariant = True
+    _runs_in_numpy = True
     chi_square = False
 
     def __post_init__(self) -> None:
@@ -83,10 +110,14 @@ class ExpansiveBlockEL(Likelihood):
     def _mixes_rows(self, n: int, q: int) -> bool:
         return True
 
-    def _rows(self, g: Array) -> Array:
-        w = jnp.asarray(_WEIGHTS[self.weight](np.arange(1, len(g) + 1) / len(g)), g.dtype)
-        scans = [g] if self.scans == "forward" else [g, g[::-1]]
-        return jnp.concatenate([w[:, None] * jnp.cumsum(scan, axis=0) for scan in scans])
+    def _shape(self, n: int, q: int) -> tuple[int, int]:
+        return n if self.scans == "forward" else 2 * n, q
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
-        return empirical_ratio(self._rows(g), weights, 1 / (2 * len(g)))
+    def _rows(self, g: Values) -> Values:
+        xp, n = namespace(g), g.shape[-2]
+        w = xp.asarray(_WEIGHTS[self.weight](np.arange(1, n + 1) / n), g.dtype)
+        scans = [g] if self.scans == "forward" else [g, g[..., ::-1, :]]
+        return xp.concatenate([w[:, None] * scan.cumsum(axis=-2) for scan in scans], axis=-2)
+
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        return empirical_ratio(self._rows(g), weights, 1 / (2 * g.shape[-2]))

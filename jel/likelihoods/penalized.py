@@ -2,27 +2,28 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
-from jel.likelihoods.adjusted import outside_unless_spanned
+from jel.executors import Values, namespace
 from jel.likelihoods.base import Likelihood, Variants, row_weights, tuning
 from jel.likelihoods.cross_fit import cross_fitted_gram
 from jel.likelihoods.ratio import Ratio, invalid_unless, marked
 from jel.solver.arrays import (
     centre,
     divide,
-    dot,
     eps,
     inverse_root,
+    matvec,
     power_of_two,
     rescale_columns,
     variances,
 )
-from jel.solver.columns import soft_standardizer, standardizer, tamed
+from jel.solver.columns import is_spanned, soft_standardizer, standardizer, tamed
 from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.penalized_mean import solve_for_mean
+from jel.solver.status import OUTSIDE_HULL, first_of
 from jel.solver.wide import row_combination, scaled_gram_product
 
 
@@ -50,12 +51,13 @@ class PenalizedEL(Likelihood):
     cross_fit: bool = False
     continuous = ("c",)
     chi_square = False
+    _runs_in_numpy = True
 
     def __post_init__(self) -> None:
         self._set_number("c")
         self._check_choice("cross_fit", [False, True])
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
         if self.cross_fit:
             if weights is not None:
                 raise ValueError(
@@ -66,25 +68,25 @@ class PenalizedEL(Likelihood):
 
         c, valid = tuning(self.c, g)
         g = g if weights is None else tamed(g, row_weights(g, weights))
-        weights, units = row_weights(g, weights), power_of_two(jnp.max(jnp.abs(g), axis=0))
-        g = g / units[None]
+        weights, units = row_weights(g, weights), power_of_two(abs(g).max(axis=-2))
+        g = g / units[..., None, :]
         scales = inverse_root(variances(g, weights))
-        solution, pull = solve_for_mean(g, weights, scales, c / g.shape[1])
+        solution, pull = solve_for_mean(g, weights, scales[..., None, :], c / g.shape[-1])
         ratio = _as_ratio(solution.value, solution, pull * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 
     def _size(self, n: int, q: int) -> int:
         return n * q + (n * n if self.cross_fit else 0)
 
-    def _flipped(self, g: Array) -> Variants:
-        n, p = g.shape
+    def _flipped(self, g: Values) -> Variants:
+        n, p = g.shape[-2:]
         c, valid = tuning(self.c, g)
         g = rescale_columns(g)
         if self.cross_fit:
-            penalty, used = 2 * c / p * cross_fitted_gram(g), jnp.any(g != 0, axis=0)
+            penalty, used = 2 * c / p * cross_fitted_gram(g), (g != 0).any(axis=-2)
             return Variants(Partial(_cross_fitted_ratio, penalty, used, valid), n, 4 * n)
         centred = centre(g)
-        summaries = g.mean(axis=0), jnp.mean(centred**2, axis=0)
+        summaries = g.mean(axis=0), (centred**2).mean(axis=0)
         return Variants(Partial(_flipped_ratio, g, centred, *summaries, 2 * c / p), n, 2 * n + p)
 
 
@@ -105,23 +107,26 @@ class MahalanobisEL(Likelihood):
     h: float | Array | None = None
     continuous = ("h",)
     _affine_invariant = True
+    _runs_in_numpy = True
 
     def __post_init__(self) -> None:
         self._set_number("h", choices=(None,))
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
-        h, valid = tuning(lax.rsqrt(weights.sum()) if self.h is None else self.h, g)
+        h, valid = tuning(weights.sum(axis=-1) ** -0.5 if self.h is None else self.h, g)
         basis = self._standardizer(g, weights)
         solution, pull = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
-        used = jnp.any(basis != 0, axis=0)
-        ratio = _as_ratio(solution.value, solution, dot(basis, pull), used, factor=2)
-        return invalid_unless(valid, outside_unless_spanned(ratio, g, weights, basis))
+        used = (basis != 0).any(axis=-2)
+        ratio = _as_ratio(solution.value, solution, matvec(basis, pull), used, factor=2)
+        # Along a direction that the rows do not vary in, any distance is infinite.
+        status = first_of((~is_spanned(g, weights, basis), OUTSIDE_HULL), otherwise=ratio.status)
+        return invalid_unless(valid, marked(ratio, status))
 
     def _mixes_rows(self, n: int, q: int) -> bool:
         return True
 
-    def _standardizer(self, g: Array, weights: Array) -> Array:
+    def _standardizer(self, g: Values, weights: Values) -> Values:
         return standardizer(centre(g, weights), weights)
 
 
@@ -132,12 +137,12 @@ class SoftEL(MahalanobisEL):
     def _mixes_rows(self, n: int, q: int) -> bool:
         return False
 
-    def _standardizer(self, g: Array, weights: Array) -> Array:
+    def _standardizer(self, g: Values, weights: Values) -> Values:
         return soft_standardizer(g, weights, eps(g) ** 0.5)
 
 
 def _as_ratio(
-    value: Array, solution: PenalizedSolution, multiplier: Array, used: Array, factor: int = 1
+    value: Values, solution: PenalizedSolution, multiplier: Values, used: Values, factor: int = 1
 ) -> Ratio:
     ratio = Ratio(
         statistic=factor * value,
@@ -145,27 +150,27 @@ def _as_ratio(
         probabilities=solution.probabilities,
         multiplier=multiplier,
         status=solution.status,
-        rank=used.sum(dtype=jnp.int32),
+        rank=used.sum(axis=-1, dtype=np.int32),
     )
     return marked(ratio, solution.status)
 
 
-def _signed_product(product: Partial, signs: Array, vector: Array) -> Array:
+def _signed_product(product: Partial, signs: Values, vector: Values) -> Values:
     return signs * product(signs * vector)
 
 
-def _solve_signed(product: Partial, signs: Array, used: Array, value_only: bool = True) -> Ratio:
+def _solve_signed(product: Partial, signs: Values, used: Values, value_only: bool = True) -> Ratio:
     """K for the penalty matrix `product`, after the rows have taken these signs."""
-    n = len(signs)
+    xp, n = namespace(signs), signs.shape[-1]
     quadratic = Partial(_signed_product, product, signs)
     solution = solve_penalized(
-        quadratic, jnp.zeros(n, signs.dtype), jnp.full(n, 1 / n, signs.dtype), value_only
+        quadratic, xp.zeros(n, signs.dtype), xp.full(n, 1 / n, signs.dtype), value_only
     )
     return _as_ratio(n * solution.value, solution, solution.denominators - 1, used)
 
 
 def _cross_fitted_ratio(
-    penalty: Array, used: Array, valid: Array, signs: Array, value_only: bool = True
+    penalty: Values, used: Values, valid: Values, signs: Values, value_only: bool = True
 ) -> Ratio:
     return invalid_unless(
         valid, _solve_signed(Partial(matrix_product, penalty), signs, used, value_only)
@@ -173,12 +178,12 @@ def _cross_fitted_ratio(
 
 
 def _flipped_ratio(
-    g: Array, centred: Array, mean: Array, variance: Array, strength: Array, signs: Array
+    g: Values, centred: Values, mean: Values, variance: Values, strength: Values, signs: Values
 ) -> Ratio:
     """K of `signs * g`, without a copy of g for each vector of signs."""
-    balance, drift = signs.mean(), row_combination(signs, centred) / len(signs)
+    balance, drift = signs.mean(axis=-1, keepdims=True), row_combination(signs, centred) / len(g)
     gross = variance + mean**2 * (1 - balance**2)
     spreads = gross - drift * (drift + 2 * balance * mean)
     used = spreads > 64 * eps(g) * gross  # a flip can make a column constant
-    scales = divide(strength, jnp.where(used, spreads, 0))
+    scales = divide(strength, namespace(signs).where(used, spreads, 0))
     return _solve_signed(Partial(scaled_gram_product, g, scales), signs, used)

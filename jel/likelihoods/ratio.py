@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jel.executors import Values, namespace
 from jel.solver.status import CONVERGED, INVALID_INPUT, OUTSIDE_HULL, first_of
 
 
@@ -35,24 +36,26 @@ class Ratio:
     ceiling: Array | float = float("inf")
 
 
-def marked(ratio: Ratio, status: Array) -> Ratio:
+def marked(ratio: Ratio, status: Values) -> Ratio:
     """The ratio with this status, and with no number left in it that the status does not allow."""
+    xp, solved = namespace(status, ratio.statistic), status == CONVERGED
+    ratio = replace(ratio, status=status, ceiling=xp.asarray(ratio.ceiling, ratio.statistic.dtype))
+    if xp is np and solved.all():
+        return ratio
+    missing = xp.where(status == OUTSIDE_HULL, np.inf, np.nan).astype(ratio.statistic.dtype)
 
-    def mark(value: Array, outside: float) -> Array:
-        missing = jnp.where(status == OUTSIDE_HULL, outside, jnp.nan).astype(value.dtype)
-        return jnp.where(status == CONVERGED, value, missing)
+    def only_if_solved(vector: Values) -> Values:
+        return xp.where(solved[..., None] if solved.ndim else solved, vector, np.nan)
 
     return replace(
         ratio,
-        statistic=mark(ratio.statistic, jnp.inf),
-        log_ratio=mark(ratio.log_ratio, -jnp.inf),
-        probabilities=mark(ratio.probabilities, jnp.nan),
-        multiplier=mark(ratio.multiplier, jnp.nan),
-        status=status,
-        ceiling=jnp.asarray(ratio.ceiling, ratio.statistic.dtype),
+        statistic=xp.where(solved, ratio.statistic, missing),
+        log_ratio=xp.where(solved, ratio.log_ratio, -missing),
+        probabilities=only_if_solved(ratio.probabilities),
+        multiplier=only_if_solved(ratio.multiplier),
     )
 
 
-def invalid_unless(valid: Array, ratio: Ratio) -> Ratio:
+def invalid_unless(valid: Values, ratio: Ratio) -> Ratio:
     """The ratio, marked INVALID_INPUT where `valid` is false."""
     return marked(ratio, first_of((~valid, INVALID_INPUT), otherwise=ratio.status))

@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jel.executors import Values, namespace
 from jel.keys import as_key
 from jel.likelihoods.base import Likelihood, Variants, row_weights
-from jel.likelihoods.plain import EL, empirical_ratio
+from jel.likelihoods.dual import empirical_ratio
+from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.solver.arrays import power_of_two
 from jel.solver.columns import tamed, without_cancelled
@@ -31,6 +33,7 @@ class SplitEL(Likelihood):
 
     shuffle: int | Array | None = None
     continuous = ("shuffle",)
+    _runs_in_numpy = True
 
     def __post_init__(self) -> None:
         if isinstance(self.shuffle, int) and not 0 <= self.shuffle < 2**31:
@@ -40,35 +43,40 @@ class SplitEL(Likelihood):
         if self.shuffle is not None and type(self.shuffle) is not int:
             as_key(self.shuffle)
 
-    def _rows(self, g: Array) -> Array:
+    def _shape(self, n: int, q: int) -> tuple[int, int]:
+        if n < 2:
+            raise ValueError("SplitEL needs at least 2 rows to make a pair; got 1")
+        return n // 2, 2
+
+    def _rows(self, g: Values) -> Values:
         return self._split(g, None)[0]
 
-    def _split(self, g: Array, weights: Array | None) -> tuple[Array, Array]:
+    def _split(self, g: Values, weights: Values | None) -> tuple[Values, Values]:
         """The columns (W, W*), and the unit of g in which its products do not overflow."""
-        m = len(g) // 2
-        if m == 0:
-            raise ValueError("SplitEL needs at least 2 rows to make a pair; got 1")
+        xp, (m, _) = namespace(g, weights), self._shape(*g.shape[-2:])
         if self.shuffle is not None:
-            g = jax.random.permutation(as_key(self.shuffle), g)
-        g = g[: 2 * m]
+            g = g[..., xp.asarray(jax.random.permutation(as_key(self.shuffle), g.shape[-2])), :]
+        g = g[..., : 2 * m, :]
         if weights is not None:
-            g = tamed(g, jnp.tile(row_weights(g[:m], weights), 2))
-        unit = power_of_two(jnp.max(jnp.abs(g)))
-        first, second = g[:m] / unit, g[m:] / unit
+            g = tamed(g, xp.tile(row_weights(g[..., :m, :], weights), 2))
+        unit = power_of_two(abs(g).max(axis=(-2, -1)))
+        g = g / unit[..., None, None]
+        first, second = g[..., :m, :], g[..., m:, :]
         # Shares of a whole have a constant total, so their W* is zero but for rounding.
         totals = without_cancelled(
-            jnp.sum(first + second, axis=1, keepdims=True), jnp.sum(jnp.abs(g / unit)) / m
+            (first + second).sum(axis=-1, keepdims=True), abs(g).sum(axis=(-2, -1))[..., None] / m
         )
-        return jnp.column_stack([jnp.sum(first * second, axis=1), totals]), unit
+        return xp.concatenate([(first * second).sum(axis=-1, keepdims=True), totals], -1), unit
 
-    def ratio(self, g: Array, weights: Array | None) -> Ratio:
-        rows, unit = self._split(g, weights)
-        ratio, units = empirical_ratio(rows, weights), jnp.stack([unit, jnp.ones_like(unit)])
-        multiplier = jnp.where(ratio.status == CONVERGED, ratio.multiplier, 0) / unit / units
-        return replace(ratio, multiplier=jnp.where(ratio.status == CONVERGED, multiplier, jnp.nan))
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        xp, (rows, unit) = namespace(g, weights), self._split(g, weights)
+        ratio, units = empirical_ratio(rows, weights), xp.stack([unit, xp.ones_like(unit)], -1)
+        solved = (ratio.status == CONVERGED)[..., None]
+        multiplier = xp.where(solved, ratio.multiplier, 0) / unit[..., None] / units
+        return replace(ratio, multiplier=xp.where(solved, multiplier, np.nan))
 
     def _size(self, n: int, q: int) -> int:
         return n * q
 
-    def _reweighted(self, g: Array) -> Variants:
+    def _reweighted(self, g: Values) -> Variants:
         return EL()._reweighted(self._rows(g))

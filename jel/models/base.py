@@ -1,12 +1,18 @@
 """What the ready-made models share."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
+from jel.estimation.equations import Differentiate, Equations
+from jel.executors import Values, namespace, to_numpy
 from jel.settings import Settings
 from jel.solver.arrays import column_units
 
@@ -34,13 +40,51 @@ class Model(Settings, abc.ABC):
     # The data that `fit` reads: one table, samples of any lengths, or tables with the same rows.
     _layout: ClassVar[Literal["table", "samples"] | tuple[str, ...]] = "table"
 
-    @abc.abstractmethod
     def __call__(self, params: Array, data: Any) -> Array:
         """The (n, q) moments."""
+        return self._moments(jnp.asarray(params).ravel(), data)
+
+    @abc.abstractmethod
+    def _moments(self, params: Values, data: Any) -> Values:
+        """The same from a vector of parameters, on either executor."""
+
+    @abc.abstractmethod
+    def _derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
+        """Their derivatives in closed form, for parameters with one axis of lanes."""
 
     @abc.abstractmethod
     def _setup(self, data: Any, names: Any, weights: np.ndarray) -> Setup:
         """From checked float64 data and its column names. Raises if the model cannot be fitted."""
+
+
+class ModelEquations(Equations):
+    """A ready-made model with its data. Nothing in it is compiled unless `traced` is called."""
+
+    def __init__(self, model: Model, data: Any) -> None:
+        self.model = to_numpy(model)
+        self.data = jax.tree.map(lambda array: np.array(array, order="F"), data)
+
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        return self.model._moments(theta, self.data)
+
+    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
+        return self.model._derivatives_along(basis, self.data)
+
+    def traced(self) -> Partial:
+        return self._on_device
+
+    @functools.cached_property
+    def _on_device(self) -> Partial:
+        return Partial(_called, self.model, jax.device_put(self.data))
+
+
+def _called(model: Model, data: Any, params: Array) -> Array:
+    return model(params, data)
+
+
+def as_columns(*columns: Values) -> Values:
+    """The columns side by side, each stored in one piece."""
+    return namespace(*columns).stack(columns, axis=-2).mT
 
 
 def require_independent(matrix: np.ndarray, names: Sequence[str], kind: str) -> None:

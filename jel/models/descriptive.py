@@ -3,12 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jel.models.base import Model, Setup
+from jel.estimation.equations import Derivatives, Differentiate
+from jel.executors import Values, namespace, special_functions
+from jel.models.base import Model, Setup, as_columns
+from jel.models.index import IndexModel
+from jel.models.standardized import StandardizedMoments
+from jel.solver.arrays import vecdot
 
 
 def _columns(
@@ -38,8 +40,15 @@ def _centred(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class Mean(Model):
     """The mean of each column. The parameters have the columns' names."""
 
-    def __call__(self, params: Array, data: Array) -> Array:
-        return data.reshape(len(data), -1) - jnp.reshape(params, (1, -1))
+    def _moments(self, params: Values, data: Values) -> Values:
+        return (data.reshape(len(data), -1).T - params[..., None]).mT
+
+    def _derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
+        def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
+            tilts = np.broadcast_to(-(lam @ basis)[:, None, :], (len(theta), *data.shape))
+            return Derivatives(tilts, -weights.sum(axis=-1)[:, None, None] * basis, 0.0)
+
+        return differentiate
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
         _columns(self, data, names)
@@ -50,24 +59,39 @@ class Mean(Model):
 class Variance(Model):
     """The parameters "mean" and "variance" of one column."""
 
-    def __call__(self, params: Array, data: Array) -> Array:
-        deviations = data.reshape(-1) - params[0]
-        return jnp.stack([deviations, deviations**2 - params[1]], axis=1)
+    def _moments(self, params: Values, data: Values) -> Values:
+        deviations = data.reshape(-1) - params[..., :1]
+        return as_columns(deviations, deviations**2 - params[..., 1:2])
+
+    def _derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
+        d_mean, d_variance = basis
+
+        def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
+            deviations, mass = data[:, 0] - theta[:, :1], weights.sum(axis=-1, keepdims=True)
+            first, second = lam.T[:, :, None, None]
+            by_mean = first + 2 * second * deviations[:, None, :]
+            drift = 2 * vecdot(weights, deviations)[:, None]
+            return Derivatives(
+                tilts=-(by_mean * d_mean[:, None] + second * d_variance[:, None]).mT,
+                total=-np.stack([mass * d_mean, drift * d_mean + mass * d_variance], axis=1),
+                curvature=2 * second * mass[..., None] * np.outer(d_mean, d_mean),
+            )
+
+        return differentiate
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
         _columns(self, data, names, 1, values=3)
         return Setup(self, np.concatenate(_centred(data, weights)[:2]), ["mean", "variance"])
 
 
-class _Shape(Model):
+class _Shape(StandardizedMoments):
     """A standardized moment, less its value for the normal distribution."""
 
     _power: ClassVar[int]
     _normal: ClassVar[int]
 
-    def __call__(self, params: Array, data: Array) -> Array:
-        z = (data.reshape(-1) - params[0]) / jnp.sqrt(params[1])
-        return jnp.stack([z, z**2 - 1, z**self._power - self._normal - params[2]], axis=1)
+    def _terms(self) -> tuple[tuple[tuple[int, ...], int], ...]:
+        return ((1,), 0), ((2,), 1), ((self._power,), self._normal)
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
         _columns(self, data, names, 1, values=4)
@@ -92,12 +116,11 @@ class Kurtosis(_Shape):
 
 
 @dataclass(frozen=True)
-class Correlation(Model):
+class Correlation(StandardizedMoments):
     """The two means and two variances of two columns, then their "correlation"."""
 
-    def __call__(self, params: Array, data: Array) -> Array:
-        z = (data - params[None, :2]) / jnp.sqrt(params[None, 2:4])
-        return jnp.column_stack([z, z**2 - 1, z[:, 0] * z[:, 1] - params[4]])
+    def _terms(self) -> tuple[tuple[tuple[int, ...], int], ...]:
+        return ((1, 0), 0), ((0, 1), 0), ((2, 0), 1), ((0, 2), 1), ((1, 1), 0)
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
         _columns(self, data, names, 2, values=3)
@@ -111,7 +134,7 @@ class Correlation(Model):
 
 
 @dataclass(frozen=True)
-class Quantile(Model):
+class Quantile(IndexModel):
     """The "quantile" of one continuous column, by the smoothed EL of Chen and Hall (1993).
 
     The moment is `logistic((quantile - x) / bandwidth) - probability`.
@@ -132,11 +155,18 @@ class Quantile(Model):
         if isinstance(self.probability, float) and self.probability >= 1:
             raise ValueError(f"Quantile: probability must be below 1; got {self.probability}")
 
-    def __call__(self, params: Array, data: Array) -> Array:
+    def _design(self, data: Values, params: Values) -> tuple[Values, Values]:
+        ones = namespace(params).ones((data.size, 1), params.dtype)
+        return ones, ones
+
+    def _residuals(self, index: Values, data: Values, order: int) -> Values:
         if self.bandwidth is None:
             raise ValueError("outside jel.fit, Quantile needs a bandwidth")
-        below = jax.nn.sigmoid((jnp.reshape(params, ()) - data.reshape(-1)) / self.bandwidth)
-        return (below - self.probability)[:, None]
+        below = special_functions(index).expit((index - data.reshape(-1)) / self.bandwidth)
+        if order == 0:
+            return below - self.probability
+        density = below * (1 - below) / self.bandwidth
+        return density if order == 1 else density * (1 - 2 * below) / self.bandwidth
 
     def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
         _columns(self, data, names, 1)

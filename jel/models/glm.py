@@ -1,52 +1,15 @@
 """Generalised linear models, through their quasi-likelihood scores."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.stats import norm
 
-from jel.models.base import Model, Setup, least_squares, require_independent
-from jel.solver.arrays import dot
+from jel.executors import Values, namespace
+from jel.models.base import Setup, least_squares, require_independent
+from jel.models.index import IndexModel
+from jel.models.links import LINKS
 
-Function = Callable[[Any], Any]
-
-
-class _Link(NamedTuple):
-    forward: Function
-    mean: Function
-    # The logarithms of the mean and of one less it, which keep their digits in the tails.
-    log_mean: Function
-    log_rest: Function | None = None
-
-
-def _positive_log(x: Array) -> Array:
-    return jnp.log(jnp.where(x > 0, x, jnp.nan))
-
-
-_LINKS = {
-    "identity": _Link(lambda m: m, lambda e: e, _positive_log, lambda e: _positive_log(1 - e)),
-    "log": _Link(jnp.log, jnp.exp, lambda e: e, lambda e: _positive_log(-jnp.expm1(e))),
-    "inverse": _Link(jnp.reciprocal, jnp.reciprocal, lambda e: -_positive_log(e)),
-    "sqrt": _Link(jnp.sqrt, jnp.square, lambda e: 2 * _positive_log(e)),
-    "logit": _Link(
-        jax.scipy.special.logit,
-        jax.nn.sigmoid,
-        jax.nn.log_sigmoid,
-        lambda e: jax.nn.log_sigmoid(-e),
-    ),
-    "probit": _Link(norm.ppf, norm.cdf, norm.logcdf, lambda e: norm.logcdf(-e)),
-    "cloglog": _Link(
-        lambda m: jnp.log(-jnp.log1p(-m)),
-        lambda e: -jnp.expm1(-jnp.exp(e)),
-        lambda e: jnp.log(-jnp.expm1(-jnp.exp(e))),
-        lambda e: -jnp.exp(e),
-    ),
-}
 # The first link of a family is its default.
 FAMILIES = {
     "gaussian": ("identity", "log", "inverse"),
@@ -57,8 +20,17 @@ FAMILIES = {
 _MAX_STEPS = 200
 
 
+class _Scoring(NamedTuple):
+    """For each row, what a step of Fisher scoring needs."""
+
+    log_likelihoods: np.ndarray
+    scores: np.ndarray
+    information: np.ndarray
+    means: np.ndarray
+
+
 @dataclass(frozen=True)
-class GLM(Model):
+class GLM(IndexModel):
     """The data are `(y, X, offset)`, and the moments are the rows' scores."""
 
     family: str
@@ -68,32 +40,58 @@ class GLM(Model):
         self._check_choice("family", FAMILIES)
         self._check_choice("link", FAMILIES[self.family])
 
-    def __call__(self, params: Array, data: tuple[Array, Array, Array]) -> Array:
-        y, x, offset = data
-        return x * self._score(dot(x, params) + offset, y)[:, None]
+    def _design(self, data: tuple[Values, ...], params: Values) -> tuple[Values, Values]:
+        return data[1], data[1]
 
-    def _log_likelihood(self, eta: Array, y: Array) -> Array:
-        link = _LINKS[self.link]
+    def _residuals(self, index: Values, data: tuple[Values, ...], order: int) -> Values:
+        y, _, offset = data
+        return self._log_likelihood(index + offset, y, order + 1)
+
+    def _log_likelihood(self, eta: Values, y: Values, order: int) -> Values:
+        """Each row's log likelihood, or one of three derivatives in the linear predictor."""
+        xp, link = namespace(eta, y), LINKS[self.link]
         if self.family == "gaussian":
-            return -((y - link.mean(eta)) ** 2) / 2
+            error = y - link.mean(eta, 0)
+            if order == 0:
+                return -(error**2) / 2
+            slope, last = link.mean(eta, 1), link.mean(eta, order)
+            earlier = (0.0, slope**2, 3 * slope * link.mean(eta, 2))[order - 1]
+            return -earlier if isinstance(last, float) and last == 0 else error * last - earlier
         # A term with no weight is left out, so it cannot turn the rest into NaN.
-        successes = y * link.log_mean(jnp.where(y > 0, eta, 1))
+        successes = y * link.log_mean(xp.where(y > 0, eta, 1), order)
         if self.family == "binomial":
-            assert link.log_rest is not None
-            return successes + (1 - y) * link.log_rest(jnp.where(y < 1, eta, -1))
-        return successes - link.mean(eta)
+            return successes + (1 - y) * link.log_rest(xp.where(y < 1, eta, -1), order)
+        return successes - link.mean(eta, order)
 
-    def _score(self, eta: Array, y: Array) -> Array:
-        value, score = jax.jvp(lambda e: self._log_likelihood(e, y), (eta,), (jnp.ones_like(eta),))
-        return jnp.where(jnp.isnan(value), jnp.nan, score)
+    def _scoring(self, eta: np.ndarray, y: np.ndarray) -> _Scoring:
+        link = LINKS[self.link]
+        if self.family == "binomial":
+            mean = np.exp(link.log_mean(eta, 0))
+            slope, variance = mean * link.log_mean(eta, 1), mean * (1 - mean)
+            slope = np.where(mean > 0, slope, 0)
+        else:
+            mean, slope = link.mean(eta, 0), link.mean(eta, 1)
+            variance = np.ones_like(mean) if self.family == "gaussian" else mean
+        information = slope**2 / np.maximum(np.abs(variance), 1e-12)
+        value, score = (self._log_likelihood(eta, y, order) for order in (0, 1))
+        return _Scoring(value, score, np.maximum(information, 1e-300), mean)
 
+    @np.errstate(all="ignore")
     def _setup(self, data: tuple[np.ndarray, ...], names: list[str], weights: np.ndarray) -> Setup:
         y, x, offset = data
         self._check_response(y)
         require_independent(x, names, "the design")
+        level = float(LINKS[self.link].forward(np.average(y, weights=weights)))
+        if not np.isfinite(level):
+            raise ValueError(
+                f"the {self.link} link cannot reach the response's mean; use another link"
+            )
+        params = self._maximise(least_squares(x, level - offset, weights), y, x, offset, weights)
+        eta = x @ params + offset
+        _, scores, _, mean = self._scoring(eta, y)
         if self.family != "gaussian":
-            _require_overlap(self, x, y, names)
-        params, mean = self._maximise(y, x, offset, weights)
+            _require_overlap(self, x, y, weights * scores, names)
+        self._require_range(eta, level, scores, mean)
         _require_residuals(x, y, mean)
         dispersion = None
         if self.family == "quasipoisson":
@@ -118,33 +116,34 @@ class GLM(Model):
             )
 
     def _maximise(
-        self, y: np.ndarray, x: np.ndarray, offset: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The quasi-likelihood estimate and its fitted means, by Fisher scoring with halving."""
+        self,
+        params: np.ndarray,
+        y: np.ndarray,
+        x: np.ndarray,
+        offset: np.ndarray,
+        weights: np.ndarray,
+    ) -> np.ndarray:
+        """The quasi-likelihood estimate, by Fisher scoring with halving."""
 
-        def terms(params: np.ndarray) -> list[np.ndarray]:
-            return list(map(np.asarray, _scoring_terms(self, x @ params + offset, y)))
+        def log_likelihood(params: np.ndarray) -> float:
+            return weights @ self._log_likelihood(x @ params + offset, y, 0)
 
-        level = float(_LINKS[self.link].forward(np.average(y, weights=weights)))
-        if not np.isfinite(level):
-            raise ValueError(
-                f"the {self.link} link cannot reach the response's mean; use another link"
-            )
-        params = least_squares(x, level - offset, weights)
         for _ in range(_MAX_STEPS):
-            values, scores, information, mean = terms(params)
+            values, scores, information, _ = self._scoring(x @ params + offset, y)
             if not np.isfinite(scores).all():
                 break
-            information = np.maximum(information, 1e-300)
             step = least_squares(x, scores / information, weights * information)
-            while not weights @ terms(params + step)[0] >= weights @ values and np.any(step != 0):
-                step = step / 4
+            while not log_likelihood(params + step) >= weights @ values and np.any(step != 0):
+                step = np.nan_to_num(step) / 4
             params = params + step
-            if (weights * information) @ (x @ step) ** 2 <= 1e-14 * weights @ (
-                scores**2 / information
-            ):
+            gain = (weights * information) @ (x @ step) ** 2
+            if gain <= 1e-14 * weights @ (scores**2 / information):
                 break
-        _, scores, _, mean = terms(params)
+        return params
+
+    def _require_range(
+        self, eta: np.ndarray, level: float, scores: np.ndarray, mean: np.ndarray
+    ) -> None:
         if self.family == "binomial" and self.link == "log" and not mean.max() < 1 - 1e-6:
             raise ValueError(
                 f"with the log link the fitted probability reaches 1 in row {np.argmax(mean)}, so "
@@ -152,29 +151,17 @@ class GLM(Model):
                 "for the same risk ratios"
             )
         counts = "poisson" in self.family and self.link != "log"
-        if not np.isfinite(scores).all() or (
-            counts and not (x @ params + offset).min() > 1e-8 * level
-        ):
+        if not np.isfinite(scores).all() or (counts and not eta.min() > 1e-8 * level):
             raise ValueError(
                 f"with the {self.link} link the fitted mean leaves its range in some row. "
                 f"Use the {FAMILIES[self.family][0]} link"
             )
-        return params, mean
 
 
-@jax.jit
-def _scoring_terms(model: GLM, eta: Array, y: Array) -> tuple[Array, Array, Array, Array]:
-    """Each row's log likelihood, score, expected information and mean."""
-    mean, slope = jax.jvp(_LINKS[model.link].mean, (eta,), (jnp.ones_like(eta),))
-    variance = {"gaussian": 1.0, "binomial": mean * (1 - mean)}.get(model.family, mean)
-    information = slope**2 / jnp.maximum(jnp.abs(variance), 1e-12)
-    return model._log_likelihood(eta, y), model._score(eta, y), information, mean
-
-
-def _require_overlap(model: GLM, x: np.ndarray, y: np.ndarray, names: list[str]) -> None:
+def _require_overlap(
+    model: GLM, x: np.ndarray, y: np.ndarray, scores: np.ndarray, names: list[str]
+) -> None:
     """Refuse data for which some direction raises the likelihood for ever (a linear program)."""
-    from scipy.optimize import linprog
-
     if model.link in ("identity", "sqrt") or not (y == 0).any():
         return
     # Rows at an end of the range may be pushed further that way. The rest must stay where they are.
@@ -182,6 +169,10 @@ def _require_overlap(model: GLM, x: np.ndarray, y: np.ndarray, names: list[str])
         y == 0, -1.0, 1.0 * (y == 1) * (model.family == "binomial" and model.link != "log")
     )
     scaled = x / np.abs(x).max(axis=0)
+    if _scores_balance(scaled, sides, scores):
+        return
+    from scipy.optimize import linprog
+
     free, held = (scaled * sides[:, None])[sides != 0], scaled[sides == 0]
     if len(held) and np.linalg.matrix_rank(held) == x.shape[1]:
         return
@@ -194,6 +185,21 @@ def _require_overlap(model: GLM, x: np.ndarray, y: np.ndarray, names: list[str])
             f"the data are separated: a combination of {involved} predicts the response perfectly "
             "in some rows, so the estimate is infinite. Drop or merge those terms"
         )
+
+
+def _scores_balance(x: np.ndarray, sides: np.ndarray, scores: np.ndarray) -> bool:
+    """Whether the fit itself rules separation out, which spares the linear program.
+
+    It does if some combination of the rows is zero in which each row at an end of the range has
+    the sign of its side. The scores nearly are one, and a small correction makes them exact.
+    """
+    at_an_end, sizes = sides != 0, np.abs(scores)
+    if not np.isfinite(scores).all():
+        return False
+    correction = x @ least_squares(x, np.sign(scores), sizes)
+    corrected = sides * (scores - sizes * correction)
+    is_small = np.abs(correction).max() < 0.5
+    return bool(is_small and corrected[at_an_end].min() > 1e-8 * sizes.max())
 
 
 def _require_residuals(x: np.ndarray, y: np.ndarray, mean: np.ndarray) -> None:

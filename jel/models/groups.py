@@ -6,19 +6,28 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jel.models.base import Model, Setup
+from jel.executors import Values, namespace
+from jel.models.base import Setup, as_columns
+from jel.models.index import IndexModel, difference
 
-Stacked = tuple[Array, Array]
+Stacked = tuple[Values, Values]
 
 
-def _group_moments(means: Array, data: Stacked) -> Array:
-    values, groups = data
-    is_member = groups[:, None] == jnp.arange(len(means), dtype=groups.dtype)[None]
-    return jnp.where(is_member, values[:, None] - means[None], 0)
+class _Groups(IndexModel):
+    """Each value less its sample's mean, in that sample's column."""
+
+    _layout = "samples"
+
+    def _design(self, data: Stacked, params: Values) -> tuple[Values, Values]:
+        _, groups = data
+        numbers = namespace(params).arange(params.shape[-1], dtype=groups.dtype)
+        members = (numbers[:, None] == groups[None]).astype(params.dtype).T
+        return members, members
+
+    def _residuals(self, index: Values, data: Stacked, order: int) -> Values:
+        return difference(data[0], index, order)
 
 
 def _group_means(
@@ -47,16 +56,15 @@ def _mistaken_labels(data: tuple[np.ndarray, np.ndarray], names: list[str]) -> t
 
 
 @dataclass(frozen=True)
-class TwoSample(Model):
+class TwoSample(_Groups):
     """The "difference" of two means, first less second, and the second's mean as the "baseline".
 
     `Fit.test()` tests that the difference is zero.
     """
 
-    _layout = "samples"
-
-    def __call__(self, params: Array, data: Stacked) -> Array:
-        return _group_moments(jnp.stack([params[0] + params[1], params[1]]), data)
+    def _design(self, data: Stacked, params: Values) -> tuple[Values, Values]:
+        members, _ = super()._design(data, params)
+        return members, as_columns(members[:, 0], members[:, 0] + members[:, 1])
 
     def _setup(
         self, data: tuple[np.ndarray, np.ndarray], names: list[str], weights: np.ndarray
@@ -75,13 +83,8 @@ class TwoSample(Model):
 
 
 @dataclass(frozen=True)
-class ANOVA(Model):
+class ANOVA(_Groups):
     """The mean of each sample. `Fit.test()` is the one-way test that all are equal."""
-
-    _layout = "samples"
-
-    def __call__(self, params: Array, data: Stacked) -> Array:
-        return _group_moments(params, data)
 
     def _setup(
         self, data: tuple[np.ndarray, np.ndarray], names: list[str], weights: np.ndarray

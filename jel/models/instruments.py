@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jax import Array
 
-from jel.models.base import Model, Setup, least_squares, require_independent
-from jel.solver.arrays import dot
+from jel.executors import Values
+from jel.models.base import Setup, least_squares, require_independent
+from jel.models.index import IndexModel, difference
 
 
 @dataclass(frozen=True)
-class InstrumentalVariables(Model):
+class InstrumentalVariables(IndexModel):
     """The coefficients of `y = X beta + error`, where the error is uncorrelated with Z.
 
     The data are `(y, X, Z)`. No intercept is added, and exogenous columns belong in both X and Z.
@@ -18,9 +18,12 @@ class InstrumentalVariables(Model):
 
     _layout = ("y", "X", "Z")
 
-    def __call__(self, params: Array, data: tuple[Array, Array, Array]) -> Array:
-        y, x, z = (part.reshape(len(part), -1) for part in data)
-        return z * (y - dot(x, params.reshape(-1, 1)))
+    def _design(self, data: tuple[Values, ...], params: Values) -> tuple[Values, Values]:
+        _, x, z = data
+        return z.reshape(len(z), -1), x.reshape(len(x), -1)
+
+    def _residuals(self, index: Values, data: tuple[Values, ...], order: int) -> Values:
+        return difference(data[0].reshape(-1), index, order)
 
     def _setup(
         self, data: tuple[np.ndarray, ...], names: list[list[str]], weights: np.ndarray

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jel.executors import tie
 from jel.simulate.noise import checked_shape, independent
-from jel.solver.arrays import tie
 
 _TRACED_BURN_IN = 1000
 

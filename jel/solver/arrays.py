@@ -1,98 +1,122 @@
-"""Array and loop helpers that behave the same on every backend and under every transform."""
+"""Array helpers that behave the same on both executors, and under every transform."""
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-T = TypeVar("T")
-# The leaves of a pytree that holds JAX arrays in a kernel, and NumPy arrays outside.
-Values = Any
+from jel.executors import Values, bits_as, constant, custom_jvp, namespace
 
-# Float32 products are rounded to ten bits on recent GPUs unless this is asked for.
-dot = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-einsum = functools.partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+def dot(left: Values, right: Values) -> Values:
+    """`left @ right`. Float32 products are rounded to ten bits on recent GPUs unless told not."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *arrays: Values) -> Values:
+    """`xp.einsum`, at full precision."""
+    if namespace(*arrays) is np:
+        return np.einsum(subscripts, *arrays)
+    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+
+
+# `dot` would take a vector with lanes for a matrix. These three say which is meant.
+def vecdot(left: Values, right: Values) -> Values:
+    """The product of two vectors."""
+    return dot(left, right) if right.ndim == 1 else namespace(left, right).vecdot(left, right)
+
+
+def vecmat(vector: Values, matrix: Values) -> Values:
+    """A vector times a matrix."""
+    if matrix.ndim == 2 or vector.ndim == 1:
+        return dot(vector, matrix)
+    return dot(vector[..., None, :], matrix)[..., 0, :]
+
+
+def matvec(matrix: Values, vector: Values) -> Values:
+    """A matrix times a vector."""
+    return dot(matrix, vector) if vector.ndim == 1 else vecmat(vector, matrix.mT)
+
+
+def norm(vector: Values) -> Values:
+    """The length of a vector."""
+    return namespace(vector).sqrt((vector * vector).sum(axis=-1))
+
+
+def joined(parts: list[Values], axis: int) -> Values:
+    """`xp.concatenate` on an axis counted from the end, where only some parts may have lanes."""
+    xp = namespace(*parts)
+    if len({part.ndim for part in parts}) > 1:
+        lanes = max((part.shape[:axis] for part in parts), key=len)
+        parts = [xp.broadcast_to(part, (*lanes, *part.shape[axis:])) for part in parts]
+    return xp.concatenate(parts, axis=axis)
+
+
+def by_rows(matrix: Values) -> Values:
+    """The matrix, stored row after row. NumPy is fast only along the axis that is stored last."""
+    return np.ascontiguousarray(matrix) if namespace(matrix) is np else matrix
+
+
+def by_columns(matrix: Values) -> Values:
+    """The matrix, stored column after column, which suits NumPy if the rows are many and short."""
+    return by_rows(matrix.mT).mT if namespace(matrix) is np else matrix
+
+
+def row_at(rows: Values, index: Values) -> Values:
+    """One row of a matrix, chosen lane by lane."""
+    if rows.ndim == 2 or index.ndim == 0:
+        return rows[..., index, :]
+    return np.take_along_axis(rows, index[..., None, None], axis=-2)[..., 0, :]
 
 
 def eps(like: Any) -> float:
     """The spacing of floats at 1 in the dtype of `like`."""
-    return float(jnp.finfo(like.dtype).eps)
+    return _spacing(like.dtype)
 
 
-def tie(init: T, *inputs: Any) -> T:
-    """Make a loop's initial state depend on the loop's inputs, without changing its value.
-
-    `shard_map` rejects a state that starts the same on every device and then varies.
-    """
-    axes = frozenset().union(*(_varying_axes(leaf) for leaf in jax.tree.leaves((init, inputs))))
-    if not axes:
-        return init
-    return jax.tree.map(
-        lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), init
-    )
+@functools.cache
+def _spacing(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
 
 
-def _varying_axes(leaf: Any) -> frozenset[Any]:
-    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
-
-
-def iterate(running: Callable[[T], Array], step: Callable[[T], T], init: T, *inputs: Any) -> T:
-    """`lax.while_loop`, given the arrays that `step` closes over."""
-    return lax.while_loop(running, step, tie(init, *inputs))
-
-
-def fold_blocks(
-    step: Callable[[T, Array, Array], T], init: T, length: int, size: int, *inputs: Any
-) -> T:
-    """Fold `step(state, start, is_new)` over blocks of an axis, given the arrays it closes over.
-
-    The last block ends with the axis, so `is_new` marks the places that no earlier block held.
-    """
-
-    def one(k: Array, state: T) -> T:
-        start = jnp.minimum(k * size, length - size)
-        return step(state, start, start + jnp.arange(size, dtype=start.dtype) >= k * size)
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-length // size)), one, tie(init, *inputs))
-
-
-def power_of_two(magnitude: Array) -> Array:
+def power_of_two(magnitude: Values) -> Values:
     """A constant power of two near each magnitude (1 for 0), to rescale without rounding."""
-    info = jnp.finfo(magnitude.dtype)
-    integer = jnp.dtype(f"int{info.bits}")
-    bits = lax.bitcast_convert_type(lax.stop_gradient(magnitude), integer)
-    floor = lax.bitcast_convert_type((bits >> info.nmant) << info.nmant, magnitude.dtype)
-    return jnp.where(floor > 0, jnp.minimum(floor, 2.0 ** (info.maxexp - 3)), 1)
+    xp, info = namespace(magnitude), np.finfo(magnitude.dtype)
+    bits = bits_as(constant(magnitude), f"int{info.bits}")
+    floor = bits_as((bits >> info.nmant) << info.nmant, magnitude.dtype)
+    return xp.where(floor > 0, xp.minimum(floor, 2.0 ** (info.maxexp - 3)), 1)
 
 
-def divide(numerator: Array | float, denominator: Array) -> Array:
+def divide(numerator: Values, denominator: Values) -> Values:
     """The quotient where the denominator is positive and 0 elsewhere, with finite derivatives."""
-    positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), 0)
+    xp, positive = namespace(numerator, denominator), denominator > 0
+    if xp is np and positive.all():
+        return numerator / denominator
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 
 
-def weighted_mean(rows: Array, weights: Array) -> Array:
+def weighted_mean(rows: Values, weights: Values) -> Values:
     """The weighted mean of the rows of a matrix."""
-    return dot(weights / weights.sum(), rows)
+    return vecmat(weights / weights.sum(axis=-1, keepdims=True), rows)
 
 
-def centre(rows: Array, weights: Array | None = None) -> Array:
+def centre(rows: Values, weights: Values | None = None) -> Values:
     """The rows less their mean. A constant column becomes exactly zero."""
-    fixed = lax.stop_gradient(rows)
+    fixed = constant(rows)
     if weights is None:
-        shifted = rows - fixed[:1]
-        return shifted - shifted.mean(axis=0, keepdims=True)
-    shifted = rows - fixed[jnp.argmax(weights)][None]
-    return shifted - weighted_mean(shifted, weights)[None]
+        shifted = rows - fixed[..., :1, :]
+        return shifted - shifted.mean(axis=-2, keepdims=True)
+    shifted = rows - row_at(fixed, weights.argmax(axis=-1))[..., None, :]
+    return shifted - weighted_mean(shifted, weights)[..., None, :]
 
 
-@jax.custom_jvp
-def variances(rows: Array, weights: Array) -> Array:
+@custom_jvp
+def variances(rows: Values, weights: Values) -> Values:
     """The weighted variance of each column, with the sum of the weights as its divisor."""
     return weighted_mean(centre(rows, weights) ** 2, weights)
 
@@ -108,15 +132,16 @@ def _variances_jvp(
     return value, (change - d_weights.sum() * value) / weights.sum()
 
 
-def inverse_root(squares: Array) -> Array:
+def inverse_root(squares: Values) -> Values:
     """`1 / sqrt(squares)` where they are positive and 0 elsewhere, with finite derivatives."""
-    positive = squares > 0
-    return jnp.where(positive, lax.rsqrt(jnp.where(positive, squares, 1)), 0)
+    xp, positive = namespace(squares), squares > 0
+    safe = xp.where(positive, squares, 1)
+    return xp.where(positive, 1 / np.sqrt(safe) if xp is np else lax.rsqrt(safe), 0)
 
 
-def rescale_columns(rows: Array) -> Array:
+def rescale_columns(rows: Values) -> Values:
     """The rows with each column's largest entry brought near 1, so that squares are safe."""
-    return rows / power_of_two(jnp.max(jnp.abs(rows), axis=0, keepdims=True))
+    return rows / power_of_two(abs(rows).max(axis=-2, keepdims=True))
 
 
 def column_units(rows: np.ndarray) -> np.ndarray:
@@ -124,21 +149,22 @@ def column_units(rows: np.ndarray) -> np.ndarray:
     return np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
 
 
-def standardize_columns(rows: Array) -> Array:
+def standardize_columns(rows: Values) -> Values:
     """Columns of mean 0 and variance 1, with divisor n. A constant column becomes zero."""
     centred = centre(rescale_columns(rows))
-    return centred * inverse_root(jnp.mean(centred**2, axis=0, keepdims=True))
+    return centred * inverse_root((centred**2).mean(axis=-2, keepdims=True))
 
 
-def log(x: Array, less_one: Array | None = None) -> Array:
-    """`jnp.log` to a few units in the last place, five times faster on the CPU in float64.
+def log(x: Values, less_one: Values | None = None) -> Values:
+    """`xp.log` to a few units in the last place, and in float64 five times as fast as XLA's.
 
     XLA calls the C library once for each entry. This vectorises: it splits x into 2^e m with m
-    near 1, and sums the series of `log(m) = 2 atanh((m - 1) / (m + 1))`. NaN unless 0 < x < inf.
-    `less_one` is x - 1, if that is known more accurately. Not differentiable.
+    near 1, and sums the series of `log(m) = 2 atanh((m - 1) / (m + 1))`. Not finite unless
+    0 < x < inf. `less_one` is x - 1, if that is known more accurately. Not differentiable.
     """
-    if x.dtype != jnp.float64:
-        return jnp.log(x) if less_one is None else jnp.log1p(less_one)
+    xp = namespace(x)
+    if xp is np or x.dtype != jnp.float64:
+        return xp.log(x) if less_one is None else xp.log1p(less_one)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
     excess = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1
@@ -150,6 +176,6 @@ def log(x: Array, less_one: Array | None = None) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
 
 
-def log1p(x: Array) -> Array:
+def log1p(x: Values) -> Values:
     """`log(1 + x)`, accurate near 0."""
     return log(1 + x, x)

@@ -12,12 +12,10 @@ verdicts rest on a certificate:
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jel.solver.arrays import dot, eps, iterate, power_of_two
+from jel.executors import Values, iterate, namespace
+from jel.solver.arrays import by_rows, dot, eps, joined, matvec, power_of_two, vecdot, vecmat
 from jel.solver.columns import independent_scaled_columns, typical_scales
 from jel.solver.linalg import orthogonalize
 from jel.solver.status import (
@@ -36,45 +34,45 @@ _STRETCHES = np.array([1, 2, 4, 16, 128, 4096])
 class DualSolution(NamedTuple):
     """A solved dual. Unless the status is CONVERGED, the numbers are finite placeholders."""
 
-    value: Array
-    multiplier: Array
-    denominators: Array  # z; for a row of weight zero it may be anything
-    independent: Array  # the columns that were used
-    status: Array
+    value: Values
+    multiplier: Values
+    denominators: Values  # z; for a row of weight zero it may be anything
+    independent: Values  # the columns that were used
+    status: Values
 
 
 class _State(NamedTuple):
-    multiplier: Array
-    denominators: Array
-    change: Array  # the largest |r| of the last step
-    decrement: Array  # sum(w r^2) of the last step
-    steps: Array
-    status: Array
+    multiplier: Values
+    denominators: Values
+    change: Values  # the largest |r| of the last step
+    decrement: Values  # sum(w r^2) of the last step
+    steps: Values
+    status: Values
 
 
-@jax.jit
-def solve_carefully(rows: Array, weights: Array) -> DualSolution:
+def solve_carefully(rows: Values, weights: Values) -> DualSolution:
     """Solve the dual for (n, q) rows and (n,) non-negative weights."""
-    active = weights > 0
-    finite = jnp.isfinite(rows).all()
-    scaled = jnp.where(active[:, None] & finite, rows, 0)
+    xp, active = namespace(rows, weights), weights > 0
+    finite = xp.isfinite(rows).all(axis=(-2, -1))
+    scaled = xp.where(active[..., None] & finite[..., None, None], rows, 0)
     scales = typical_scales(scaled)
-    scaled = scaled / scales[None]
+    scaled = scaled / scales[..., None, :]
     independent = independent_scaled_columns(scaled)
-    columns = jnp.where(independent[:, None], scaled.T, 0)
-    shares = weights / power_of_two(weights.max())
+    columns = by_rows(xp.where(independent[..., None], scaled.mT, 0))
+    unit = power_of_two(weights.max(axis=-1))
+    shares = weights / unit[..., None]
 
     def step(state: _State) -> _State:
         direction = _newton_direction(columns, shares, state.denominators)
-        r = dot(direction, columns) / state.denominators
-        change, decrement = jnp.max(jnp.abs(r)), dot(shares * r, r)
+        r = vecmat(direction, columns) / state.denominators
+        change, decrement = abs(r).max(axis=-1), vecdot(shares * r, r)
         length, factors = _line_search(r, shares, decrement)
         multiplier = state.multiplier + length * direction
         stalled = (state.change < 1e-2) & (change < 1e-2) & (decrement >= state.decrement / 2)
         status = first_of(
-            (_separates(columns, jnp.stack([direction, multiplier])), OUTSIDE_HULL),
+            (_separates(columns, xp.stack([direction, multiplier], axis=-2)), OUTSIDE_HULL),
             ((change < eps(rows) ** 0.5) | stalled, CONVERGED),
-            (~jnp.isfinite(change) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
+            (~xp.isfinite(change) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
         )
         # Updated by factors, z keeps its relative accuracy however near zero it comes.
@@ -82,68 +80,71 @@ def solve_carefully(rows: Array, weights: Array) -> DualSolution:
             multiplier, state.denominators * factors, change, decrement, state.steps + 1, status
         )
 
-    unset = jnp.full((), jnp.inf, rows.dtype)
+    lanes = scales.shape[:-1]
     start = _State(
-        jnp.zeros_like(scales),
-        jnp.ones_like(weights),
-        unset,
-        unset,
-        jnp.int32(0),
-        jnp.int8(RUNNING),
+        multiplier=xp.zeros_like(scales),
+        denominators=xp.ones(scaled.shape[:-1], rows.dtype),
+        change=xp.full(lanes, np.inf, rows.dtype),
+        decrement=xp.full(lanes, np.inf, rows.dtype),
+        steps=xp.zeros(lanes, np.int32),
+        status=xp.full(lanes, RUNNING, np.int8),
     )
     end = iterate(lambda state: state.status == RUNNING, step, start, columns, shares)
 
     multiplier = end.multiplier / scales
-    tilt = dot(rows, multiplier)
-    logs = jnp.where(jnp.abs(tilt) < 0.5, jnp.log1p(tilt), jnp.log(end.denominators))
-    value = jnp.maximum(dot(shares, jnp.where(active, logs, 0)), 0)
-    tight = end.decrement <= eps(rows) ** 0.5 * value + eps(rows) * shares.sum()
+    tilt = matvec(rows, multiplier)
+    logs = xp.where(abs(tilt) < 0.5, xp.log1p(tilt), xp.log(end.denominators))
+    value = xp.maximum(vecdot(shares, xp.where(active, logs, 0)), 0)
+    tight = end.decrement <= eps(rows) ** 0.5 * value + eps(rows) * shares.sum(axis=-1)
     status = first_of(
         (~finite, INVALID_INPUT),
-        ((end.status == CONVERGED) & ~(tight & jnp.isfinite(value)), NOT_CONVERGED),
+        ((end.status == CONVERGED) & ~(tight & xp.isfinite(value)), NOT_CONVERGED),
         otherwise=end.status,
     )
     solved = status == CONVERGED
     return DualSolution(
-        jnp.where(solved, value * power_of_two(weights.max()), 0),
-        jnp.where(solved, multiplier, 0),
-        jnp.where(solved, jnp.where(active, end.denominators, 1 + tilt), 1),
+        xp.where(solved, value * unit, 0),
+        xp.where(solved[..., None], multiplier, 0),
+        xp.where(solved[..., None], xp.where(active, end.denominators, 1 + tilt), 1),
         independent,
         status,
     )
 
 
-def _newton_direction(columns: Array, weights: Array, denominators: Array) -> Array:
+def _newton_direction(columns: Values, weights: Values, denominators: Values) -> Values:
     """Regress 1 on `rows / z` with weights `w`; the normal equations would square the condition."""
-    root = jnp.sqrt(weights)
-    design = columns * (root / denominators)[None]
-    scales = power_of_two(jnp.max(jnp.abs(design), axis=1))
-    _, combinations, _ = orthogonalize(jnp.concatenate([design / scales[:, None], root[None]]))
-    return -combinations[-1, :-1] / scales
+    root = namespace(weights).sqrt(weights)
+    design = columns * (root / denominators)[..., None, :]
+    scales = power_of_two(abs(design).max(axis=-1))
+    system = joined([design / scales[..., None], root[..., None, :]], axis=-2)
+    _, combinations, _ = orthogonalize(system)
+    return -combinations[..., -1, :-1] / scales
 
 
-def _line_search(r: Array, weights: Array, decrement: Array) -> tuple[Array, Array]:
+def _line_search(r: Values, weights: Values, decrement: Values) -> tuple[Values, Values]:
     """The step length t, and the factors `1 + t r` by which it changes each z.
 
     With m the largest relative fall, `t = s / (1 + s m)` is feasible for every stretch s, and
     the objective still rises at s = 1. This takes the longest stretch at which it does.
     """
-    fall = jnp.maximum(0, -r.min())
-    stretches = jnp.asarray(_STRETCHES, r.dtype)[:, None]
+    xp = namespace(r)
+    fall = xp.maximum(0, -r.min(axis=-1, keepdims=True))
     # A row of tiny weight is unseen by Newton until its z is tiny: approach it in stages.
-    stretches = jnp.minimum(stretches, 1e3 / fall)
-    curvature = dot(stretches / (1 + stretches * (fall + r)[None]), weights * r * r)
-    stretch = jnp.max(jnp.where(curvature <= decrement, stretches[:, 0], stretches[0, 0]))
+    stretches = xp.minimum(xp.asarray(_STRETCHES, r.dtype), 1e3 / fall)
+    each = stretches[..., None]
+    curvature = matvec(each / (1 + each * (fall + r)[..., None, :]), weights * r * r)
+    rising = curvature <= decrement[..., None]
+    stretch = xp.where(rising, stretches, stretches[..., :1]).max(axis=-1, keepdims=True)
     return stretch / (1 + stretch * fall), (1 + stretch * (fall + r)) / (1 + stretch * fall)
 
 
-def _separates(columns: Array, directions: Array) -> Array:
+def _separates(columns: Values, directions: Values) -> Values:
     """Whether no row opposes one of the directions by more than rounding error in its entries."""
-    tolerance = eps(columns) ** 0.8
-    directions = directions / power_of_two(jnp.max(jnp.abs(directions), axis=1, keepdims=True))
+    xp, tolerance = namespace(columns), eps(columns) ** 0.8
+    directions = directions / power_of_two(abs(directions).max(axis=-1, keepdims=True))
     # A face along the axes has a normal with exact zeros, which the iterates only approach.
-    snapped = jnp.where(jnp.abs(directions) > tolerance, directions, 0)
-    directions = jnp.concatenate([directions, snapped])
+    snapped = xp.where(abs(directions) > tolerance, directions, 0)
+    directions = xp.concatenate([directions, snapped], axis=-2)
     along = dot(directions, columns)
-    noise = tolerance * dot(jnp.abs(directions), jnp.abs(columns))
-    return jnp.any(jnp.all(along >= -noise, axis=1) & jnp.any(along > noise, axis=1))
+    noise = tolerance * dot(abs(directions), abs(columns))
+    return ((along >= -noise).all(axis=-1) & (along > noise).any(axis=-1)).any(axis=-1)

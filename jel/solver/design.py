@@ -1,16 +1,21 @@
 """The two products that a Newton step needs, each in the form that suits the shapes.
 
-Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise.
+Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise. In NumPy a
+single problem has no axis for lanes.
 """
 
 import abc
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import dot, einsum, fold_blocks
+from jel.executors import Values, fold_blocks, namespace
+from jel.solver.arrays import by_rows, dot, einsum, matvec, vecmat
+from jel.solver.products import WeightedProducts, weighted_gram
 
 _MAX_PRODUCTS = 2**22  # entries in the table of column products
 _MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
@@ -22,22 +27,24 @@ _LEAST_BLOCK = 512  # rows; fewer would starve the matrix product
 class Design(abc.ABC):
     """Rows (lanes, n, q), or (n, q) if the lanes share them."""
 
-    present: Array  # (q, lanes or 1): whether a column has an entry that is not zero
+    present: Values  # (q, lanes or 1): whether a column has an entry that is not zero
 
     @abc.abstractmethod
-    def times(self, multiplier: Array) -> Array:
+    def times(self, multiplier: Values) -> Values:
         """`rows @ multiplier` in each lane."""
 
     @abc.abstractmethod
-    def sums(self, weights: Array) -> tuple[Array, Array]:
+    def sums(self, weights: Values) -> tuple[Values, Values]:
         """The weighted sums of the rows, and of their outer products."""
 
 
-def design_for(rows: Array, lanes: int) -> Design:
-    """The fastest form for this backend and shape."""
+def design_for(rows: Values, lanes: tuple[int, ...]) -> Design:
+    """The fastest form for this executor, backend and shape."""
     n, q = rows.shape[-2:]
+    if namespace(rows) is np:
+        return _InNumPy(rows, lanes)
     block = max(_BLOCK_ENTRIES // q, _LEAST_BLOCK)
-    if lanes == 1 and n >= 8 * block and jax.default_backend() == "cpu":
+    if lanes == (1,) and n >= 8 * block and jax.default_backend() == "cpu":
         return _InBlocks(rows.reshape(n, q), block)
     tabled = shares_rows(n, q) if rows.ndim == 2 else q <= _MAX_OWN_TABLE
     return _Tabled(rows) if tabled else _Bordered(rows)
@@ -117,6 +124,28 @@ class _InBlocks(Design):
         zeros = jnp.zeros((q, q + 1), weights.dtype)
         sums = fold_blocks(add_block, zeros, n, block, self.rows, weights)[..., None]
         return sums[:, -1], sums[:, :-1]
+
+
+class _InNumPy(Design):
+    """BLAS in each lane, or a table of products for many lanes that share their rows."""
+
+    def __init__(self, rows: np.ndarray, lanes: tuple[int, ...]) -> None:
+        self.columns, is_shared = by_rows(rows.mT), bool(lanes) and rows.ndim == 2
+        # A look at the first row nearly always saves a pass over the rest.
+        first = self.columns[..., 0] != 0
+        present = first if first.all() else self.columns.any(axis=-1)
+        self.present = present[:, None] if is_shared else present.T
+        self.products: Callable[[np.ndarray], np.ndarray]
+        if is_shared:
+            self.products = WeightedProducts(self.columns.T, self.columns.T)
+        else:
+            self.products = functools.partial(weighted_gram, [self.columns.mT])
+
+    def times(self, multiplier: Values) -> Values:
+        return vecmat(multiplier.T, self.columns)
+
+    def sums(self, weights: Values) -> tuple[Values, Values]:
+        return matvec(self.columns, weights).T, self.products(weights).T
 
 
 def _with_ones(rows: Array) -> Array:

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jel.executors import Values, namespace
 from jel.solver.arrays import divide, dot, einsum
-from jel.solver.careful import DualSolution, solve_carefully
+from jel.solver.careful import DualSolution
 from jel.solver.columns import whitener
-from jel.solver.lanes import solve_batch
+from jel.solver.lanes import solve_batch, solve_in_numpy, solve_one
 from jel.solver.linalg import solve_positive
-from jel.solver.quick import is_quick
 from jel.solver.status import CONVERGED
 
 # Below this much work a step, a second solver would cost more to compile than it saves.
@@ -25,8 +25,8 @@ def _solve(rows: Array, weights: Array, value_only: bool) -> DualSolution:
     @custom_vmap
     def one(rows: Array, weights: Array) -> DualSolution:
         n, q = rows.shape
-        if n * q * q <= _SMALL_PROBLEM and not is_quick():
-            return solve_carefully(rows, weights)
+        if n * q * q <= _SMALL_PROBLEM:
+            return solve_one(rows, weights)
         return jax.tree.map(lambda leaf: leaf[0], solve_batch(rows[None], weights, value_only))
 
     @one.def_vmap
@@ -37,29 +37,34 @@ def _solve(rows: Array, weights: Array, value_only: bool) -> DualSolution:
             solution = solve_batch(rows, weights, value_only)
         else:
             axes = [0 if flag else None for flag in batched]
-            solution = jax.vmap(solve_carefully, axes)(rows, weights)
+            solution = jax.vmap(solve_one, axes)(rows, weights)
         return solution, jax.tree.map(lambda _: True, solution)
 
     return one(rows, weights)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def solve_dual(rows: Array, weights: Array, value_only: bool = False) -> DualSolution:
+def solve_dual(rows: Values, weights: Values, value_only: bool = False) -> DualSolution:
     """Maximise `sum(weights * log(1 + rows @ multiplier))` over the multiplier.
 
     The weights must be finite and non-negative, and not all zero. Derivatives of any order come
     from the implicit function theorem, and are zero unless the status is CONVERGED. The value's
     error is the square of the multiplier's, so with `value_only` the steps may stop one sooner.
     """
+    solve = solve_in_numpy if namespace(rows, weights) is np else _solve_differentiably
+    return solve(rows, weights, value_only)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _solve_differentiably(rows: Array, weights: Array, value_only: bool) -> DualSolution:
     return _solve(rows, weights, value_only)
 
 
-@solve_dual.defjvp
+@_solve_differentiably.defjvp
 def _solve_dual_jvp(
     value_only: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[DualSolution, DualSolution]:
     # Calling the solve itself makes this rule differentiable in turn.
-    solution = solve_dual(*primals, value_only)
+    solution = _solve_differentiably(*primals, value_only)
     solved = solution.status == CONVERGED
     # Masking the outputs of a failed lane would let 0 * NaN through: replace its inputs.
     rows, weights, d_rows, d_weights = (jnp.where(solved, x, 0) for x in (*primals, *tangents))

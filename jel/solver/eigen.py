@@ -4,19 +4,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jel.executors import Values, custom_jvp
 from jel.solver.arrays import dot, eps
-from jel.solver.linalg import one_at_a_time, solve_positive
+from jel.solver.linalg import lapack, solve_positive
 
 
-@jax.custom_jvp
-def smallest_eigenvalue(matrix: Array) -> Array:
+@custom_jvp
+def smallest_eigenvalue(matrix: Values) -> Values:
     """The smallest eigenvalue of a symmetric matrix."""
-    return eigenvalues(matrix)[0]
+    return eigenvalues(matrix)[..., 0]
 
 
-def eigenvalues(matrix: Array) -> Array:
+def eigenvalues(matrix: Values) -> Values:
     """All the eigenvalues, in rising order. Not differentiable."""
-    return one_at_a_time(lambda one: jnp.linalg.eigvalsh(one))(matrix)
+    return lapack("eigvalsh", matrix)
 
 
 @smallest_eigenvalue.defjvp
@@ -28,7 +29,7 @@ def _smallest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> t
 
 @jax.custom_jvp
 def _smallest_pair(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = one_at_a_time(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+    values, vectors = lapack("eigh", matrix)
     return values[0], vectors[:, 0]
 
 

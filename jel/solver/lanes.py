@@ -4,7 +4,8 @@ Plain Newton steps on the normal equations settle nearly every lane, on the cert
 `careful` describes. Lanes they leave open (a boundary, dependent columns, extreme scales or
 weights) go to `careful` afterwards, so a hard lane costs the others nothing.
 
-Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise.
+Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise. In NumPy a
+single problem has no axis for lanes.
 """
 
 import functools
@@ -15,34 +16,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import eps, fold_blocks, iterate, log1p, tie
+from jel.executors import Values, fold_blocks, iterate, namespace, tie, when, where
+from jel.solver.arrays import eps, log1p
 from jel.solver.careful import DualSolution, solve_carefully
-from jel.solver.design import design_for
+from jel.solver.design import Design, design_for
 from jel.solver.linalg import solve_lanes
-from jel.solver.quick import is_quick
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
 
 _MAX_STEPS = 24
 _CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
 
+solve_one = jax.jit(solve_carefully)
+
 
 class _State(NamedTuple):
-    multiplier: Array
-    status: Array
-    steps: Array
+    multiplier: Values
+    status: Values
+    steps: Values
 
 
 def solve_batch(rows: Array, weights: Array, value_only: bool) -> DualSolution:
-    """Solve the dual for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
-    # After a step whose decrement is d, the value is within about d^2 / 2 of the optimum.
-    tolerance = eps(rows) ** (0.38 if value_only and rows.dtype == jnp.float64 else 2 / 3)
-    solution = _in_chunks(rows, jnp.atleast_2d(weights), tolerance)
-    if is_quick():
-        return solution._replace(
-            status=jnp.where(solution.status == RUNNING, NOT_CONVERGED, solution.status)
-        )
+    """Solve the dual in JAX for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
+    solution = _in_chunks(rows, jnp.atleast_2d(weights), _tolerance(rows, value_only))
     return _finish_open_lanes(solution, rows, weights)
+
+
+def solve_in_numpy(
+    rows: np.ndarray, weights: np.ndarray, value_only: bool, guess: np.ndarray | None = None
+) -> DualSolution:
+    """`solve_batch` in NumPy, where there may be no lanes. `guess` is a multiplier to start at."""
+    solution = _newton(rows, weights, _tolerance(rows, value_only), guess)
+    is_open = solution.status == RUNNING
+    if not is_open.any():
+        return solution
+    if is_open.ndim == 0:
+        return solve_carefully(rows, weights)
+    finished = solve_carefully(
+        np.broadcast_to(rows, (len(is_open), *rows.shape[-2:]))[is_open],
+        weights[is_open] if weights.ndim == 2 else weights,
+    )
+    solution = DualSolution(*map(np.array, solution))
+    for whole, some in zip(solution, finished, strict=True):
+        whole[is_open] = some
+    return solution
+
+
+def _tolerance(rows: Values, value_only: bool) -> float:
+    # After a step whose decrement is d, the value is within about d^2 / 2 of the optimum.
+    return eps(rows) ** (0.38 if value_only and rows.dtype == np.float64 else 2 / 3)
 
 
 def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
@@ -68,65 +90,91 @@ def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
     return fold_blocks(fill, empty, lanes, chunk, rows, weights)
 
 
-def _newton(rows: Array, weights: Array, tolerance: float) -> DualSolution:
-    lanes, q = len(rows) if rows.ndim == 3 else len(weights), rows.shape[-1]
+def _newton(
+    rows: Values, weights: Values, tolerance: float, guess: np.ndarray | None = None
+) -> DualSolution:
+    xp, q = namespace(rows, weights), rows.shape[-1]
+    lanes = rows.shape[:-2] or weights.shape[:-1]
     design, active = design_for(rows, lanes), weights > 0
-    lightest = jnp.min(jnp.where(active, weights, jnp.inf), axis=1)
-    identity = np.eye(q, dtype=bool)[:, :, None]
-    unused = jnp.where(identity & ~design.present[None], jnp.ones((), weights.dtype), 0)
-    smallest_square = float(jnp.finfo(weights.dtype).tiny) ** 0.5
+    all_active = xp is np and active.all()
+
+    def where_active(values: Values, otherwise: float) -> Values:
+        return values if all_active else xp.where(weights > 0, values, otherwise)
+
+    lightest = where_active(weights, np.inf).min(axis=-1)
+    identity = np.eye(q, dtype=bool).reshape(q, q, *[1] * len(lanes))
+    unused = (identity & ~design.present[None]).astype(weights.dtype)
+    smallest_square = float(np.finfo(weights.dtype).tiny) ** 0.5
+    smallest_pivot = eps(weights) ** 0.4
 
     def step(state: _State) -> _State:
         z = 1 + design.times(state.multiplier)
-        sums, hessian = design.sums(jnp.where(weights > 0, weights / (z * z), 0))
+        sums, hessian = design.sums(where_active(weights / (z * z), 0))
         # sum(w g / z) = sum(w g z / z^2), so the gradient needs no pass of its own.
-        gradient = sums + jnp.sum(hessian * state.multiplier[None], axis=1)
+        gradient = sums + (hessian * state.multiplier[None]).sum(axis=1)
         hessian = hessian + unused
         direction, pivot = solve_lanes(hessian, gradient)
-        diagonal = jnp.min(jnp.where(identity, hessian, jnp.inf), axis=(0, 1))
-        bound = jnp.sum(gradient * direction, axis=0) / lightest  # on the largest r^2
-        sound = (pivot > eps(z) ** 0.4) & (diagonal > smallest_square) & jnp.isfinite(bound)
+        diagonal = xp.where(identity, hessian, np.inf).min(axis=(0, 1))
+        bound = (gradient * direction).sum(axis=0) / lightest  # on the largest r^2
+        sound = (pivot > smallest_pivot) & (diagonal > smallest_square) & (abs(bound) < np.inf)
         running = state.status == RUNNING
 
-        def largest_fall() -> Array:
-            falls = -design.times(direction) / (1 + design.times(state.multiplier))
-            return jnp.max(jnp.where(weights > 0, falls, -jnp.inf), axis=1)
+        def largest_fall() -> Values:
+            # XLA would rather compute z again than keep it for a branch that is seldom taken.
+            here = z if xp is np else 1 + design.times(state.multiplier)
+            return where_active(design.times(-direction) / here, -np.inf).max(axis=-1)
 
         may_fall_far = running & (bound > _MAX_FALL**2)
-        fall = lax.cond(may_fall_far.any(), largest_fall, lambda: bound)
-        length = jnp.where(may_fall_far, _MAX_FALL / jnp.maximum(fall, _MAX_FALL), 1)
+        fall = when(_any(may_fall_far), largest_fall, lambda: bound)
+        length = where(may_fall_far & (fall > _MAX_FALL), _MAX_FALL / fall, 1)
         status = first_of(
             (~sound, NOT_CONVERGED),
             (may_fall_far & (fall <= 0), OUTSIDE_HULL),
-            (jnp.abs(bound) < tolerance, CONVERGED),
+            (abs(bound) < tolerance, CONVERGED),
             otherwise=RUNNING,
         )
+        if lanes:
+            length, running = length[None], running[None]
         return _State(
-            jnp.where(running[None], state.multiplier + length[None] * direction, state.multiplier),
-            jnp.where(running, status, state.status),
+            where(running, state.multiplier + length * direction, state.multiplier),
+            where(state.status == RUNNING, status, state.status),
             state.steps + 1,
         )
 
+    start = _State(
+        xp.zeros((q, *lanes), weights.dtype) if guess is None else _feasible(guess, design, active),
+        xp.full(lanes, RUNNING, np.int8),
+        xp.int32(0),
+    )
     end = iterate(
-        lambda state: (state.status == RUNNING).any() & (state.steps < _MAX_STEPS),
+        lambda state: _any(state.status == RUNNING) & (state.steps < _MAX_STEPS),
         step,
-        _State(
-            jnp.zeros((q, lanes), weights.dtype), jnp.full(lanes, RUNNING, jnp.int8), jnp.int32(0)
-        ),
+        start,
         rows,
         weights,
     )
-    multiplier = jnp.where((end.status == CONVERGED)[None], end.multiplier, 0)
+    multiplier = xp.where((end.status == CONVERGED)[None], end.multiplier, 0)
     tilt = design.times(multiplier)
-    value = jnp.sum(jnp.where(active, weights * log1p(tilt), 0), axis=1)
-    unsettled = (end.status == NOT_CONVERGED) | ~jnp.isfinite(value)
+    value = where_active(weights * log1p(tilt), 0).sum(axis=-1)
+    unsettled = (end.status == NOT_CONVERGED) | ~xp.isfinite(value)
     return DualSolution(
-        jnp.where(unsettled, 0, jnp.maximum(value, 0)),
+        xp.where(unsettled, 0, xp.maximum(value, 0)),
         multiplier.T,
         1 + tilt,
-        jnp.broadcast_to(design.present.T, (lanes, q)),
+        xp.broadcast_to(design.present.T, (*lanes, q)),
         first_of((unsettled, RUNNING), otherwise=end.status),
     )
+
+
+def _any(marks: Values) -> Values:
+    return marks.any() if marks.ndim else marks
+
+
+def _feasible(guess: np.ndarray, design: Design, active: np.ndarray) -> np.ndarray:
+    """The guess, cut back in the lanes where it would leave some z not positive."""
+    multiplier = np.where(np.isfinite(guess) & design.present.T, guess, 0).T
+    fall = -(design.times(multiplier) * active).min(axis=-1)
+    return multiplier * np.where(fall < 1, 1, _MAX_FALL / fall)
 
 
 def _finish_open_lanes(solution: DualSolution, rows: Array, weights: Array) -> DualSolution:
@@ -138,7 +186,7 @@ def _finish_open_lanes(solution: DualSolution, rows: Array, weights: Array) -> D
         is_open = solution.status == RUNNING
 
         def solve_lane(lane: Array) -> DualSolution:
-            return solve_carefully(
+            return solve_one(
                 rows[lane] if rows.ndim == 3 else rows,
                 weights[lane] if weights.ndim == 2 else weights,
             )

@@ -4,19 +4,18 @@ Batched LAPACK calls wait on XLA's own thread pool and can hang under `shard_map
 and across a batch of small matrices they vectorise.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jel.solver.arrays import (
-    divide,
-    dot,
-    tie,
-)
+from jel.executors import Values, namespace, repeat
+from jel.solver.arrays import by_rows, divide, dot, matvec
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,28 +27,46 @@ def one_at_a_time(function: F) -> F:
     return sequential_vmap(function) if jax.default_backend() == "cpu" else function
 
 
-def solve_lanes(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+def lapack(name: str, *matrices: Values) -> Any:
+    """A function of `xp.linalg`, by name. Not differentiable."""
+    if namespace(*matrices) is np:
+        return getattr(np.linalg, name)(*matrices)
+
+    def call(*matrices: Array) -> Any:
+        result = getattr(jnp.linalg, name)(*matrices)
+        return tuple(result) if isinstance(result, tuple) else result
+
+    return one_at_a_time(call)(*matrices)
+
+
+def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
     """Solve positive definite systems: `matrix` is (q, q, lanes) and `rhs` is (q, lanes).
 
     Also returns each lane's smallest pivot as a fraction of its diagonal entry, which is near
-    zero, negative or NaN for a system that is close to singular.
+    zero, negative or NaN for a system that is close to singular. In NumPy a single system may
+    have no axis for lanes.
     """
-    q = rhs.shape[0]
+    xp, q = namespace(matrix, rhs), rhs.shape[0]
     if q == 1:
         return rhs / matrix[0], matrix[0, 0] / matrix[0, 0]
-    if q > _LARGEST_PLAIN_SYSTEM:
+    if xp is np:
+        # NumPy refuses the whole batch if one system is not definite. Elimination does not.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            pivots = np.linalg.cholesky(matrix.T).diagonal(0, -2, -1) ** 2 / matrix.diagonal()
+            return np.linalg.solve(matrix.T, rhs.T[..., None])[..., 0].T, pivots.min(axis=-1)
+    elif q > _LARGEST_PLAIN_SYSTEM:
         return jax.vmap(one_at_a_time(_cholesky_solve), -1, -1)(matrix, rhs)
 
-    def eliminate(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(j: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
         system, smallest = state
         pivot = system[j, j]
         row = system[j] / pivot[None]
-        is_pivot_row = (jnp.arange(q) == j)[:, None, None]
-        system = jnp.where(is_pivot_row, row[None], system - system[:, j, None] * row[None])
-        return system, jnp.minimum(smallest, pivot / matrix[j, j])
+        is_pivot_row = (xp.arange(q) == j).reshape(q, *[1] * rhs.ndim)
+        system = xp.where(is_pivot_row, row[None], system - system[:, j, None] * row[None])
+        return system, xp.minimum(smallest, pivot / matrix[j, j])
 
-    start = jnp.concatenate([matrix, rhs[:, None]], axis=1), jnp.ones_like(rhs[0])
-    system, smallest = lax.fori_loop(0, q, eliminate, tie(start))
+    start = xp.concatenate([matrix, rhs[:, None]], axis=1), xp.ones_like(rhs[0])
+    system, smallest = repeat(q, eliminate, start)
     return system[:, q], smallest
 
 
@@ -59,8 +76,15 @@ def _cholesky_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     return jax.scipy.linalg.cho_solve((factor, True), rhs), smallest
 
 
+def solve_definite(matrix: Values, rhs: Values) -> Values:
+    """Solve a positive definite system for a matrix of right sides. Not differentiable."""
+    if namespace(matrix, rhs) is np:
+        return np.linalg.solve(matrix, rhs)
+    return one_at_a_time(lambda a, b: jax.scipy.linalg.solve(a, b, assume_a="pos"))(matrix, rhs)
+
+
 def solve_positive(matrix: Array, rhs: Array) -> Array:
-    """Solve one positive definite system, differentiably to any order."""
+    """Solve one positive definite system in JAX, differentiably to any order."""
 
     def solve(_: object, vector: Array) -> Array:
         return solve_lanes(matrix[..., None], vector[..., None])[0][..., 0]
@@ -68,31 +92,35 @@ def solve_positive(matrix: Array, rhs: Array) -> Array:
     return lax.custom_linear_solve(lambda x: dot(matrix, x), rhs, solve, symmetric=True)
 
 
-def orthogonalize(columns: Array, tolerance: float = 0.0) -> tuple[Array, Array, Array]:
+def orthogonalize(columns: Values, tolerance: float = 0.0) -> tuple[Values, Values, Values]:
     """Modified Gram-Schmidt on `columns`, a (k, n) array that holds one column in each row.
 
     Returns the orthogonal columns, the unit triangular (k, k) matrix that makes them from the
     given ones, and their squared norms. A column left with at most `tolerance` of its length
     is reported with norm zero and is not projected out of the later ones.
     """
-    k, n = columns.shape
-    negligible = tolerance**2 * jnp.sum(columns**2, axis=1)
+    xp, (k, n) = namespace(columns), columns.shape[-2:]
+    negligible = tolerance**2 * (columns**2).sum(axis=-1)
 
-    def project_out(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def project_out(j: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
         work, norms = state
-        products = dot(work[:, :n], work[j, :n])
-        norm = jnp.where(products[j] > negligible[j], products[j], 0)
-        shares = jnp.where(jnp.arange(k) > j, divide(products, norm), 0)
-        return work - shares[:, None] * work[j][None], jnp.where(jnp.arange(k) == j, norm, norms)
+        products = matvec(work[..., :n], work[..., j, :n])
+        norm = xp.where(products[..., j] > negligible[..., j], products[..., j], 0)[..., None]
+        shares = xp.where(xp.arange(k) > j, divide(products, norm), 0)
+        if xp is np:  # in place, and only the later columns: a quarter of the memory traffic
+            work[..., j + 1 :, :] -= shares[..., j + 1 :, None] * work[..., j, None, :]
+        else:
+            work = work - shares[:, None] * work[j][None]
+        return work, xp.where(xp.arange(k) == j, norm, norms)
 
-    start = jnp.concatenate([columns, jnp.eye(k, dtype=columns.dtype)], axis=1), negligible
-    work, norms = lax.fori_loop(0, k, project_out, tie(start))
-    return work[:, :n], work[:, n:], norms
+    identity = xp.broadcast_to(xp.eye(k, dtype=columns.dtype), (*columns.shape[:-1], k))
+    work = by_rows(xp.concatenate([columns, identity], axis=-1))
+    work, norms = repeat(k, project_out, (work, negligible))
+    return work[..., :n], work[..., n:], norms
 
 
 def solve_symmetric(matrix: Array, rhs: Array) -> Array:
-    """Solve one symmetric system that need not be definite, differentiably to any order."""
-    solve = one_at_a_time(lambda a, b: jnp.linalg.solve(a, b))
+    """Solve one symmetric system that need not be definite in JAX, differentiably to any order."""
     return lax.custom_linear_solve(
-        lambda x: dot(matrix, x), rhs, lambda _, b: solve(matrix, b), symmetric=True
+        lambda x: dot(matrix, x), rhs, lambda _, b: lapack("solve", matrix, b), symmetric=True
     )

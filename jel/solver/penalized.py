@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jel.solver.arrays import divide, dot, eps, iterate, log
+from jel.executors import Values, custom_jvp, iterate, namespace
+from jel.solver.arrays import divide, dot, eps, log, matvec, vecdot, vecmat
 from jel.solver.dual import no_tangent
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
@@ -26,56 +28,57 @@ _LARGEST_GRAM = 512
 class PenalizedSolution(NamedTuple):
     """A solved problem. Unless the status is CONVERGED, the numbers are finite placeholders."""
 
-    value: Array
-    probabilities: Array
-    denominators: Array  # z; for a row of share zero it may be anything
-    status: Array
+    value: Values
+    probabilities: Values
+    denominators: Values  # z; for a row of share zero it may be anything
+    status: Values
 
 
 class _State(NamedTuple):
-    probabilities: Array
-    denominators: Array
-    pull: Array  # Ap
-    error: Array  # the largest |p z / s - 1|
-    length: Array  # of the last step
-    steps: Array
-    status: Array
+    probabilities: Values
+    denominators: Values
+    pull: Values  # Ap
+    error: Values  # the largest |p z / s - 1|
+    length: Values  # of the last step
+    steps: Values
+    status: Values
 
 
-def matrix_product(matrix: Array, vector: Array) -> Array:
+def matrix_product(matrix: Values, vector: Values) -> Values:
     """The product with a symmetric matrix."""
-    return dot(vector, matrix)
+    return vecmat(vector, matrix)
 
 
-def _factored_product(factor: Array, vector: Array) -> Array:
-    return dot(factor, dot(vector, factor))
+def _factored_product(factor: Values, vector: Values) -> Values:
+    return matvec(factor, vecmat(vector, factor))
 
 
-def gram_of(factor: Array) -> Partial:
+def gram_of(factor: Values) -> Partial:
     """The product with `factor @ factor.T`, which is formed only if it is small and the smaller."""
-    n, p = factor.shape
+    n, p = factor.shape[-2:]
     if n <= min(p, _LARGEST_GRAM):
-        return Partial(matrix_product, dot(factor, factor.T))
+        return Partial(matrix_product, dot(factor, factor.mT))
     return Partial(_factored_product, factor)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+@functools.partial(custom_jvp, nondiff_argnums=(3,))
 def solve_penalized(
-    quadratic: Partial, linear: Array, shares: Array, value_only: bool = False
+    quadratic: Partial, linear: Values, shares: Values, value_only: bool = False
 ) -> PenalizedSolution:
     """Solve the problem for `quadratic(v) = Av`, with A positive semi-definite, and `linear = b`.
 
     Derivatives of any order reach b, the shares and the arrays that `quadratic` holds. The value's
     error is the square of p's, so with `value_only` the steps stop when p has half its digits.
     """
+    xp = namespace(linear, shares, *jax.tree.leaves(quadratic))
     active, inverse_shares = shares > 0, divide(1.0, shares)
     tolerance = eps(shares) ** (0.45 if value_only else 0.7)
 
-    def state_at(p: Array, z: Array, pull: Array, length: Array, steps: Array) -> _State:
-        error = jnp.max(jnp.where(active, jnp.abs(p * inverse_shares * z - 1), 0))
+    def state_at(p: Values, z: Values, pull: Values, length: Values, steps: Values) -> _State:
+        error = xp.where(active, abs(p * inverse_shares * z - 1), 0).max(axis=-1)
         status = first_of(
             (error < tolerance, CONVERGED),
-            (~jnp.isfinite(error) | (steps >= MAX_STEPS), NOT_CONVERGED),
+            (~xp.isfinite(error) | (steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
         )
         return _State(p, z, pull, error, length, steps, status)
@@ -83,100 +86,102 @@ def solve_penalized(
     def step(state: _State) -> _State:
         p, z, error = state.probabilities, state.denominators, state.error
         # Far from the optimum follow the central path, faster after a full step.
-        target = jnp.maximum(1, dot(p, z) * jnp.maximum(0.05, (1 - state.length) ** 2))
+        target = xp.maximum(1, vecdot(p, z) * xp.maximum(0.05, (1 - state.length) ** 2))
         # A step is worth solving only as well as Newton's own error, or the tolerance, allows.
-        forcing = jnp.minimum(0.1 * jnp.maximum(error, tolerance / error), 1e-2)
-        rhs = jnp.where(active, target * shares / p - z, 0)
+        forcing = xp.minimum(0.1 * xp.maximum(error, tolerance / error), 1e-2)
+        rhs = xp.where(active, target[..., None] * shares / p - z, 0)
         d_p, d_pull, d_constant = _bordered_solve(
-            quadratic, jnp.where(active, p / z, 0), rhs, None, forcing, state.status == RUNNING
+            quadratic, xp.where(active, p / z, 0), rhs, None, forcing, state.status == RUNNING
         )
-        d_z = d_pull + d_constant
-        fall = jnp.max(jnp.where(active, jnp.maximum(-d_p / p, -d_z / z), 0))
-        length = 0.9 / jnp.maximum(fall, 0.9)
+        d_z = d_pull + d_constant[..., None]
+        fall = xp.where(active, xp.maximum(-d_p / p, -d_z / z), 0).max(axis=-1, keepdims=True)
+        length = 0.9 / xp.maximum(fall, 0.9)
         moved = p + length * d_p, z + length * d_z, state.pull + length * d_pull
-        return state_at(*moved, length, state.steps + 1)
+        return state_at(*moved, length[..., 0], state.steps + 1)
 
     pull = quadratic(shares)
     slope = pull + linear
-    slope -= dot(shares, slope)
-    z = slope + jnp.maximum(1, -2 * jnp.min(jnp.where(active, slope, 0)))
-    start = state_at(shares, z, pull, jnp.ones((), z.dtype), jnp.int32(0))
+    slope -= vecdot(shares, slope)[..., None]
+    z = slope + xp.maximum(1, -2 * xp.where(active, slope, 0).min(axis=-1, keepdims=True))
+    p = xp.broadcast_to(shares, z.shape)
+    start = state_at(p, z, pull, xp.ones(z.shape[:-1], z.dtype), xp.int32(0))
     end = iterate(lambda state: state.status == RUNNING, step, start, quadratic)
 
-    value = divergence(end.probabilities, shares) + dot(end.probabilities, end.pull / 2 + linear)
-    status = first_of((~jnp.isfinite(value), NOT_CONVERGED), otherwise=end.status)
+    penalty = vecdot(end.probabilities, end.pull / 2 + linear)
+    value = divergence(end.probabilities, shares) + penalty
+    status = first_of((~xp.isfinite(value), NOT_CONVERGED), otherwise=end.status)
     solved = status == CONVERGED
     return PenalizedSolution(
-        jnp.where(solved, value, 0),
-        jnp.where(solved, end.probabilities, shares),
-        jnp.where(solved, end.denominators, 1),
+        xp.where(solved, value, 0),
+        xp.where(solved[..., None], end.probabilities, shares),
+        xp.where(solved[..., None], end.denominators, 1),
         status,
     )
 
 
-def divergence(p: Array, shares: Array) -> Array:
+def divergence(p: Values, shares: Values) -> Values:
     """`-sum(s * log(p / s))`. Not differentiable."""
     # As p sums to 1, adding sum(p - s) changes nothing but cancels the rounding in p.
-    growth = jnp.where(shares > 0, p * divide(1.0, shares), 1)
-    return dot(shares, growth - 1 - log(growth))
+    growth = namespace(p, shares).where(shares > 0, p * divide(1.0, shares), 1)
+    return vecdot(shares, growth - 1 - log(growth))
 
 
 class _Search(NamedTuple):
-    solution: Array
-    image: Array  # A times the solution
-    residual: Array
-    direction: Array
-    size: Array  # the squared norm of the residual
-    steps: Array
+    solution: Values
+    image: Values  # A times the solution
+    residual: Values
+    direction: Values
+    size: Values  # the squared norm of the residual
+    steps: Values
 
 
 def _bordered_solve(
     quadratic: Partial,
-    diagonal: Array,
-    rhs: Array,
-    total: Array | None,
-    tolerance: Array | float,
-    wanted: Array | bool = True,
-) -> tuple[Array, Array, Array]:
+    diagonal: Values,
+    rhs: Values,
+    total: Values | None,
+    tolerance: Values,
+    wanted: Values = True,
+) -> tuple[Values, Values, Values]:
     """Solve `u / diagonal + Au + c = rhs` and `sum(u) = total` (None is 0) for u, Au and c.
 
     Conjugate gradients, preconditioned by the diagonal and projected onto the constraint.
-    Under `vmap`, a lane that is not `wanted` takes no steps.
+    In a batch, a lane that is not `wanted` takes no steps.
     """
-    balance = diagonal / diagonal.sum()
+    xp, balance = namespace(diagonal, rhs), diagonal / diagonal.sum(axis=-1, keepdims=True)
 
-    def centred(vector: Array) -> Array:
-        return vector - dot(balance, vector)
+    def centred(vector: Values) -> Values:
+        return vector - vecdot(balance, vector)[..., None]
 
     def step(search: _Search) -> _Search:
         move = diagonal * search.direction
         image = quadratic(move)
         response = search.direction + image
-        length = divide(search.size, dot(move, response))
+        length = divide(search.size, vecdot(move, response))[..., None]
         residual = centred(search.residual - length * response)
-        size = dot(diagonal * residual, residual)
+        size = vecdot(diagonal * residual, residual)
         return _Search(
             search.solution + length * move,
             search.image + length * image,
             residual,
-            centred(residual + divide(size, search.size) * search.direction),
+            centred(residual + divide(size, search.size)[..., None] * search.direction),
             size,
             search.steps + 1,
         )
 
-    solution = jnp.zeros_like(rhs) if total is None else balance * total
+    solution = xp.zeros_like(rhs) if total is None else balance * total
     image = solution if total is None else quadratic(solution)
     residual = centred(centred(rhs - image))
-    size = dot(diagonal * residual, residual)
-    goal, limit = tolerance**2 * size, 100 + 10 * len(rhs)
+    size = vecdot(diagonal * residual, residual)
+    goal, limit = tolerance**2 * size, 100 + 10 * rhs.shape[-1]
     end = iterate(
         lambda search: wanted & (search.size > goal) & (search.steps < limit),
         step,
-        _Search(solution, image, residual, residual, size, jnp.int32(0)),
+        _Search(solution, image, residual, residual, size, xp.zeros(size.shape, np.int32)),
         quadratic,
         goal,
     )
-    constant = dot(balance, rhs - end.image) - (0 if total is None else total / diagonal.sum())
+    constant = vecdot(balance, rhs - end.image) - (0 if total is None else total / diagonal.sum())
     return end.solution, end.image, constant
 
 

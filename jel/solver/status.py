@@ -2,8 +2,9 @@
 
 import enum
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+from jel.executors import Values, namespace, where
 
 
 class Status(enum.IntEnum):
@@ -32,9 +33,9 @@ CONVERGED, OUTSIDE_HULL, NOT_CONVERGED, INVALID_INPUT = (int(code) for code in S
 RUNNING = -1
 
 
-def first_of(*cases: tuple[Array, int], otherwise: Array | int) -> Array:
+def first_of(*cases: tuple[Values, int], otherwise: Values) -> Values:
     """The code of the first true condition, lane by lane."""
-    status = jnp.asarray(otherwise, jnp.int8)
+    status = namespace(otherwise).int8(otherwise)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.int8(code), status)
+        status = where(condition, np.int8(code), status)
     return status

@@ -1,23 +1,27 @@
 """Products with a matrix of many columns, a block of columns at a time.
 
 A block stays in a CPU's cache while every lane uses it. Whole, a wide matrix is copied for each
-product, and runs at a third of the speed.
+product by XLA, and runs at a third of the speed. NumPy's BLAS makes its own blocks.
 """
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jel.solver.arrays import dot, fold_blocks
+from jel.executors import Values, fold_blocks, namespace
+from jel.solver.arrays import dot, matvec, vecmat
 
 _BLOCK_ENTRIES = 2**15
 _LEAST_BLOCK = 128  # columns; fewer would starve the matrix product
 
 
-def row_combination(vector: Array, matrix: Array) -> Array:
+def row_combination(vector: Values, matrix: Values) -> Values:
     """`vector @ matrix`."""
+    if namespace(vector, matrix) is np:
+        return vecmat(vector, matrix)
 
     def fill(result: Array, block: Array, start: Array, _: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(result, dot(vector, block), start, 0)
@@ -25,8 +29,10 @@ def row_combination(vector: Array, matrix: Array) -> Array:
     return _fold(fill, jnp.zeros_like(matrix[0]), matrix, vector)
 
 
-def scaled_gram_product(matrix: Array, scales: Array, vector: Array) -> Array:
+def scaled_gram_product(matrix: Values, scales: Values, vector: Values) -> Values:
     """`matrix @ diag(scales) @ matrix.T @ vector`."""
+    if namespace(matrix, scales, vector) is np:
+        return matvec(matrix, scales * vecmat(vector, matrix))
 
     def add(total: Array, block: Array, start: Array, is_new: Array) -> Array:
         some = jnp.where(is_new, lax.dynamic_slice_in_dim(scales, start, len(is_new)), 0)

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 from jel.inference.messages import warn
+from jel.progress import is_watched
 from jel.settings import whole_number
 from jel.study import cluster, figures
 from jel.study.catalogue import CATALOGUE
@@ -40,7 +41,7 @@ def run_study(
         out: The folder for the results. With None, nothing is written.
         devices: How many of this process's devices to use. None is all of them.
         chunk_size: Runs to compute at once on a device. It sets memory and speed, not results.
-        progress: Whether to show a progress bar, if standard error is a terminal.
+        progress: Whether to show a progress bar, in a terminal or notebook.
 
     >>> config = {"n": 50, "runs": 200, "likelihood": jel.AdjustedEL()}
     >>> [row["runs"] for row in jel.run_study(config).rows]
@@ -70,7 +71,7 @@ def run_study(
     shares = [cluster.own_share(cell.runs) for cell in study.cells]
     done = sum(len(share) for share, found in zip(shares, totals, strict=True) if found)
     groups = in_groups({k: cell for k, cell in enumerate(study.cells) if not totals[k]})
-    hidden = None if progress and jax.process_index() == 0 else True
+    hidden = not (progress and jax.process_index() == 0 and is_watched())
     runs = sum(map(len, shares))
     with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=hidden) as bar:
         for group in groups:

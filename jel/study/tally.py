@@ -15,11 +15,10 @@ from jax.tree_util import Partial
 from jel.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
 from jel.calibration.base import MonteCarlo
 from jel.calibration.limit_laws import LimitLaw
-from jel.compiling import is_brief
-from jel.inference.running import to_numpy
+from jel.compiling import is_short
+from jel.executors import to_numpy
 from jel.keys import as_key, checked_key, fold_in
 from jel.likelihoods.base import Likelihood
-from jel.solver.quick import quickly
 from jel.solver.status import Status
 from jel.study.cell import Cell, Source
 from jel.study.config import Study
@@ -78,7 +77,7 @@ def _is_nested(cell: Cell) -> bool:
 
 
 class _Test:
-    """A cell's kernel. It leaves out the solver's fallbacks until some run needs them."""
+    """A cell's kernel."""
 
     def __init__(self, study: Study, cell: Cell) -> None:
         likelihood, calibration = cell.methods()
@@ -92,17 +91,11 @@ class _Test:
         size = max(n * q, likelihood._size(n, q) if isinstance(likelihood, Likelihood) else 0)
         self.work = size * _REPLICATES_PER_RUN if _is_nested(cell) else size
         settings = vars(calibration)
-        replicates = settings.get("replicates") or settings.get("paths") or 1
-        self.brief, self.quick = is_brief(max(self.work, size * replicates) * cell.runs), True
+        replicates = settings.get("replicates") or settings.get("paths")
+        self.optimise = not is_short((size * replicates if replicates else self.work) * cell.runs)
 
     def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
-        with quickly(quick := self.quick):
-            outcome = to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.brief))
-        hard = (outcome.status == Status.NOT_CONVERGED) | (outcome.failed_replicates > 0)
-        if not (quick and hard.any()):
-            return outcome
-        self.quick = False
-        return self(data, lanes, devices)
+        return to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.optimise))
 
 
 def run_cells(
@@ -127,8 +120,8 @@ def run_cells(
         some = runs[start : start + span]
         indices = np.resize(np.arange(some.start, some.stop, dtype=np.int32), span)
         with jax.enable_x64(True):
-            brief = is_brief(entries * first.runs)
-            data = map_on_devices(draw, (indices,), drawn_at_once, devices, brief)
+            optimise = not is_short(entries * first.runs)
+            data = map_on_devices(draw, (indices,), drawn_at_once, devices, optimise)
             outcomes = jax.tree.map(
                 lambda x: x[: len(some)], [test(data, lanes, devices) for test in tests]
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jel
-from jel import batch
+from jel import batch, launching
 from tests import direct
 from tests.helpers import compilations, quiet
 
@@ -45,7 +45,7 @@ def test_many_sizes_share_a_few_compilations(rng):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_stops_a_long_calibration(rng, monkeypatch):
-    spans, real, lock = [], batch._run_span, threading.Lock()
+    spans, real, lock = [], launching._run_span, threading.Lock()
 
     def interrupt_the_third(*arguments):
         with lock:
@@ -54,7 +54,7 @@ def test_ctrl_c_stops_a_long_calibration(rng, monkeypatch):
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return real(*arguments)
 
-    monkeypatch.setattr(batch, "_run_span", interrupt_the_third)
+    monkeypatch.setattr(launching, "_run_span", interrupt_the_third)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -66,9 +66,9 @@ def test_the_ceiling_is_the_printed_formula_and_is_approached(g):
 
 
 def test_a_negative_estimate_takes_two_points(g):
-    from jel.likelihoods.adjusted import two_point_ratio
+    from jel.likelihoods.adjusted import adjusted_ratio, two_points
 
-    solve = jax.jit(two_point_ratio)
+    solve = jax.jit(lambda g, weights, a: adjusted_ratio(g, weights, two_points(a)))
     assert solve(g, np.ones(N), np.array(-0.7)).statistic == pytest.approx(
         direct.adjusted(g, -1.4, 0.7)
     )

@@ -1,0 +1,258 @@
+"""A search's problem in NumPy, for fits. Every array of parameters has one axis of lanes."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.estimation.closed_form import row_masses, slopes_of
+from jel.estimation.equations import Derivatives, Differentiate, Equations
+from jel.estimation.problem import Constraint, Expansion, Frame, Unconstrained
+from jel.estimation.search import Point
+from jel.estimation.traced import TracedProblem, TracedSurface
+from jel.executors import to_numpy
+from jel.launching import call_in_lanes
+from jel.likelihoods.base import Likelihood, row_weights, safe_to_mix
+from jel.likelihoods.dual import DualLikelihood, with_pseudo_rows
+from jel.solver.arrays import dot, matvec, vecdot, vecmat, weighted_mean
+from jel.solver.lanes import solve_in_numpy
+from jel.solver.status import CONVERGED
+
+_BESIDE = 1e-4  # standard errors
+
+
+@dataclass(frozen=True)
+class EagerProblem:
+    """The moments alone, as an approach to the estimate needs them. They have no lanes."""
+
+    equations: Equations
+    weights: np.ndarray | None
+    shape: tuple[int, int]
+
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        """The (n, q) moments."""
+        return self.equations.rows(theta)
+
+    def row_weights(self, rows: np.ndarray) -> np.ndarray:
+        """A weight for each of them."""
+        return row_weights(rows, self.weights)
+
+    def mean_slopes(self, theta: np.ndarray) -> np.ndarray:
+        """The (q, p) derivative of their mean."""
+        n, q = self.shape
+        shares = np.full(n, 1 / n) if self.weights is None else self.weights / self.weights.sum()
+        differentiate = self.equations.derivatives_along(np.eye(len(theta)))
+        return differentiate(theta[None], np.zeros((1, q)), shares[None]).total[0]
+
+    def constraint_in(self, frame: Frame) -> Constraint:
+        """None: a fit constrains only the searches that start from its estimate."""
+        return Unconstrained(frame)
+
+    def surface(self, likelihood: Likelihood, frame: Frame) -> "EagerSurface":
+        """The statistic of this likelihood, in closed form if there is one."""
+        shared = self.equations, to_numpy(likelihood), frame, self.shape, self.weights
+        if isinstance(likelihood, DualLikelihood) and likelihood._runs_in_numpy:
+            return _ClosedForm(*shared, differentiate=self.equations.derivatives_along(frame.basis))
+        return EagerSurface(*shared)
+
+
+@dataclass(frozen=True)
+class EagerSurface:
+    """The statistic of any likelihood, by compiling it and its derivatives.
+
+    Attributes:
+        weights: One for each row, the same in every lane or not. None is ones.
+        offset: Taken off every row of the moments.
+        value_only: Whether the statistic is all that will be read, as in `solve_dual`.
+    """
+
+    equations: Equations
+    likelihood: Likelihood
+    frame: Frame
+    shape: tuple[int, int]
+    weights: np.ndarray | None
+    offset: np.ndarray | None = None
+    value_only: bool = False
+    hint: Any = None
+
+    def lanes(self, chosen: np.ndarray) -> Self:
+        """That of some lanes."""
+        if self.weights is None or self.weights.ndim == 1:
+            return self
+        return replace(self, weights=self.weights[chosen])
+
+    def expansion(self, theta: np.ndarray, reach: np.ndarray, hint: Any) -> Expansion:
+        """As in `Surface`."""
+        return self._compiled(_traced_expansion, theta, reach)
+
+    def curvature_at(self, estimate: Point) -> np.ndarray:
+        """The Hessian at the estimate."""
+        return estimate.hessian
+
+    def _compiled(self, function: Any, theta: np.ndarray, reach: np.ndarray) -> Any:
+        n, q = self.shape
+        weights = np.ones(n) if self.weights is None else self.weights
+        # With weights of one, the fit and its bootstrap share a compilation.
+        counts = None if self.likelihood.time_series else np.broadcast_to(weights, (len(theta), n))
+        offset = np.zeros(q) if self.offset is None else self.offset
+        moments = Partial(_less, TracedProblem(self.equations.traced(), self.likelihood), offset)
+        shared = TracedSurface(TracedProblem(moments, self.likelihood), self.frame)
+        size = n * q * theta.shape[-1]
+        return call_in_lanes(function, shared, (theta, reach, counts), size, solves=True)
+
+
+def _less(problem: TracedProblem, offset: Array, theta: Array) -> Array:
+    return problem.rows(theta) - offset[None]
+
+
+def _traced_expansion(surface: TracedSurface, theta: Array, reach: Array, counts: Any) -> Expansion:
+    weighted = surface._replace(problem=replace(surface.problem, weights=counts))
+    return weighted.expansion(theta, reach, None)
+
+
+class _Hint(NamedTuple):
+    """A solved point, and how its multiplier changes near by."""
+
+    theta: np.ndarray
+    multiplier: np.ndarray
+    response: np.ndarray
+
+
+@dataclass(frozen=True)
+class _ClosedForm(EagerSurface):
+    """The statistic of a `DualLikelihood`, with no solver compiled: see `closed_form`."""
+
+    likelihood: DualLikelihood
+    differentiate: Differentiate = field(kw_only=True)
+
+    def expansion(self, theta: np.ndarray, reach: np.ndarray, hint: _Hint | None) -> Expansion:
+        likelihood, (n, q) = self.likelihood, self.shape
+        g = self.equations.rows(theta)
+        g = g if self.offset is None else g - self.offset
+        shortfall = _Shortfall(1 - reach, row_weights(g, self.weights))
+        g, mixing = safe_to_mix(likelihood, shortfall.forward(g), self.weights)
+        blocks = likelihood._rows(g)
+        weights = row_weights(blocks, self.weights)
+        pseudo = _PseudoRows(likelihood._multiples(g, weights), weights)
+        rows, all_weights = pseudo.forward(blocks)
+
+        guess = None if hint is None or mixing is not None else self._guess(theta, hint)
+        solution = solve_in_numpy(rows, all_weights, self.value_only, guess)
+        masses = row_masses(all_weights, solution)
+
+        on_moments = shortfall.back(likelihood._shared_out(pseudo.back(masses), n))
+        lam = solution.multiplier if mixing is None else matvec(mixing, solution.multiplier)
+        tilts, total, curvature = self.differentiate(theta, lam, on_moments)
+        derivatives = Derivatives(
+            pseudo.forward(likelihood._combined(shortfall.forward(tilts)))[0],
+            total if mixing is None else mixing.mT @ total,
+            curvature,
+        )
+        if likelihood._estimates_multiples():
+            changes = self._compiled(_changes_of_multiples, theta, reach)
+            mean = weighted_mean(blocks, weights)
+            derivatives = pseudo.moving(derivatives, changes, mean, solution.multiplier, masses)
+
+        slopes, factor = slopes_of(rows, masses, solution, derivatives), 2 * likelihood._scale(n, q)
+        return Expansion(
+            statistic=np.where(solution.status == CONVERGED, factor * solution.value, np.nan),
+            gradient=factor * slopes.gradient,
+            hessian=factor * slopes.hessian,
+            status=solution.status,
+            hint=_Hint(theta, solution.multiplier, slopes.response),
+        )
+
+    def curvature_at(self, estimate: Point) -> np.ndarray:
+        if not self.likelihood._estimates_multiples():
+            return estimate.hessian
+        # A balanced pseudo-row has no direction where the moments' mean is zero, and rounding
+        # then decides its derivatives. The statistic is smooth, so look from either side.
+        aside = _BESIDE * self.frame.basis[:, 0]
+        sides = np.stack([estimate.theta - aside, estimate.theta + aside])
+        return self.expansion(sides, np.ones(2), None).hessian.mean(axis=0)
+
+    def _guess(self, theta: np.ndarray, hint: _Hint) -> np.ndarray:
+        moved = matvec(self.frame.inverse, theta - hint.theta)
+        return hint.multiplier + matvec(hint.response, moved)
+
+
+class _Shortfall(NamedTuple):
+    """The map that takes this share of their mean off the rows."""
+
+    share: np.ndarray
+    weights: np.ndarray
+
+    def forward(self, rows: np.ndarray) -> np.ndarray:
+        if not self.share.any():
+            return rows
+        return rows - (self.share[:, None] * weighted_mean(rows, self.weights))[:, None, :]
+
+    def back(self, masses: np.ndarray) -> np.ndarray:
+        if not self.share.any():
+            return masses
+        taken = self.share * masses.sum(axis=-1) / self.weights.sum(axis=-1)
+        return masses - taken[:, None] * self.weights
+
+
+class _PseudoRows(NamedTuple):
+    """The map that appends these multiples of the rows' mean, if any."""
+
+    multiples: np.ndarray | None
+    weights: np.ndarray
+
+    def forward(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.multiples is None:
+            return rows, self.weights
+        return with_pseudo_rows(rows, self.weights, self.multiples)
+
+    def back(self, masses: np.ndarray) -> np.ndarray:
+        if self.multiples is None:
+            return masses
+        count = self.weights.shape[-1]
+        added = vecdot(masses[:, count:], self.multiples) / self.weights.sum(axis=-1)
+        return masses[:, :count] + added[:, None] * self.weights
+
+    def moving(
+        self,
+        held: Derivatives,
+        changes: tuple[np.ndarray, np.ndarray],
+        mean: np.ndarray,
+        lam: np.ndarray,
+        masses: np.ndarray,
+    ) -> Derivatives:
+        """The product rule, from the derivatives with the multiples held still and their own."""
+        (gradients, hessians), count = changes, self.weights.shape[-1]
+        own_masses, tilt = masses[:, count:], vecdot(mean, lam)[:, None, None]
+        drift = vecmat(own_masses, gradients)
+        cross = drift[:, :, None] * weighted_mean(held.tilts[:, :count], self.weights)[:, None, :]
+        bend = np.einsum("lk,lkij->lij", own_masses, hessians)
+        tilts = np.concatenate([held.tilts[:, :count], held.tilts[:, count:] + tilt * gradients], 1)
+        return Derivatives(
+            tilts,
+            held.total + mean[:, :, None] * drift[:, None, :],
+            held.curvature + tilt * bend + cross + cross.mT,
+        )
+
+
+def _changes_of_multiples(
+    surface: TracedSurface, theta: Array, reach: Array, counts: Any
+) -> tuple[Array, Array]:
+    """The gradients and Hessians of estimated multiples. They have no closed form worth keeping."""
+    problem = replace(surface.problem, weights=counts)
+    likelihood = problem.likelihood
+    assert isinstance(likelihood, DualLikelihood)
+
+    def multiples(u: Array) -> Any:
+        g = problem.reached_rows(theta + dot(surface.frame.basis, u), reach)
+        g = safe_to_mix(likelihood, g, counts)[0]
+        return likelihood._multiples(g, row_weights(likelihood._rows(g), counts))
+
+    def gradients(u: Array) -> tuple[Array, Array]:
+        return (jax.jacfwd(multiples)(u),) * 2
+
+    hessians, first = jax.jacfwd(gradients, has_aux=True)(jnp.zeros_like(theta))
+    return first, hessians

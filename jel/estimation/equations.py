@@ -1,0 +1,88 @@
+"""Moments and their derivatives as NumPy arrays, for eager fits. Parameters may have lanes."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.launching import call_in_lanes
+from jel.likelihoods.base import as_moments
+from jel.solver.arrays import by_columns, dot
+
+
+class Derivatives(NamedTuple):
+    """All that a statistic needs of the moments' derivatives, without an (n, q, p) array.
+
+    With `J_i` the derivative of row i along the columns of a basis, `lam` a multiplier and `w`
+    weights on the rows:
+    """
+
+    tilts: np.ndarray  # (n, p): `J_i' lam` for each row
+    total: np.ndarray  # (q, p): `sum(w_i J_i)`
+    curvature: np.ndarray | float  # (p, p): the Hessian of `sum(w_i lam'g_i)`
+
+
+# From theta, lam and w.
+Differentiate = Callable[[np.ndarray, np.ndarray, np.ndarray], Derivatives]
+
+
+class Equations(abc.ABC):
+    """A moment function together with its data, of which it has its own copy."""
+
+    @abc.abstractmethod
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        """The (n, q) moments."""
+
+    @abc.abstractmethod
+    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
+        """The derivatives along the columns of this basis."""
+
+    @abc.abstractmethod
+    def traced(self) -> Partial:
+        """The moments as a JAX function of theta."""
+
+
+@dataclass(frozen=True)
+class CompiledEquations(Equations):
+    """A user's JAX function. It and its derivatives are compiled, and nothing else is."""
+
+    function: Partial
+    size: int  # n q
+
+    def rows(self, theta: np.ndarray) -> np.ndarray:
+        return by_columns(call_in_lanes(_rows, self.function, (theta,), self.size))
+
+    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
+        def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
+            weights = np.broadcast_to(weights, (*theta.shape[:-1], weights.shape[-1]))
+            shared, size = (self.function, basis), self.size * len(basis)
+            return call_in_lanes(_derivatives, shared, (theta, lam, weights), size)
+
+        return differentiate
+
+    def traced(self) -> Partial:
+        return self.function
+
+
+def _rows(function: Partial, theta: Array) -> Array:
+    return as_moments(function(theta)).astype(theta.dtype)
+
+
+def _derivatives(
+    shared: tuple[Partial, Array], theta: Array, lam: Array, weights: Array
+) -> Derivatives:
+    function, basis = shared
+
+    def sums(u: Array) -> tuple[Array, tuple[Array, Array]]:
+        rows = _rows(function, theta + dot(basis, u))
+        tilts = dot(rows, lam)
+        return dot(weights, tilts), (tilts, dot(weights, rows))
+
+    curvature, (tilts, total) = jax.jacfwd(jax.grad(sums, has_aux=True))(jnp.zeros_like(theta))
+    return Derivatives(tilts, total, curvature)

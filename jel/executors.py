@@ -1,0 +1,187 @@
+"""One source, two executors: NumPy answers at once, and JAX compiles, batches and differentiates.
+
+A function that is written with these helpers runs on whichever library its arrays belong to.
+
+A *lane* is one problem of a batch, such as one bootstrap replicate. JAX adds lanes by `vmap`, so
+the function never sees them. NumPy has no `vmap`, so there they are leading axes: the function
+counts its own axes from the end, and a loop holds each lane still once that lane has finished.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+T = TypeVar("T")
+# An array of either library.
+Values = Any
+
+
+def namespace(*arrays: Any) -> Any:
+    """`numpy` if these are all NumPy's or Python's own values, and otherwise `jax.numpy`."""
+    for array in arrays:
+        # JAX has a subclass of ndarray for the constants in a trace.
+        if type(array) is not np.ndarray and not isinstance(array, _SCALARS):
+            return jnp
+    return np
+
+
+_SCALARS = (np.generic, int, float, type(None))
+
+
+def special_functions(*arrays: Any) -> Any:
+    """SciPy's special functions or JAX's, to go with the `namespace` of these arrays."""
+    if namespace(*arrays) is not np:
+        return jax.scipy.special
+    import scipy.special
+
+    return scipy.special
+
+
+def on_numpy(*trees: Any) -> bool:
+    """Whether there is no JAX array among the leaves."""
+    return namespace(*jax.tree.leaves(trees)) is np
+
+
+def to_numpy(tree: Any) -> Any:
+    """The pytree with NumPy arrays, which stay float64 whatever JAX's flag says."""
+    return jax.tree.map(np.asarray, tree)
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """The settings of an eager computation: JAX in float64, and NumPy as silent as JAX.
+
+    The solvers meet infinities and NaN on purpose, and report them in a status.
+    """
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        yield
+
+
+def where(condition: Values, chosen: Any, otherwise: Any) -> Values:
+    """`xp.where`. A single NumPy condition picks one side whole, which is ten times quicker."""
+    if type(condition) is np.bool_:
+        return chosen if condition else otherwise
+    return namespace(condition, chosen, otherwise).where(condition, chosen, otherwise)
+
+
+def by_lane(condition: Values, chosen: T, otherwise: T) -> T:
+    """Of two pytrees, the first in the lanes where the condition holds, and else the second."""
+    if namespace(condition) is np and condition.all():
+        return chosen
+
+    def pick(first: Values, second: Values) -> Values:
+        own_axes = max(np.ndim(first), np.ndim(second)) - condition.ndim
+        return where(condition[(..., *[None] * own_axes)], first, second)
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+def take_lanes(tree: T, chosen: np.ndarray | int) -> T:
+    """Some lanes of a pytree of NumPy arrays."""
+    return jax.tree.map(lambda leaf: leaf[chosen], tree)
+
+
+def when(condition: Values, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`lax.cond`, for a single condition."""
+    if namespace(condition) is np:
+        return compute() if condition else otherwise()
+    return lax.cond(condition, compute, otherwise)
+
+
+def iterate(running: Callable[[T], Values], step: Callable[[T], T], init: T, *inputs: Any) -> T:
+    """`lax.while_loop`, given the arrays that `step` closes over."""
+    if not on_numpy(init, inputs):
+        return lax.while_loop(running, step, tie(init, *inputs))
+    state = init
+    while True:
+        going = running(state)
+        if going.all() if going.ndim else going:
+            state = step(state)
+        elif going.any():
+            state = by_lane(going, step(state), state)
+        else:
+            return state
+
+
+def repeat(count: int, step: Callable[[Any, T], T], init: T, *inputs: Any) -> T:
+    """`lax.fori_loop` from 0, given the arrays that `step` closes over."""
+    if not on_numpy(init, inputs):
+        return lax.fori_loop(0, count, step, tie(init, *inputs))
+    return functools.reduce(lambda state, k: step(k, state), range(count), init)
+
+
+def scan(step: Callable[[T, Values], tuple[T, Values]], init: T, items: Values) -> Values:
+    """The outputs of `lax.scan`, stacked on the first axis."""
+    if not on_numpy(init, items):
+        return lax.scan(step, init, items)[1]
+    state, outputs = init, []
+    for item in items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return np.stack(outputs)
+
+
+def fold_blocks(
+    step: Callable[[T, Values, Values], T], init: T, length: int, size: int, *inputs: Any
+) -> T:
+    """Fold `step(state, start, is_new)` over blocks of an axis, in JAX.
+
+    The last block ends with the axis, so `is_new` marks the places that no earlier block held.
+    """
+
+    def one(k: Values, state: T) -> T:
+        start = jnp.minimum(k * size, length - size)
+        return step(state, start, start + jnp.arange(size, dtype=start.dtype) >= k * size)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-length // size)), one, tie(init, *inputs))
+
+
+def tie(init: T, *inputs: Any) -> T:
+    """Make a loop's initial state depend on the loop's inputs, without changing its value.
+
+    `shard_map` rejects a state that starts the same on every device and then varies.
+    """
+    if on_numpy(init, inputs):
+        return init
+    axes = frozenset().union(*(_varying_axes(leaf) for leaf in jax.tree.leaves((init, inputs))))
+    if not axes:
+        return init
+    return jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), init
+    )
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
+
+
+def constant(array: Values) -> Values:
+    """The array, with no derivative."""
+    return array if namespace(array) is np else lax.stop_gradient(array)
+
+
+def unfused(tree: T) -> T:
+    """The arrays, which XLA must compute whole before it goes on."""
+    return tree if on_numpy(tree) else lax.optimization_barrier(tree)
+
+
+def bits_as(array: Values, dtype: Any) -> Values:
+    """The same bits, read as another type of the same size."""
+    if namespace(array) is np:
+        return array.view(dtype)
+    return lax.bitcast_convert_type(array, dtype)
+
+
+class custom_jvp(jax.custom_jvp):
+    """`jax.custom_jvp`, except that on NumPy arrays it only calls the function."""
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        if on_numpy(arguments, keywords):
+            return self.fun(*arguments, **keywords)
+        return super().__call__(*arguments, **keywords)

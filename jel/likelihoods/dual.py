@@ -1,0 +1,67 @@
+"""What the plain, adjusted and block likelihoods share: each is plain EL of some other rows."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from jel.executors import Values, namespace
+from jel.likelihoods.base import Likelihood, row_weights
+from jel.likelihoods.ratio import Ratio, marked
+from jel.solver.arrays import by_columns, divide, joined, weighted_mean
+from jel.solver.dual import solve_dual
+
+
+class DualLikelihood(Likelihood):
+    """Plain EL of rows that are linear in the moments, and of multiples of their mean.
+
+    A subclass builds its `ratio` from these parts, and a fit takes the statistic's derivatives
+    from the same parts in closed form. The multiples of the mean are called pseudo-rows.
+    """
+
+    _affine_invariant: ClassVar[bool] = True
+    _runs_in_numpy: ClassVar[bool] = True
+
+    def _combined(self, values: Values) -> Values:
+        """The linear map from n rows of any width to those solved on, before any pseudo-rows."""
+        return values
+
+    def _shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
+        """The transpose of that map: what weights on its rows come to on the n original ones."""
+        return weights
+
+    def _scale(self, n: int, q: int) -> float:
+        """The statistic is `-2 log R` times this."""
+        return 1.0
+
+    def _multiples(self, g: Values, weights: Values) -> Values | None:
+        """The multiple of the mean that each pseudo-row is, given the weights of the others."""
+        return None
+
+    def _estimates_multiples(self) -> bool:
+        """Whether those multiples change with the moments."""
+        return False
+
+
+def empirical_ratio(
+    rows: Values, weights: Values | None, scale: float = 1.0, value_only: bool = False
+) -> Ratio:
+    """Plain EL of the rows, with the statistic `-2 * scale * log R`."""
+    weights = row_weights(rows, weights)
+    solution = solve_dual(rows, weights, value_only)
+    ratio = Ratio(
+        statistic=2 * scale * solution.value,
+        log_ratio=-solution.value,
+        probabilities=divide(weights / weights.sum(axis=-1, keepdims=True), solution.denominators),
+        multiplier=solution.multiplier,
+        status=solution.status,
+        rank=solution.independent.sum(axis=-1, dtype=np.int32),
+    )
+    return marked(ratio, solution.status)
+
+
+def with_pseudo_rows(rows: Values, weights: Values, multiples: Values) -> tuple[Values, Values]:
+    """The rows followed by these multiples of their mean, and the weights followed by ones."""
+    xp, rows = namespace(rows, weights, multiples), by_columns(rows)
+    extra = multiples[..., None] * weighted_mean(rows, weights)[..., None, :]
+    ones = xp.ones(multiples.shape[-1], weights.dtype)
+    return joined([rows, extra], axis=-2), joined([weights, ones], axis=-1)
