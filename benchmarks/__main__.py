@@ -2,15 +2,17 @@
 
 import argparse
 import warnings
+from pathlib import Path
 
 import jax
 
-from benchmarks import scaling, speed
+from benchmarks import first, scaling, speed
 from jel.batch import cpu_count
 
 SECTIONS = {
     section.__name__: section
     for section in (
+        *(first.first_answers, first.whole_script, first.many_intervals, first.many_rows),
         *(speed.bootstrap, speed.data_sets, speed.penalized, speed.large, speed.intervals),
         *(speed.gradient, speed.latency, speed.startup, speed.compilations),
         *(scaling.growth, scaling.arithmetic),
@@ -19,7 +21,15 @@ SECTIONS = {
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(SECTIONS)}")
-names = parser.parse_args().names or list(SECTIONS)
+parser.add_argument(
+    "--baseline", metavar="FOLDER", help="another checkout of jel, for first answers and intervals"
+)
+arguments = parser.parse_args()
+names = arguments.names or list(SECTIONS)
+if arguments.baseline:
+    if not Path(arguments.baseline, "jel", "__init__.py").exists():
+        parser.error(f"{arguments.baseline} is not a checkout of jel")
+    first.CHECKOUTS.append(arguments.baseline)
 if unknown := set(names) - set(SECTIONS):
     parser.error(f"no benchmark is called {unknown.pop()!r}")
 

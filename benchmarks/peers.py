@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,15 @@ def melt(task, x, count=1):
         output = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
     seconds, *answer = map(float, output.stdout.split())
     return Timing(seconds, np.array(answer))
+
+
+def melt_script(path):
+    """The seconds that R takes to start, read a CSV file, and print a summary and intervals."""
+    fit = "el_lm(y ~ a + b, read.csv(commandArgs(TRUE)))"
+    code = f"library(melt); fit <- {fit}; print(summary(fit)); print(confint(fit))"
+    start = time.perf_counter()
+    subprocess.run(["Rscript", "-e", code, path], capture_output=True, check=True)
+    return time.perf_counter() - start
 
 
 def statsmodels_statistic(g):

@@ -11,7 +11,7 @@ import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -190,7 +190,7 @@ def on_all_cores(
         with jax.enable_x64(x64), np.errstate(**errors):  # both are local to a thread
             return work(item)
 
-    pool, waiting = ThreadPoolExecutor(workers), deque[Future[Any]]()
+    pool, waiting = _pool(workers, os.getpid()), deque[Future[Any]]()
     try:
         for item in items:
             waiting.append(pool.submit(in_thread, item))
@@ -199,7 +199,13 @@ def on_all_cores(
         while waiting:
             yield waiting.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        wait([future for future in waiting if not future.cancel()])
+
+
+@functools.cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since starting threads costs a tenth of a small bootstrap. A fork gets its own."""
+    return ThreadPoolExecutor(workers, "jel")
 
 
 def chunks_in_a_span(size: int, chunk_size: int) -> int:

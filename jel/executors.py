@@ -59,8 +59,19 @@ def eagerly() -> Iterator[None]:
 
     The solvers meet infinities and NaN on purpose, and report them in a status.
     """
+    _keep_freed_memory()
     with jax.enable_x64(True), np.errstate(all="ignore"):
         yield
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Spare NumPy's temporary arrays their page faults, which can take a third of the time.
+
+    glibc hands freed memory back to the system until it has once freed a block as large. This one
+    is just under its limit for that, and is never touched, so it costs nothing.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def where(condition: Values, chosen: Any, otherwise: Any) -> Values:

@@ -70,7 +70,10 @@ def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
     capacity = chunks_in_a_span(job.size, chunk_size)
     rounds = -(-job.count // (capacity * chunk_size * workers))
     span = chunk_size * -(-job.count // (rounds * chunk_size * workers))
-    function = jax.device_put(job.function)
+    # A dispatch copies its NumPy arguments, which for small ones is quicker than a transfer.
+    function = jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if np.size(leaf) > _CALL_ENTRIES else leaf, job.function
+    )
 
     def run(indices: np.ndarray) -> Any:
         padded = np.resize(indices, (capacity, chunk_size))

@@ -6,7 +6,7 @@ four steps where the profile is near a parabola. It knows nothing of other valle
 it gives up on any lane that is not plainly of that kind.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,10 +36,11 @@ def find_crossings(
     offsets: np.ndarray,
     heights: np.ndarray,
     guess: Crossing,
+    hint: Any,
 ) -> Crossing:
     """The t at which the least statistic under `origin` shifted by `t * offsets` is the height."""
     found = Crossing(np.full_like(guess.distance, np.nan), np.full_like(guess.theta, np.nan))
-    lanes, (t, theta), hint = np.arange(len(heights)), guess, surface.hint
+    lanes, (t, theta) = np.arange(len(heights)), guess
     for _ in range(_MAX_STEPS):
         here = surface.expansion(theta, np.ones(len(lanes)), hint)
         constraint = origin.lanes(lanes).shifted(t[:, None] * offsets[lanes])

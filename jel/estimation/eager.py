@@ -77,7 +77,6 @@ class EagerSurface:
     weights: np.ndarray | None
     offset: np.ndarray | None = None
     value_only: bool = False
-    hint: Any = None
 
     def lanes(self, chosen: np.ndarray) -> Self:
         """That of some lanes."""

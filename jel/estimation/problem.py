@@ -53,12 +53,11 @@ class Surface(Protocol):
     def frame(self) -> Frame:
         """The coordinates of its derivatives."""
 
-    @property
-    def hint(self) -> Any:
-        """For the first expansion of a search."""
-
     def expansion(self, theta: Values, reach: Values, hint: Any) -> Expansion:
-        """At theta, with the mean of the moments cut to the share `reach` of itself."""
+        """At theta, with the mean of the moments cut to the share `reach` of itself.
+
+        `hint` is that of an expansion near by, or None.
+        """
 
 
 @dataclass(frozen=True)

@@ -69,7 +69,7 @@ def search(surface: Surface, constraint: Constraint, theta: Values) -> Point:
     return finish(surface.frame, end)
 
 
-def begin(surface: Surface, constraint: Constraint, theta: Values) -> State:
+def begin(surface: Surface, constraint: Constraint, theta: Values, hint: Any = None) -> State:
     """A search whose first step only evaluates theta. Until then its numbers are placeholders."""
     xp, lanes = namespace(theta), theta.shape[:-1]
     ones, no = xp.ones(lanes, theta.dtype), xp.zeros(lanes, bool)
@@ -83,7 +83,7 @@ def begin(surface: Surface, constraint: Constraint, theta: Values) -> State:
         decrement=ones,
         convex=no,
         status=xp.full(lanes, RUNNING, np.int8),
-        hint=surface.hint,
+        hint=hint,
     )
     return State(
         point=point,
@@ -95,8 +95,12 @@ def begin(surface: Surface, constraint: Constraint, theta: Values) -> State:
     )
 
 
-def advance(surface: Surface, constraint: Constraint, state: State) -> State:
-    """Retreat, move or extend; keep the new point if it is any good; and see if that is the end."""
+def advance(surface: Surface, constraint: Constraint, state: State, slack: float = 0.0) -> State:
+    """Retreat, move or extend; keep the new point if it is any good; and see if that is the end.
+
+    It may end while the decrement is still `slack`. The least statistic is then the last one less
+    half the decrement, to within about `slack ** 1.5`.
+    """
     xp, here, frame = namespace(state.radius), state.point, surface.frame
     inside = here.status == CONVERGED
     settled = (here.decrement <= 1e-3 * (here.statistic + here.reach**2)) | (state.radius < 1e-6)
@@ -125,7 +129,7 @@ def advance(surface: Surface, constraint: Constraint, state: State) -> State:
     doubtful = state.doubtful | (trial.status == NOT_CONVERGED)
     blocked = (reach < _SMALLEST_REACH) | (stride < _SMALLEST_STRIDE)
     status = first_of(
-        (_is_minimum(point, size), CONVERGED),
+        (_is_minimum(point, size, slack), CONVERGED),
         (point.status == INVALID_INPUT, INVALID_INPUT),
         (blocked & ~doubtful, OUTSIDE_HULL),
         (blocked | (radius < _SMALLEST_RADIUS) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
@@ -146,10 +150,11 @@ def finish(frame: Frame, end: State) -> Point:
     return end.point._replace(theta=end.point.theta + last, status=status)
 
 
-def _is_minimum(point: Point, size: Values) -> Values:
+def _is_minimum(point: Point, size: Values, slack: float) -> Values:
     precision = eps(point.theta)
     rounding = namespace(size).minimum(4 * precision * size, 0.01)
-    is_flat = point.decrement <= precision ** (2 / 3) * (1 + point.statistic) + rounding**2
+    noise = precision ** (2 / 3) * (1 + point.statistic) + rounding**2
+    is_flat = point.decrement <= noise + slack
     # On a plateau the promised fall is small too, but the step is long.
     is_near = norm(point.step) <= 0.01 + 1e-4 * size
     return (point.status == CONVERGED) & (point.reach == 1) & is_flat & point.convex & is_near

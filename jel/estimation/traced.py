@@ -68,7 +68,6 @@ class TracedSurface(NamedTuple):
 
     problem: TracedProblem
     frame: Frame
-    hint: None = None
 
     def expansion(self, theta: Array, reach: Array, hint: None) -> Expansion:
         """As in `Surface`."""

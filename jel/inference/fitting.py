@@ -186,8 +186,10 @@ def fit_prepared(
         *advice.about_influence(g @ pull, weights, names),
     )
     warn(notes)
-    least, surface = float(point.statistic), replace(surface, value_only=True, hint=point.hint)
-    profile = Profile(surface, theta, covariance, least, float(ratio.ceiling) - least, count)
+    least, surface = float(point.statistic), replace(surface, value_only=True)
+    profile = Profile(
+        surface, theta, point.hint, covariance, least, float(ratio.ceiling) - least, count
+    )
     return Fit(
         params=unravel(theta.copy()),
         names=names,

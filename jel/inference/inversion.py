@@ -1,7 +1,7 @@
 """The profile statistic at given values, and the values at which it reaches a given height."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,10 +30,16 @@ class Profile:
 
     surface: EagerSurface
     theta: np.ndarray
+    hint: Any  # of the surface's expansion there
     covariance: np.ndarray
     least: float
     headroom: float
     rows: float
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether a search may end in the wrong valley."""
+        return self.rows < _FEW_ROWS * self.surface.shape[1]
 
     def rays(self, target: Target, selection: np.ndarray, offsets: np.ndarray) -> "Rays":
         """In each lane, the values `selection @ estimates + t * offsets` of the target."""
@@ -98,8 +104,7 @@ class Rays:
         return self.offsets.shape[1] < len(self.profile.theta)
 
     def _may_have_valleys(self) -> bool:
-        few = self.profile.rows < _FEW_ROWS * self.profile.surface.shape[1]
-        return few and self._has_nuisance()
+        return self.profile.has_few_rows and self._has_nuisance()
 
     def _scattered(self, lanes: np.ndarray, t: np.ndarray, centres: np.ndarray) -> Found:
         """The best of the searches from points scattered about each centre."""
@@ -149,6 +154,7 @@ class Rays:
             self.offsets[lanes],
             self.profile.least + heights,
             Crossing(wald, self.profile.theta + wald[:, None] * self.headings[lanes]),
+            self.profile.hint,
         )
         met = np.flatnonzero(np.isfinite(t))
         if met.size and self._may_have_valleys():

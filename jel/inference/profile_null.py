@@ -6,33 +6,29 @@ goes further, and estimates the parameters again in each replicate.
 """
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
-from jel.batch import concatenated, in_chunks
 from jel.calibration.base import Calibration, MonteCarlo
 from jel.calibration.chi_square import Bartlett, ChiSquare
-from jel.calibration.draws import count_each, random_indices
 from jel.calibration.null import Null, SimulatedNull
 from jel.calibration.resampling import Bootstrap
 from jel.calibration.wiener import WienerPaths
 from jel.estimation.restrictions import Restriction
-from jel.estimation.search import Point
 from jel.executors import Values, by_lane, eagerly, namespace
 from jel.inference.inversion import Profile
-from jel.inference.profiler import in_groups, search_from
+from jel.inference.refits import Refits
 from jel.inference.running import chi_square_null, nulls_for, require_room
 from jel.inference.targets import Target
-from jel.keys import as_numpy_key, fold_in
+from jel.keys import as_numpy_key
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
 
 _MAX_REPEATED_ROWS = 10**7
 _NORMAL_DRAWS = 199_999
-_DRAWS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -139,36 +135,9 @@ class Nulls:
     def _refitted(
         self, hypotheses: Restriction | None, calibration: Bootstrap, key: Any
     ) -> list[Null]:
-        """Each lane's statistic in resamples of a world where the fitted model is true."""
-        n, q = self.moments.shape
-        calibration.check(self.likelihood, n, q)
-        owners, words = self._owners(), as_numpy_key(key)
-        centred = replace(self.profile.surface, offset=self.moments[owners].mean(axis=0))
-
-        def counts_of(indices: np.ndarray) -> np.ndarray:
-            drawn = random_indices(fold_in(words, indices), len(owners), len(owners))
-            return count_each(owners[drawn], n, float)
-
-        def refit(indices: np.ndarray) -> list[Null]:
-            chunks = in_chunks(len(indices), max(1, _DRAWS_AT_ONCE // len(owners)))
-            surface = replace(centred, weights=concatenated(counts_of(indices[k]) for k in chunks))
-            starts = np.tile(self.profile.theta, (len(indices), 1))
-            free = search_from(surface, starts)
-            if hypotheses is None:
-                return [SimulatedNull(free.statistic, free.status)]
-            each = (
-                hypotheses.lanes(np.full(len(indices), k)) for k in range(len(hypotheses.value))
-            )
-            return [_excess(search_from(surface, starts, held), free) for held in each]
-
-        return in_groups(centred, calibration.replicates, "replicates", refit)
-
-
-def _excess(held: Point, free: Point) -> SimulatedNull:
-    with np.errstate(invalid="ignore"):
-        excess = np.maximum(held.statistic - free.statistic, 0)
-    statistics = np.where(np.isinf(held.statistic), np.inf, excess)
-    return SimulatedNull(statistics, np.maximum(held.status, free.status))
+        calibration.check(self.likelihood, *self.moments.shape)
+        refits = Refits(self.profile, self.moments, self.pull, self._owners())
+        return refits.nulls(hypotheses, calibration.replicates, as_numpy_key(key))
 
 
 @dataclass(frozen=True)

@@ -116,7 +116,7 @@ def observed_ratio(
     """The ratio on the data, holding NumPy arrays."""
     if not likelihood._runs_in_numpy or _suits_an_accelerator(likelihood, g):
         return to_numpy(likelihood(g, counts))
-    return to_numpy(evaluate(to_numpy(likelihood), g, counts))
+    return evaluate(to_numpy(likelihood), g, counts)
 
 
 def _suits_an_accelerator(likelihood: Likelihood, g: np.ndarray) -> bool:

@@ -27,7 +27,12 @@ def typical_scales(rows: Values) -> Values:
     integer = np.dtype(f"int{info.bits}")
     exponents = bits_as(abs(constant(rows)), integer) >> info.nmant
     present = (exponents > 0).sum(axis=-2, dtype=np.int32)
+    if xp is np:
+        place = rows.shape[-2] - 1 - present[..., None, :] // 4
+        found = np.take_along_axis(np.sort(exponents, axis=-2), place, axis=-2)[..., 0, :]
+        return power_of_two(bits_as(found << info.nmant, rows.dtype))
 
+    # XLA sorts slowly, so it finds the same exponent a bit at a time.
     def bisect(_: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
         found, bit = state
         reaching = (exponents >= (found + bit)[..., None, :]).sum(axis=-2, dtype=np.int32)

@@ -96,12 +96,16 @@ def _newton(
     xp, q = namespace(rows, weights), rows.shape[-1]
     lanes = rows.shape[:-2] or weights.shape[:-1]
     design, active = design_for(rows, lanes), weights > 0
-    all_active = xp is np and active.all()
+    counted = active.astype(weights.dtype) if xp is np and not active.all() else None
 
-    def where_active(values: Values, otherwise: float) -> Values:
-        return values if all_active else xp.where(weights > 0, values, otherwise)
+    def if_active(values: Values) -> Values:
+        """Zero in the rows of weight zero, whose z may be anything."""
+        if xp is not np:
+            return xp.where(weights > 0, values, 0)
+        # Much quicker than `where`. If it gives a NaN, `careful` takes the lane.
+        return values if counted is None else values * counted
 
-    lightest = where_active(weights, np.inf).min(axis=-1)
+    lightest = xp.where(active, weights, np.inf).min(axis=-1)
     identity = np.eye(q, dtype=bool).reshape(q, q, *[1] * len(lanes))
     unused = (identity & ~design.present[None]).astype(weights.dtype)
     smallest_square = float(np.finfo(weights.dtype).tiny) ** 0.5
@@ -109,7 +113,7 @@ def _newton(
 
     def step(state: _State) -> _State:
         z = 1 + design.times(state.multiplier)
-        sums, hessian = design.sums(where_active(weights / (z * z), 0))
+        sums, hessian = design.sums(if_active(weights / (z * z)))
         # sum(w g / z) = sum(w g z / z^2), so the gradient needs no pass of its own.
         gradient = sums + (hessian * state.multiplier[None]).sum(axis=1)
         hessian = hessian + unused
@@ -122,7 +126,7 @@ def _newton(
         def largest_fall() -> Values:
             # XLA would rather compute z again than keep it for a branch that is seldom taken.
             here = z if xp is np else 1 + design.times(state.multiplier)
-            return where_active(design.times(-direction) / here, -np.inf).max(axis=-1)
+            return if_active(design.times(-direction) / here).max(axis=-1)
 
         may_fall_far = running & (bound > _MAX_FALL**2)
         fall = when(_any(may_fall_far), largest_fall, lambda: bound)
@@ -155,7 +159,7 @@ def _newton(
     )
     multiplier = xp.where((end.status == CONVERGED)[None], end.multiplier, 0)
     tilt = design.times(multiplier)
-    value = where_active(weights * log1p(tilt), 0).sum(axis=-1)
+    value = (weights * log1p(if_active(tilt))).sum(axis=-1)
     unsettled = (end.status == NOT_CONVERGED) | ~xp.isfinite(value)
     return DualSolution(
         xp.where(unsettled, 0, xp.maximum(value, 0)),

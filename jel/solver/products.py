@@ -23,6 +23,9 @@ def weighted_gram(parts: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarra
 
     def of_block(block: slice) -> np.ndarray:
         root = roots[..., block]
+        if len(parts) == 1:
+            scaled = parts[0].mT[..., block] * root
+            return scaled @ scaled.mT
         scaled, start = np.empty((*root.shape[:-2], width, root.shape[-1])), 0
         for part in parts:
             stop = start + part.shape[-1]
