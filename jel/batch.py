@@ -174,20 +174,23 @@ def cpu_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_all_cores(
-    work: Callable[[T], Any], items: Iterable[T], spread: bool = True
-) -> Iterator[Any]:
+def worker_count() -> int:
+    """How many threads should hand work to JAX. One keeps an accelerator busy."""
+    return cpu_count() if jax.default_backend() == "cpu" else 1
+
+
+def on_all_cores(work: Callable[[T], Any], items: Iterable[T], alone: int | None) -> Iterator[Any]:
     """`map(work, items)`, in a thread for each CPU core, with few results waiting at a time.
 
-    The first item runs alone in the caller's thread, so that only one thread compiles.
+    The first `alone` items run in the caller's thread, so that only one thread compiles. With
+    None, they all do.
     """
-    items = iter(items)
-    workers = cpu_count() if spread and jax.default_backend() == "cpu" else 1
-    yield from map(work, itertools.islice(items, 1 if workers > 1 else None))
-    x64, errors = jax.enable_x64.value, np.geterr()
+    items, workers = iter(items), worker_count()
+    yield from map(work, itertools.islice(items, alone if workers > 1 else None))
+    x64 = jax.enable_x64.value
 
     def in_thread(item: T) -> Any:
-        with jax.enable_x64(x64), np.errstate(**errors):  # both are local to a thread
+        with jax.enable_x64(x64):  # it is local to a thread
             return work(item)
 
     pool, waiting = _pool(workers, os.getpid()), deque[Future[Any]]()
@@ -200,6 +203,22 @@ def on_all_cores(
             yield waiting.popleft().result()
     finally:
         wait([future for future in waiting if not future.cancel()])
+
+
+def started_ahead(streams: Iterable[Iterator[T]]) -> Iterator[Iterator[T]]:
+    """The streams in turn, while a thread works out the first item of the next one.
+
+    That item is the one that compiles, which keeps only one core busy.
+    """
+
+    def start(stream: Iterator[T]) -> Iterator[T]:
+        return itertools.chain(list(itertools.islice(stream, 1)), stream)
+
+    with ThreadPoolExecutor(2) as pool:
+        started = (pool.submit(start, stream) for stream in streams)
+        for current, _ in itertools.pairwise(itertools.chain(started, [None])):
+            assert current is not None
+            yield current.result()
 
 
 @functools.cache

@@ -16,11 +16,11 @@ from jel.batch import (
     chunk_size_for,
     chunks_in_a_span,
     concatenated,
-    cpu_count,
     in_chunks,
     lanes_in_numpy,
     on_all_cores,
     unchunked,
+    worker_count,
 )
 from jel.compiling import compiled, is_worth_optimising
 from jel.executors import on_numpy, to_numpy
@@ -29,6 +29,8 @@ from jel.progress import progress
 # An entry of a plain compiled function costs about this share of one in a replicate's solve.
 _PLAIN_SHARE = 1 / 16
 _CALL_ENTRIES = 2**13  # enough to hide the cost of a call, and too few for spare lanes to matter
+
+_compiled_kernels: set[Hashable] = set()
 
 
 def run_replicates(jobs: Sequence[Replicates], chunk_size: int | None = None) -> list[Any]:
@@ -66,7 +68,7 @@ def _in_numpy(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
 def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
     """A span of chunks at a time, on every CPU core."""
     chunk_size = chunk_size_for(job.size, job.count, chunk_size, job.reuse)
-    workers = cpu_count() if jax.default_backend() == "cpu" else 1
+    workers = worker_count()
     capacity = chunks_in_a_span(job.size, chunk_size)
     rounds = -(-job.count // (capacity * chunk_size * workers))
     span = chunk_size * -(-job.count // (rounds * chunk_size * workers))
@@ -80,9 +82,11 @@ def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
         outputs = _run_span(function, padded, np.int32(-(-len(indices) // chunk_size)))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(indices)], outputs)
 
-    # The first span is empty: it only compiles.
     indices = np.arange(job.count, dtype=np.int32)
-    return on_all_cores(run, np.split(indices, range(0, job.count, span)))
+    if (kernel := (_kind(function), capacity, chunk_size)) not in _compiled_kernels:
+        run(indices[:0])  # an empty span, so that only one thread compiles
+        _compiled_kernels.add(kernel)
+    return on_all_cores(run, np.split(indices, range(span, job.count, span)), alone=0)
 
 
 @jax.jit

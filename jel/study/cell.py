@@ -15,6 +15,7 @@ from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.inference.advice import require_enough_rows
 from jel.inference.running import chosen_calibration, require_instance, require_room
+from jel.keys import as_key
 from jel.likelihoods.base import Likelihood, as_moments
 from jel.solver.arrays import dot
 from jel.study.catalogue import Choice, Hotelling
@@ -73,7 +74,7 @@ def _shape(source: Source) -> tuple[int, int]:
     if source.n * source.p > MAX_ENTRIES:
         raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
     try:
-        data = jax.eval_shape(source.draw, jax.random.key(0))
+        data = jax.eval_shape(lambda: source.draw(as_key(0)))
     except TypeError as error:
         if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
             raise

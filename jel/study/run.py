@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 
+from jel.batch import started_ahead, worker_count
 from jel.inference.messages import warn
 from jel.progress import is_watched
 from jel.settings import whole_number
@@ -21,7 +22,7 @@ from jel.study.config import Study, read_study
 from jel.study.folder import Folder
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import add_totals, in_groups, run_cells
+from jel.study.tally import Totals, add_totals, in_groups, run_cells
 
 
 def run_study(
@@ -70,14 +71,23 @@ def run_study(
 
     shares = [cluster.own_share(cell.runs) for cell in study.cells]
     done = sum(len(share) for share, found in zip(shares, totals, strict=True) if found)
-    groups = in_groups({k: cell for k, cell in enumerate(study.cells) if not totals[k]})
+    groups = list(in_groups({k: cell for k, cell in enumerate(study.cells) if not totals[k]}))
+    streams: Iterator[Iterator[list[Totals]]] = (
+        run_cells(study, [study.cells[k] for k in group], shares[group[0]], local, chunk_size)
+        for group in groups
+    )
+    if len(local) == 1 and worker_count() > 1:
+        streams = started_ahead(streams)
     hidden = not (progress and jax.process_index() == 0 and is_watched())
     runs = sum(map(len, shares))
     with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=hidden) as bar:
         for group in groups:
             bar.set_description(f"cell {group[0] + 1}/{len(study.cells)}")
             start, cells = time.perf_counter(), [study.cells[place] for place in group]
-            own = run_cells(study, cells, shares[group[0]], local, chunk_size, bar.update)
+            own: list[Totals] = [{} for _ in cells]
+            for span in next(streams):
+                own = list(map(add_totals, own, span))
+                bar.update(sum(part["runs"] for part in span))
             parts = zip(*cluster.exchange(own), strict=True)
             seconds = round((time.perf_counter() - start) / len(group), 2)
             with _shared_failure():

@@ -104,9 +104,8 @@ def run_cells(
     runs: range,
     devices: Sequence[Any],
     chunk_size: int | None,
-    advance: Callable[[int], Any],
-) -> list[Totals]:
-    """The totals of these runs, for each cell of a group. `advance` is told of the runs done."""
+) -> Iterator[list[Totals]]:
+    """For each span of these runs, the totals of each cell of a group."""
     first, tests = cells[0], [_Test(study, cell) for cell in cells]
     draw = Partial(_drawer(first.source), _source_key(first.source, study.seed))
     entries, work = math.prod(first.shape), max(test.work for test in tests)
@@ -127,11 +126,8 @@ def run_cells(
             )
             return [_totals(outcome, study.levels) for outcome in outcomes]
 
-    totals: list[Totals] = [{} for _ in cells]
-    for parts in on_all_cores(run_span, range(0, len(runs), span), spread=len(devices) == 1):
-        totals = list(map(add_totals, totals, parts))
-        advance(sum(part["runs"] for part in parts))
-    return totals
+    starts = range(0, len(runs), span)
+    yield from on_all_cores(run_span, starts, alone=1 if len(devices) == 1 else None)
 
 
 def _totals(outcome: Outcome, levels: Sequence[float]) -> Totals:
