@@ -1,9 +1,10 @@
 """`python -m benchmarks.accuracy [PROBLEMS]`: plain EL on hard problems, against other methods.
 
-Every problem is solved alone and in a batch, half with columns scaled by up to 1e+-150. The
-hull verdict is checked by a linear program, or for near-boundary problems by their construction.
-Newton's method in 60 digits checks a sample of the values, and settles any dispute with the
-linear program, whose own tolerance is 1e-7. The exit code is 1 if anything is wrong.
+Every problem is solved alone and in a batch, by the kernel and in NumPy. Half have columns scaled
+by up to 1e+-150. The hull verdict is checked by a linear program, or for near-boundary problems by
+their construction. Newton's method in 60 digits checks a sample of the values, and settles any
+dispute with the linear program, whose own tolerance is 1e-7. The exit code is 1 if anything is
+wrong.
 """
 
 import math
@@ -17,6 +18,8 @@ from scipy.optimize import linprog
 
 import jel
 from benchmarks.timing import show
+from jel.executors import eagerly
+from jel.likelihoods.base import evaluate
 
 SHAPES = [(6, 1), (5, 3), (9, 6), (14, 2), (40, 5)]
 SAMPLED = 50  # one value in this many is checked
@@ -103,7 +106,9 @@ def check(family, count, rng):
         # Powers of two, so that scaling does not move a point off a face. Extreme scales go
         # straight to the careful solver, so half the problems are left as they are.
         problems[::2] *= 2.0 ** rng.integers(-498, 499, (count, 1, shape[1]))[::2]
-        found = np.stack([route(problems).statistic for route in (_alone, _batched)])
+        found = np.stack(
+            [_alone(problems).statistic, _batched(problems).statistic, *_in_numpy(problems)]
+        )
         disputed = ((np.isfinite(found) != inside) & ~np.isnan(found)).any(axis=0)
         wrong_hull, errors = np.sum(disputed & known), [0.0]
         for index in np.flatnonzero(disputed | (inside & (rng.random(count) < 1 / SAMPLED))):
@@ -122,6 +127,12 @@ def check(family, count, rng):
 
 _alone = jax.jit(lambda problems: jax.lax.map(jel.EL(), problems))
 _batched = jax.jit(lambda problems: jax.lax.map(jel.EL(), problems, batch_size=100))
+
+
+@eagerly()
+def _in_numpy(problems):
+    alone = [evaluate(jel.EL(), problem).statistic for problem in problems]
+    return alone, evaluate(jel.EL(), problems).statistic
 
 
 def hull_frequencies(count, rng):

@@ -53,6 +53,9 @@ def compiled(function: Callable[..., Any], optimise: bool, static: tuple[int, ..
 def _light_options() -> dict[str, Any]:
     """Those that this XLA knows. They come and go between its versions."""
     empty, known = jax.jit(lambda: None).lower(), {}
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        empty.compile(_LIGHT)
+        return _LIGHT
     for name, value in _LIGHT.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             empty.compile({name: value})

@@ -50,7 +50,12 @@ def on_numpy(*trees: Any) -> bool:
 
 def to_numpy(tree: Any) -> Any:
     """The pytree with NumPy arrays, which stay float64 whatever JAX's flag says."""
-    return jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
+
+
+def is_key(value: Any) -> bool:
+    """Whether it is one of JAX's typed keys, which NumPy cannot hold."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 @contextlib.contextmanager

@@ -75,6 +75,12 @@ class Settings:
             )
 
 
+def is_users_own(cls: type, method: str) -> bool:
+    """Whether a class outside jel defines the method that this class has."""
+    owner = next(base for base in cls.__mro__ if method in vars(base))
+    return not owner.__module__.startswith("jel.")
+
+
 def whole_number(name: str, value: Any, minimum: int, maximum: int = 2**31 - 1) -> int:
     """`value` as a Python integer, or an error that names it."""
     if isinstance(value, float) and value.is_integer():  # as in 1e4

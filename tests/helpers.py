@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import jel
+from jel.executors import eagerly, to_numpy
+from jel.likelihoods.base import evaluate
 
 ROOT = Path(__file__).parent.parent
 quiet = pytest.mark.filterwarnings("ignore::jel.JelWarning")
@@ -51,6 +53,14 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def in_numpy(likelihood, g, weights=None):
+    """The ratio from the NumPy executor. The moments and the weights may have lanes."""
+    with eagerly():
+        ratio = evaluate(to_numpy(likelihood), g, weights)
+    assert not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(ratio))
+    return ratio
 
 
 def stacked(function, batch):

@@ -17,7 +17,7 @@ from jel.executors import Values
 from jel.keys import as_key, checked_key, fold_in
 from jel.likelihoods.base import Likelihood, as_array, as_moments, finite_moments
 from jel.likelihoods.ratio import Ratio
-from jel.settings import Settings
+from jel.settings import Settings, is_users_own
 
 
 @jax.tree_util.register_dataclass
@@ -44,11 +44,11 @@ class Calibration(Settings, abc.ABC):
     """
 
     _time_series: ClassVar[bool] = False  # whether it allows for serial dependence by itself
-    _runs_in_numpy: ClassVar[bool] = False  # whether `null` and `_replicates` take NumPy arrays
+    _runs_in_numpy: ClassVar[bool] = False  # whether `null` takes NumPy arrays
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if "null" in vars(cls) and "_runs_in_numpy" not in vars(cls):
+        if is_users_own(cls, "null"):
             cls._runs_in_numpy = False  # a user's own is promised JAX arrays
 
     def __call__(self, likelihood: Likelihood, g: ArrayLike, key: int | Array = 0) -> Calibrated:
@@ -92,14 +92,13 @@ class MonteCarlo(Calibration):
     """
 
     chunk_size: int | None = field(default=None, kw_only=True, repr=False)
-    _runs_in_numpy = True
 
     def __post_init__(self) -> None:
         self._set_integer("chunk_size", 1, optional=True)
 
     @abc.abstractmethod
     def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
-        """A function from a replicate's index to its statistic and status."""
+        """A function from a replicate's index to its statistic and status, on either executor."""
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         replicates = self._replicates(*lax.stop_gradient((likelihood, g)), key)

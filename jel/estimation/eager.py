@@ -18,11 +18,11 @@ from jel.executors import to_numpy
 from jel.launching import call_in_lanes
 from jel.likelihoods.base import Likelihood, row_weights, safe_to_mix
 from jel.likelihoods.dual import DualLikelihood, with_pseudo_rows
-from jel.solver.arrays import dot, matvec, vecdot, vecmat, weighted_mean
+from jel.solver.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.solver.lanes import solve_in_numpy
 from jel.solver.status import CONVERGED
 
-_BESIDE = 1e-4  # standard errors
+_BESIDE = 1e-6  # standard errors
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,8 @@ class _ClosedForm(EagerSurface):
             return estimate.hessian
         # A balanced pseudo-row has no direction where the moments' mean is zero, and rounding
         # then decides its derivatives. The statistic is smooth, so look from either side.
-        aside = _BESIDE * self.frame.basis[:, 0]
+        rounding = eps(estimate.theta) * self.frame.size(estimate.theta)
+        aside = max(_BESIDE, rounding**0.5) * self.frame.basis[:, 0]
         sides = np.stack([estimate.theta - aside, estimate.theta + aside])
         return self.expansion(sides, np.ones(2), None).hessian.mean(axis=0)
 

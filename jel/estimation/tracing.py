@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.tree_util import Partial
 
-from jel.executors import Values
+from jel.executors import Values, is_key
 from jel.settings import Settings
 
 
@@ -82,8 +82,7 @@ def _embedded_values(jaxpr: Jaxpr) -> Iterator[bytes]:
 
 
 def _as_bytes(value: Any) -> bytes:
-    is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value).tobytes()
 
 
 def detached(function: Partial) -> Partial:

@@ -109,13 +109,16 @@ class Nulls:
     def _calibrated(
         self, calibration: Calibration, likelihood: Likelihood, samples: list[np.ndarray], key: Any
     ) -> list[Null]:
+        def of_alike(calibration: Calibration, samples: list[np.ndarray]) -> list[Null]:
+            calibration.check(likelihood, *samples[0].shape)
+            require_room(calibration, likelihood, *samples[0].shape)
+            return nulls_for(calibration, likelihood, samples, key)
+
         with eagerly():
             adapted = [calibration._adapted(likelihood, rows) for rows in samples]
-            if any(other is not calibration for other in adapted) and len(samples) > 1:
-                return [self._calibrated(calibration, likelihood, [g], key)[0] for g in samples]
-            adapted[0].check(likelihood, *samples[0].shape)
-            require_room(adapted[0], likelihood, *samples[0].shape)
-            return nulls_for(adapted[0], likelihood, samples, key)
+            if all(each is calibration for each in adapted):
+                return of_alike(calibration, samples)
+            return [of_alike(each, [rows])[0] for each, rows in zip(adapted, samples, strict=True)]
 
     def _owners(self) -> np.ndarray:
         """The row that each observation is a copy of."""

@@ -139,7 +139,7 @@ def nulls_for(
         return _simulated_nulls(calibration, likelihood, samples, key)
     ratios = ratios or [observed_ratio(likelihood, g) for g in samples]
     pairs = zip(samples, ratios, strict=True)
-    if calibration._runs_in_numpy and likelihood._runs_in_numpy:
+    if calibration._runs_in_numpy:
         return [calibration.null(likelihood, g, ratio, key) for g, ratio in pairs]
     return [to_numpy(null_given(calibration, likelihood, g, ratio, key)) for g, ratio in pairs]
 

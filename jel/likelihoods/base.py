@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jel.executors import Values, namespace, unfused
 from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.settings import Settings
+from jel.settings import Settings, is_users_own
 from jel.solver.arrays import centre, dot, matvec
 from jel.solver.columns import conditioned, conditioner, tamed
 
@@ -53,11 +53,9 @@ class Likelihood(Settings, abc.ABC):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # A built-in likelihood's shortcuts would bypass a user's own definition of its ratio.
-        if cls.__module__.startswith("jel."):
-            return
-        if vars(cls).keys() & {"ratio", "__call__"}:
+        if is_users_own(cls, "ratio") or is_users_own(cls, "__call__"):
             cls._runs_in_numpy = False
-        if "ratio" in vars(cls):
+        if is_users_own(cls, "ratio"):
             for name in ("_affine_invariant", "_mixes_rows", "_reweighted", "_flipped"):
                 setattr(cls, name, vars(Likelihood)[name])
 

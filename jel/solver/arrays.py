@@ -63,8 +63,9 @@ def by_rows(matrix: Values) -> Values:
 
 
 def by_columns(matrix: Values) -> Values:
-    """The matrix, stored column after column, which suits NumPy if the rows are many and short."""
-    return by_rows(matrix.mT).mT if namespace(matrix) is np else matrix
+    """The matrix, stored column after column if those are the longer."""
+    is_tall = matrix.shape[-2] >= matrix.shape[-1]
+    return by_rows(matrix.mT).mT if namespace(matrix) is np and is_tall else matrix
 
 
 def row_at(rows: Values, index: Values) -> Values:

@@ -128,7 +128,7 @@ def _line_search(r: Values, weights: Values, decrement: Values) -> tuple[Values,
     the objective still rises at s = 1. This takes the longest stretch at which it does.
     """
     xp = namespace(r)
-    fall = xp.maximum(0, -r.min(axis=-1, keepdims=True))
+    fall = abs(xp.minimum(0, r.min(axis=-1, keepdims=True)))  # never -0, which would divide to -inf
     # A row of tiny weight is unseen by Newton until its z is tiny: approach it in stages.
     stretches = xp.minimum(xp.asarray(_STRETCHES, r.dtype), 1e3 / fall)
     each = stretches[..., None]

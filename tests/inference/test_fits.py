@@ -43,7 +43,7 @@ def test_estimates_errors_and_probabilities(means):
     assert fit.overidentification is None
 
 
-def test_every_way_to_state_a_hypothesis_shares_one_compilation(means):
+def test_every_way_to_state_a_hypothesis(means):
     x, fit = means
     difference = x[:, 0] - x[:, 1]
     with compilations() as compiled:
@@ -64,7 +64,7 @@ def test_every_way_to_state_a_hypothesis_shares_one_compilation(means):
             assert result.statistic == pytest.approx(direct.el(rows), rel=1e-8)
             assert result.pvalue == pytest.approx(stats.chi2.sf(direct.el(rows), df), rel=1e-6)
         fit.confint()
-    assert len(compiled) <= 1  # the version for hard problems, for the hypothesis outside the hull
+    assert compiled == []
 
 
 def test_a_smooth_function_and_an_unbounded_interval(means):

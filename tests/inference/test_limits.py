@@ -31,13 +31,13 @@ def test_a_request_that_cannot_fit_is_refused(rng, shape, method, message):
 
 
 @quiet
-def test_many_sizes_share_a_few_compilations(rng):
+def test_new_sizes_compile_nothing(rng):
     with compilations() as compiled:
         results = {
             n: jel.mean_test(x := rng.normal(size=(n, 2)), 0, jel.AdjustedEL())
             for n in range(20, 320, 3)
         }
-    assert len(compiled) <= 3
+    assert compiled == []
     assert results[317].statistic == pytest.approx(direct.adjusted(x, np.log(317) / 2))
     assert results[317].ratio.probabilities.shape == (318,)
     assert results[317].ratio.probabilities.sum() == pytest.approx(1)

@@ -12,6 +12,7 @@ from jel import Status
 from jel.solver import careful
 from jel.solver.arrays import log1p
 from tests import direct
+from tests.helpers import in_numpy
 
 ROWS = 12
 
@@ -38,9 +39,29 @@ def with_own_rows(g, weights):
     )
 
 
-@pytest.fixture(params=[jel.EL(), with_shared_rows, with_own_rows], ids=["one", "shared", "own"])
+def numpy_alone(g, weights):
+    return in_numpy(jel.EL(), g, weights)
+
+
+def numpy_shared(g, weights):
+    return first_lane(in_numpy(jel.EL(), g, np.stack([weights] * 9)))
+
+
+def numpy_own(g, weights):
+    return first_lane(in_numpy(jel.EL(), np.stack([g, -g]), weights))
+
+
+def first_lane(ratio):
+    return jax.tree.map(lambda x: x[0] if x.ndim else x, ratio)
+
+
+KERNELS = {"one": jel.EL(), "shared": with_shared_rows, "own": with_own_rows}
+ROUTES = KERNELS | {route.__name__: route for route in (numpy_alone, numpy_shared, numpy_own)}
+
+
+@pytest.fixture(params=ROUTES)
 def solve(request):
-    return lambda g, weights=None: request.param(*padded(g, weights))
+    return lambda g, weights=None: ROUTES[request.param](*padded(g, weights))
 
 
 @pytest.mark.parametrize(
@@ -97,8 +118,9 @@ def test_a_face_of_the_hull_is_outside(solve, rng):
         ([-1, 1, 2], [0, 0, 0]),
     ],
 )
-def test_invalid_input_has_no_value(solve, g, weights):
-    ratio = solve(g, weights)
+@pytest.mark.parametrize("route", KERNELS)
+def test_invalid_input_has_no_value(route, g, weights):
+    ratio = KERNELS[route](*padded(g, weights))
     assert ratio.status == Status.INVALID_INPUT
     assert np.isnan(ratio.statistic)
     assert np.isnan(ratio.probabilities).all()
@@ -109,6 +131,10 @@ def test_running_out_of_steps_gives_no_number(monkeypatch):
     ratio = jel.EL()(np.array([-1e-8, *range(1, 37)]))  # a shape that nothing else compiles
     assert ratio.status == Status.NOT_CONVERGED
     assert np.isnan(ratio.statistic)
+    with pytest.warns(jel.JelWarning, match="the solver failed"):
+        assert np.isnan(
+            jel.mean_test(np.random.default_rng(0).permutation([-1e-30, *range(1, 37)])).pvalue
+        )
 
 
 @pytest.mark.parametrize(("n", "q"), [(8, 3), (30, 6), (70, 26)])
@@ -120,6 +146,7 @@ def test_a_batch_agrees_with_a_linear_program_and_a_direct_solver(rng, n, q):
     expected = np.array([direct.el(g) for g in batch])
     assert 0 < np.isinf(expected).sum() < len(batch)
     np.testing.assert_allclose(jax.jit(jax.vmap(jel.EL()))(batch).statistic, expected, rtol=1e-9)
+    np.testing.assert_allclose(in_numpy(jel.EL(), batch).statistic, expected, rtol=1e-9)
 
 
 def test_counts_on_shared_rows_equal_repeated_rows(rng):
