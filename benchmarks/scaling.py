@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 import jel
 from benchmarks.speed import jels_draws
-from benchmarks.timing import duration, show, timed
+from benchmarks.timing import duration, show, steady, timed
 from jel.calibration.draws import random_counts, random_signs
 from jel.solver.penalized import solve_penalized
 
@@ -99,7 +99,7 @@ def arithmetic():
         ("sign flips", (100, 5000), jel.PenalizedEL(), jel.SignFlip(999), flip_operations),
     ]:
         x = rng.normal(size=shape)
-        seconds = timed(lambda: jel.mean_test(x, 0, likelihood, calibration)).seconds
+        seconds = steady(lambda: jel.mean_test(x, 0, likelihood, calibration))[0].seconds
         rate = operations(x) * calibration.replicates / seconds
         rows.append([f"{name} {shape}", f"{rate / 1e9:.1f}", f"{rate / peak:.0%}"])
     show(

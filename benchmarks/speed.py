@@ -8,7 +8,7 @@ import numpy as np
 
 import jel
 from benchmarks import peers
-from benchmarks.timing import duration, in_turns, require_agreement, show, timed, versus
+from benchmarks.timing import duration, in_turns, require_agreement, show, steady, timed, versus
 from jel.calibration.draws import random_counts, random_signs
 
 RNG = np.random.default_rng(0)
@@ -30,7 +30,7 @@ def bootstrap():
         (1000, 20, 2000),
     ]:
         x = RNG.normal(size=(n, q))
-        ours = timed(lambda: jel.mean_test(x, calibration=jel.Bootstrap(count)))
+        ours, first = steady(lambda: jel.mean_test(x, calibration=jel.Bootstrap(count)))
         each, loop, melt = ours.seconds / count, None, None
         if peers.has("melt"):
             theirs = peers.melt("bootstrap", x, count)
@@ -51,12 +51,13 @@ def bootstrap():
                 duration(each),
                 versus(melt, each),
                 versus(loop, each),
+                duration(first / count),
                 duration(ours.compile_seconds),
             ]
         )
     show(
         "A bootstrap replicate",
-        ["(n, q)", "jel", "melt, 2 threads", "statsmodels loop", "compiling"],
+        ["(n, q)", "jel", "melt, 2 threads", "statsmodels loop", "in a first call", "compiling"],
         rows,
     )
     if ratios:
@@ -95,7 +96,7 @@ def penalized():
     rows = []
     for n, p in [(40, 80), (200, 400), (100, 5000)]:
         x = RNG.normal(size=(n, p))
-        ours = timed(lambda: jel.mean_test(x, 0, jel.PenalizedEL()))
+        ours, first = steady(lambda: jel.mean_test(x, 0, jel.PenalizedEL()))
         each, signs, cvxpy = ours.seconds / 999, jels_draws(random_signs, n, 30), None
         dense = timed(lambda: [peers.dense_newton(x * s[:, None]) for s in signs])
         require_agreement(ours.answer.null_distribution[:30], dense.answer, 1e-9)
@@ -109,11 +110,14 @@ def penalized():
                 duration(each),
                 versus(dense.seconds / 30, each),
                 versus(cvxpy, each),
+                duration(first / 999),
                 duration(ours.compile_seconds),
             ]
         )
     show(
-        "A sign flip of penalized EL", ["(n, p)", "jel", "dense Newton", "cvxpy", "compiling"], rows
+        "A sign flip of penalized EL",
+        ["(n, p)", "jel", "dense Newton", "cvxpy", "in a first call", "compiling"],
+        rows,
     )
 
 
@@ -147,8 +151,8 @@ def intervals():
     x = RNG.normal(size=(500, 10))
     y = x.sum(axis=1) + RNG.normal(size=500)
     frame = {"y": y, **{f"x{j}": x[:, j] for j in range(10)}}
-    fit = timed(lambda: jel.glm("y ~ .", frame))
-    ours, melt, loop, gap = timed(lambda: np.asarray(fit.answer.confint())), None, *["skipped"] * 2
+    fit = jel.glm("y ~ .", frame)
+    ours, melt, loop, gap = timed(lambda: np.asarray(fit.confint()), 9), None, *["skipped"] * 2
     widths = np.diff(ours.answer, axis=1)
     if peers.has("melt"):
         theirs = peers.melt("intervals", np.column_stack([y, x]))
@@ -166,11 +170,10 @@ def intervals():
         versus(melt, ours.seconds),
         gap,
         loop,
-        duration(fit.compile_seconds),
     ]
     show(
         "All 11 intervals, n = 500 (statsmodels timed on one)",
-        ["jel", "melt", "melt's ends differ by", "statsmodels", "compiling"],
+        ["jel", "melt", "melt's ends differ by", "statsmodels"],
         [row],
     )
 

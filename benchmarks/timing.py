@@ -26,6 +26,23 @@ def timed(call, rounds=3, repeats=1):
     return Timing(min(times[1:]), answer, max(times[0] - min(times[1:]), 0))
 
 
+def steady(call, most=100):
+    """The `Timing` in a loop, once jel has come to compile the call, and the first call's time."""
+    compilations, times = [], []
+
+    def listen(event, *_, **__):
+        compilations.extend([event] if event.endswith("backend_compile_duration") else [])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    while not compilations and len(times) < most:
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    found = timed(call)
+    return found._replace(compile_seconds=max(times) - found.seconds), times[0]
+
+
 def in_turns(calls, rounds, repeats=1):
     """A `Timing` of each call. They take turns, so that a noisy spell slows them all."""
     found = [[timed(call, 1, repeats) for call in calls] for _ in range(rounds)]

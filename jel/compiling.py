@@ -18,9 +18,9 @@ _LIGHT: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-# A job of more entries than this takes about as long as optimising a kernel for it.
-LONG_JOB = 2**24
-# Short jobs of one kind that add up to this many are taken to be a loop, which will go on.
+# Up to this many entries, a job in NumPy takes under a second or so.
+LONG_JOB = 2**23
+# Shorter jobs of one kind that add up to this many are taken to be a loop, which will go on.
 LONG_LOOP = 2**22
 _MOST_KINDS = 4096
 
@@ -28,8 +28,8 @@ _work_done = Counter[Hashable]()
 
 
 def is_short(entries: int) -> bool:
-    """Whether a job that touches this many array entries would be over before it was optimised."""
-    return entries <= LONG_JOB
+    """Whether an unoptimised kernel would finish this many entries before XLA had optimised it."""
+    return entries <= 2 * LONG_JOB
 
 
 def is_worth_optimising(kind: Hashable, entries: int) -> bool:
@@ -38,7 +38,7 @@ def is_worth_optimising(kind: Hashable, entries: int) -> bool:
         _work_done.clear()
     earlier = _work_done[kind]
     _work_done[kind] += entries
-    return earlier > LONG_LOOP or not is_short(entries)
+    return earlier > LONG_LOOP or entries > LONG_JOB
 
 
 @functools.cache

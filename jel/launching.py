@@ -40,14 +40,13 @@ def run_replicates(jobs: Sequence[Replicates], chunk_size: int | None = None) ->
     progress, and Ctrl-C stops it.
     """
     total = sum(job.count for job in jobs)
-    stays = on_numpy(jobs) and not is_worth_optimising(
-        _kind(jobs[0].function), total * jobs[0].size
-    )
+    kind, entries = _kind(jobs[0].function), total * jobs[0].size
+    run = _in_numpy if on_numpy(jobs) and not is_worth_optimising(kind, entries) else _compiled
     results = []
     with progress(total, "replicates") as advance:
         for job in jobs:
             parts = []
-            for part in (_in_numpy if stays else _compiled)(job, chunk_size):
+            for part in run(job, chunk_size):
                 parts.append(part)
                 advance(len(jax.tree.leaves(part)[0]))
             results.append(concatenated(parts))

@@ -7,8 +7,9 @@ import numpy as np
 
 from jel.executors import Values, namespace
 from jel.models.base import Setup, least_squares, require_independent
+from jel.models.glm_checks import require_overlap, require_residuals
 from jel.models.index import IndexModel
-from jel.models.links import LINKS
+from jel.models.links import LINKS, Curve
 
 # The first link of a family is its default.
 FAMILIES = {
@@ -51,12 +52,7 @@ class GLM(IndexModel):
         """Each row's log likelihood, or one of three derivatives in the linear predictor."""
         xp, link = namespace(eta, y), LINKS[self.link]
         if self.family == "gaussian":
-            error = y - link.mean(eta, 0)
-            if order == 0:
-                return -(error**2) / 2
-            slope, last = link.mean(eta, 1), link.mean(eta, order)
-            earlier = (0.0, slope**2, 3 * slope * link.mean(eta, 2))[order - 1]
-            return -earlier if isinstance(last, float) and last == 0 else error * last - earlier
+            return _normal_log_likelihood(link.mean, eta, y, order)
         # A term with no weight is left out, so it cannot turn the rest into NaN.
         successes = y * link.log_mean(xp.where(y > 0, eta, 1), order)
         if self.family == "binomial":
@@ -89,10 +85,12 @@ class GLM(IndexModel):
         params = self._maximise(least_squares(x, level - offset, weights), y, x, offset, weights)
         eta = x @ params + offset
         _, scores, _, mean = self._scoring(eta, y)
-        if self.family != "gaussian":
-            _require_overlap(self, x, y, weights * scores, names)
+        if self.family != "gaussian" and self.link not in ("identity", "sqrt") and (y == 0).any():
+            has_ceiling = self.family == "binomial" and self.link != "log"
+            sides = np.where(y == 0, -1.0, 1.0 * ((y == 1) & has_ceiling))
+            require_overlap(x, sides, weights * scores, names)
         self._require_range(eta, level, scores, mean)
-        _require_residuals(x, y, mean)
+        require_residuals(x, y, mean)
         dispersion = None
         if self.family == "quasipoisson":
             dispersion = float(weights @ ((y - mean) ** 2 / mean) / (weights.sum() - len(names)))
@@ -158,58 +156,14 @@ class GLM(IndexModel):
             )
 
 
-def _require_overlap(
-    model: GLM, x: np.ndarray, y: np.ndarray, scores: np.ndarray, names: list[str]
-) -> None:
-    """Refuse data for which some direction raises the likelihood for ever (a linear program)."""
-    if model.link in ("identity", "sqrt") or not (y == 0).any():
-        return
-    # Rows at an end of the range may be pushed further that way. The rest must stay where they are.
-    sides = np.where(
-        y == 0, -1.0, 1.0 * (y == 1) * (model.family == "binomial" and model.link != "log")
-    )
-    scaled = x / np.abs(x).max(axis=0)
-    if _scores_balance(scaled, sides, scores):
-        return
-    from scipy.optimize import linprog
-
-    free, held = (scaled * sides[:, None])[sides != 0], scaled[sides == 0]
-    if len(held) and np.linalg.matrix_rank(held) == x.shape[1]:
-        return
-    found = linprog(
-        -free.sum(axis=0), -free, np.zeros(len(free)), held, np.zeros(len(held)), (-1, 1)
-    )
-    if found.status == 0 and (free @ found.x).max() > 1e-6 * (1 + 1e6 * -(free @ found.x).min()):
-        involved = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(found.x) > 1e-6))
-        raise ValueError(
-            f"the data are separated: a combination of {involved} predicts the response perfectly "
-            "in some rows, so the estimate is infinite. Drop or merge those terms"
-        )
-
-
-def _scores_balance(x: np.ndarray, sides: np.ndarray, scores: np.ndarray) -> bool:
-    """Whether the fit itself rules separation out, which spares the linear program.
-
-    It does if some combination of the rows is zero in which each row at an end of the range has
-    the sign of its side. The scores nearly are one, and a small correction makes them exact.
-    """
-    at_an_end, sizes = sides != 0, np.abs(scores)
-    if not np.isfinite(scores).all():
-        return False
-    correction = x @ least_squares(x, np.sign(scores), sizes)
-    corrected = sides * (scores - sizes * correction)
-    is_small = np.abs(correction).max() < 0.5
-    return bool(is_small and corrected[at_an_end].min() > 1e-8 * sizes.max())
-
-
-def _require_residuals(x: np.ndarray, y: np.ndarray, mean: np.ndarray) -> None:
-    """Refuse a fit in which some coefficient rests only on rows that it fits exactly."""
-    inexact = np.abs(y - mean) > 1e-13 * np.abs(y).max() * np.sqrt(len(y))
-    scaled = x[inexact] / np.abs(x).max(axis=0)
-    if not inexact.any():
-        raise ValueError("the model fits every row exactly, so there is no variation to measure")
-    if np.linalg.matrix_rank(scaled) < x.shape[1]:
-        raise ValueError(
-            f"of the rows used, row {np.argmin(inexact)} is fitted exactly by a coefficient that "
-            "no other row varies about, as with a factor level seen once. Drop or merge it"
-        )
+def _normal_log_likelihood(mean: Curve, eta: Values, y: Values, order: int) -> Values:
+    """`-(y - mean)^2 / 2`, or a derivative of it."""
+    error = y - mean(eta, 0)
+    if order == 0:
+        return -(error**2) / 2
+    slope = mean(eta, 1)
+    if order == 1:
+        return error * slope
+    if order == 2:
+        return error * mean(eta, 2) - slope**2
+    return error * mean(eta, 3) - 3 * slope * mean(eta, 2)

@@ -11,7 +11,7 @@ import jel
 from jel import models
 from jel.calibration.draws import random_counts
 from jel.inference import inversion
-from jel.models import glm
+from jel.models import glm, glm_checks
 from tests import direct
 from tests.helpers import compilations, python, quiet
 
@@ -144,6 +144,6 @@ def test_the_scores_rule_out_separation_only_where_the_linear_program_does(rng, 
     designs = np.concatenate([np.ones((60, 12, 1)), rng.integers(-2, 3, (60, 12, 2))], axis=2)
     responses = 1.0 * (designs[..., 1] + rng.logistic(size=(60, 12)) * 0.6 > 0)
     quick = list(map(verdict, designs, responses))
-    monkeypatch.setattr(glm, "_scores_balance", lambda *_: False)
+    monkeypatch.setattr(glm_checks, "_scores_balance", lambda *_: False)
     assert quick == list(map(verdict, designs, responses))
     assert 10 < sum(quick) < 50

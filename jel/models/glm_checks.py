@@ -1,0 +1,58 @@
+"""Data on which a regression has no estimate, or nothing to measure its error by."""
+
+import numpy as np
+
+from jel.models.base import least_squares
+
+
+def require_overlap(x: np.ndarray, sides: np.ndarray, scores: np.ndarray, names: list[str]) -> None:
+    """Refuse data for which some direction raises the likelihood for ever (a linear program).
+
+    `sides` is -1 or 1 for a row at an end of the response's range, which may be pushed further
+    that way, and 0 for the rest, which must stay where they are. `scores` are at the best fit.
+    """
+    scaled = x / np.abs(x).max(axis=0)
+    if _scores_balance(scaled, sides, scores):
+        return
+    from scipy.optimize import linprog
+
+    free, held = (scaled * sides[:, None])[sides != 0], scaled[sides == 0]
+    if len(held) and np.linalg.matrix_rank(held) == x.shape[1]:
+        return
+    found = linprog(
+        -free.sum(axis=0), -free, np.zeros(len(free)), held, np.zeros(len(held)), (-1, 1)
+    )
+    if found.status == 0 and (free @ found.x).max() > 1e-6 * (1 + 1e6 * -(free @ found.x).min()):
+        involved = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(found.x) > 1e-6))
+        raise ValueError(
+            f"the data are separated: a combination of {involved} predicts the response perfectly "
+            "in some rows, so the estimate is infinite. Drop or merge those terms"
+        )
+
+
+def _scores_balance(x: np.ndarray, sides: np.ndarray, scores: np.ndarray) -> bool:
+    """Whether the fit itself rules separation out, which spares the linear program.
+
+    It does if some combination of the rows is zero in which each row at an end of the range has
+    the sign of its side. The scores nearly are one, and a small correction makes them exact.
+    """
+    at_an_end, sizes = sides != 0, np.abs(scores)
+    if not np.isfinite(scores).all():
+        return False
+    correction = x @ least_squares(x, np.sign(scores), sizes)
+    corrected = sides * (scores - sizes * correction)
+    is_small = np.abs(correction).max() < 0.5
+    return bool(is_small and corrected[at_an_end].min() > 1e-8 * sizes.max())
+
+
+def require_residuals(x: np.ndarray, y: np.ndarray, mean: np.ndarray) -> None:
+    """Refuse a fit in which some coefficient rests only on rows that it fits exactly."""
+    inexact = np.abs(y - mean) > 1e-13 * np.abs(y).max() * np.sqrt(len(y))
+    scaled = x[inexact] / np.abs(x).max(axis=0)
+    if not inexact.any():
+        raise ValueError("the model fits every row exactly, so there is no variation to measure")
+    if np.linalg.matrix_rank(scaled) < x.shape[1]:
+        raise ValueError(
+            f"of the rows used, row {np.argmin(inexact)} is fitted exactly by a coefficient that "
+            "no other row varies about, as with a factor level seen once. Drop or merge it"
+        )
