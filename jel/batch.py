@@ -205,20 +205,24 @@ def on_all_cores(work: Callable[[T], Any], items: Iterable[T], alone: int | None
         wait([future for future in waiting if not future.cancel()])
 
 
-def started_ahead(streams: Iterable[Iterator[T]]) -> Iterator[Iterator[T]]:
-    """The streams in turn, while a thread works out the first item of the next one.
+def started_ahead(streams: Iterable[tuple[Iterator[T], bool]]) -> Iterator[Iterator[T]]:
+    """The streams in turn, while a thread works out the first item of the next, if it is marked.
 
-    That item is the one that compiles, which keeps only one core busy.
+    That item is the one that compiles, which keeps only one core busy. Nothing can interrupt the
+    thread, so mark only streams whose first item is short.
     """
 
     def start(stream: Iterator[T]) -> Iterator[T]:
         return itertools.chain(list(itertools.islice(stream, 1)), stream)
 
-    with ThreadPoolExecutor(2) as pool:
-        started = (pool.submit(start, stream) for stream in streams)
-        for current, _ in itertools.pairwise(itertools.chain(started, [None])):
-            assert current is not None
-            yield current.result()
+    pool, started = ThreadPoolExecutor(2), None
+    try:
+        for (stream, _), following in itertools.pairwise([*streams, (iter(()), False)]):
+            current, (later, is_marked) = started, following
+            started = pool.submit(start, later) if is_marked else None
+            yield stream if current is None else current.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @functools.cache

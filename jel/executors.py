@@ -103,6 +103,12 @@ def take_lanes(tree: T, chosen: np.ndarray | int) -> T:
     return jax.tree.map(lambda leaf: leaf[chosen], tree)
 
 
+def put_lanes(tree: T, chosen: np.ndarray, some: T) -> None:
+    """Overwrite those lanes."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(some), strict=True):
+        whole[chosen] = part
+
+
 def when(condition: Values, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`lax.cond`, for a single condition."""
     if namespace(condition) is np:

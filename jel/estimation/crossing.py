@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.estimation.eager import EagerSurface
-from jel.estimation.problem import Expansion
+from jel.estimation.problem import Expansion, lagrangian
 from jel.estimation.restrictions import Restriction
 from jel.executors import take_lanes
 from jel.solver.arrays import matvec, norm, vecdot, vecmat
@@ -65,11 +65,7 @@ def _step(
     heights: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The step in the frame and the change in t. NaN unless the model is a rising valley."""
-    across, mixing = constraint.normals(theta)
-    slope = matvec(mixing, vecmat(here.gradient, across))
-    hessian = here.hessian - constraint.curvature(theta, slope)
-    crossing = across @ across.mT
-    along = np.eye(theta.shape[-1]) - crossing
+    hessian, _, (across, mixing), crossing, along = lagrangian(here, constraint, theta)
     reduced = along @ hessian @ along + crossing
 
     def to_the_floor(change: np.ndarray, gradient: np.ndarray | float) -> np.ndarray:

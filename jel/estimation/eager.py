@@ -16,7 +16,7 @@ from jel.estimation.search import Point
 from jel.estimation.traced import TracedProblem, TracedSurface
 from jel.executors import to_numpy
 from jel.launching import call_in_lanes
-from jel.likelihoods.base import Likelihood, row_weights, safe_to_mix
+from jel.likelihoods.base import Likelihood, as_moments, row_weights, safe_to_mix
 from jel.likelihoods.dual import DualLikelihood, with_pseudo_rows
 from jel.solver.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.solver.lanes import solve_in_numpy
@@ -98,14 +98,14 @@ class EagerSurface:
         # With weights of one, the fit and its bootstrap share a compilation.
         counts = None if self.likelihood.time_series else np.broadcast_to(weights, (len(theta), n))
         offset = np.zeros(q) if self.offset is None else self.offset
-        moments = Partial(_less, TracedProblem(self.equations.traced(), self.likelihood), offset)
+        moments = Partial(_less, self.equations.traced(), offset)
         shared = TracedSurface(TracedProblem(moments, self.likelihood), self.frame)
         size = n * q * theta.shape[-1]
         return call_in_lanes(function, shared, (theta, reach, counts), size, solves=True)
 
 
-def _less(problem: TracedProblem, offset: Array, theta: Array) -> Array:
-    return problem.rows(theta) - offset[None]
+def _less(moments: Partial, offset: Array, theta: Array) -> Array:
+    return as_moments(moments(theta)).astype(theta.dtype) - offset[None]
 
 
 def _traced_expansion(surface: TracedSurface, theta: Array, reach: Array, counts: Any) -> Expansion:
@@ -224,17 +224,25 @@ class _PseudoRows(NamedTuple):
         lam: np.ndarray,
         masses: np.ndarray,
     ) -> Derivatives:
-        """The product rule, from the derivatives with the multiples held still and their own."""
+        """The derivatives when the multiples change too, from those with them `held` still.
+
+        Pseudo-row k is `c_k m`, with m the mean. By the product rule its derivative gains
+        `outer(m, grad c_k)`, and the Hessian of `lam'(c_k m)` gains `(lam'm) Hessian(c_k)` and the
+        outer products, both ways round, of `grad c_k` and `grad(lam'm)`.
+        """
         (gradients, hessians), count = changes, self.weights.shape[-1]
         own_masses, tilt = masses[:, count:], vecdot(mean, lam)[:, None, None]
-        drift = vecmat(own_masses, gradients)
-        cross = drift[:, :, None] * weighted_mean(held.tilts[:, :count], self.weights)[:, None, :]
-        bend = np.einsum("lk,lkij->lij", own_masses, hessians)
+        summed_gradients = vecmat(own_masses, gradients)
+        cross = (
+            summed_gradients[:, :, None]
+            * weighted_mean(held.tilts[:, :count], self.weights)[:, None, :]
+        )
+        summed_hessians = np.einsum("lk,lkij->lij", own_masses, hessians)
         tilts = np.concatenate([held.tilts[:, :count], held.tilts[:, count:] + tilt * gradients], 1)
         return Derivatives(
             tilts,
-            held.total + mean[:, :, None] * drift[:, None, :],
-            held.curvature + tilt * bend + cross + cross.mT,
+            held.total + mean[:, :, None] * summed_gradients[:, None, :],
+            held.curvature + tilt * summed_hessians + cross + cross.mT,
         )
 
 

@@ -116,6 +116,30 @@ class Constraint(abc.ABC):
         return self.frame
 
 
+class Lagrangian(NamedTuple):
+    """The statistic's curvature under a constraint, and the constraint's local geometry."""
+
+    hessian: Values
+    slope: Values  # of the least statistic, as the constraint's value changes
+    normals: Normals
+    crossing: Values  # the projection onto the normals
+    along: Values  # the projection onto the directions that keep to the constraint
+
+
+def lagrangian(expansion: Expansion, constraint: Constraint, theta: Values) -> Lagrangian:
+    """At theta, with the multipliers that best explain the gradient there."""
+    across, mixing = normals = constraint.normals(theta)
+    slope = matvec(mixing, vecmat(expansion.gradient, across))
+    crossing = dot(across, across.mT)
+    return Lagrangian(
+        hessian=expansion.hessian - constraint.curvature(theta, slope),
+        slope=slope,
+        normals=normals,
+        crossing=crossing,
+        along=namespace(theta).eye(theta.shape[-1], dtype=theta.dtype) - crossing,
+    )
+
+
 class _Projection(NamedTuple):
     theta: Values
     remaining: Values  # the distance before the last step, over its rounding error

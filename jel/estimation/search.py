@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.estimation.problem import Constraint, Frame, Surface
+from jel.estimation.problem import Constraint, Frame, Surface, lagrangian
 from jel.executors import Values, by_lane, iterate, namespace
 from jel.solver.arrays import dot, eps, matvec, norm, vecdot, vecmat
 from jel.solver.linalg import lapack
@@ -164,13 +164,9 @@ def _point_at(
     surface: Surface, constraint: Constraint, theta: Values, reach: Values, hint: Any
 ) -> Point:
     xp, found = namespace(theta), surface.expansion(theta, reach, hint)
-    across, mixing = constraint.normals(theta)
-    slope = matvec(mixing, vecmat(found.gradient, across))
-    hessian = found.hessian - constraint.curvature(theta, slope)
+    hessian, slope, _, crossing, along = lagrangian(found, constraint, theta)
     usable = xp.isfinite(hessian).all(axis=(-2, -1)) & xp.isfinite(found.gradient).all(axis=-1)
 
-    crossing = dot(across, across.mT)
-    along = xp.eye(theta.shape[-1], dtype=theta.dtype) - crossing
     # Across the constraint there is no step to take, so any positive curvature will do.
     filler = xp.where(usable, abs(hessian).max(axis=(-2, -1)), 0) + eps(theta) ** 2
     reduced = dot(along, dot(hessian, along)) + filler[..., None, None] * crossing

@@ -6,7 +6,7 @@ _FAR = 1e6  # standard errors at which an interval that has not closed is taken 
 
 
 class Bracket:
-    """Newton's method on the root of the profile, which is nearly linear, inside a bracket."""
+    """Newton's method on the profile's square root, which is nearly linear, inside a bracket."""
 
     def __init__(self, height: float, theta: np.ndarray, heading: np.ndarray) -> None:
         self.goal, self.t = np.sqrt(height), np.sqrt(height)

@@ -8,7 +8,7 @@ import numpy as np
 from jel.estimation.crossing import Crossing, find_crossings
 from jel.estimation.eager import EagerSurface
 from jel.estimation.restrictions import Restriction, restriction
-from jel.executors import by_lane, take_lanes
+from jel.executors import by_lane, put_lanes, take_lanes
 from jel.inference.bracket import Bracket
 from jel.inference.profiler import in_groups, search_from
 from jel.inference.targets import Target
@@ -59,11 +59,6 @@ class Found(NamedTuple):
     status: np.ndarray
     slope: np.ndarray  # in t
     theta: np.ndarray
-
-    def put(self, places: np.ndarray, some: "Found") -> None:
-        """Overwrite these lanes."""
-        for whole, part in zip(self, some, strict=True):
-            whole[places] = part
 
 
 @dataclass(frozen=True)
@@ -129,7 +124,7 @@ class Rays:
             )
         if self._may_have_valleys():
             best = _better(best, self._scattered(far, ones, best.theta))
-        found.put(is_far, best)
+        put_lanes(found, is_far, best)
         return found
 
     def _walked(self, lanes: np.ndarray) -> Found:
@@ -177,8 +172,10 @@ class Rays:
             closing = np.abs(found.statistic - goals) < 1e-3 * goals
             if closing.any() and self._may_have_valleys():
                 near = take_lanes(found, closing)
-                found.put(
-                    closing, _better(near, self._scattered(rays[closing], t[closing], near.theta))
+                put_lanes(
+                    found,
+                    closing,
+                    _better(near, self._scattered(rays[closing], t[closing], near.theta)),
                 )
             for k, place in enumerate(places):
                 brackets[place].update(found.statistic[k], found.slope[k], found.theta[k])

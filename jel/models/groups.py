@@ -22,8 +22,8 @@ class _Groups(IndexModel):
 
     def _design(self, data: Stacked, params: Values) -> tuple[Values, Values]:
         _, groups = data
-        numbers = namespace(params).arange(params.shape[-1], dtype=groups.dtype)
-        members = (numbers[:, None] == groups[None]).astype(params.dtype).T
+        numbers = namespace(params).arange(params.shape[-1], dtype=params.dtype)
+        members = (numbers[:, None] == groups[None].astype(params.dtype)).astype(params.dtype).T
         return members, members
 
     def _residuals(self, index: Values, data: Stacked, order: int) -> Values:

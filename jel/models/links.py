@@ -81,6 +81,7 @@ def _log_normal(eta: Values, order: int) -> Values:
 
 def _log_gumbel(eta: Values, order: int) -> Values:
     xp = namespace(eta)
+    eta = xp.minimum(eta, 10)  # every order is 0 from here on, and further out would be 0 * inf
     hazard = xp.exp(eta)
     mean = -xp.expm1(-hazard)
     if order == 0:

@@ -54,6 +54,8 @@ class StandardizedMoments(Model):
 
 def _standardized(params: Values, data: Values) -> list[Values]:
     count = params.shape[-1] // 2
+    if count > 1 and data.shape[1:] != (count,):
+        raise ValueError(f"this model takes {count} columns; the data have shape {data.shape}")
     columns, deviations = data.reshape(-1, count).T, namespace(params).sqrt(params[..., count:-1])
     return [(columns[j] - params[..., j, None]) / deviations[..., j, None] for j in range(count)]
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.executors import Values, fold_blocks, iterate, namespace, tie, when, where
+from jel.executors import Values, fold_blocks, iterate, namespace, put_lanes, tie, when, where
 from jel.solver.arrays import eps, log1p
 from jel.solver.careful import DualSolution, solve_carefully
 from jel.solver.design import Design, design_for
@@ -57,8 +57,7 @@ def solve_in_numpy(
         weights[is_open] if weights.ndim == 2 else weights,
     )
     solution = DualSolution(*map(np.array, solution))
-    for whole, some in zip(solution, finished, strict=True):
-        whole[is_open] = some
+    put_lanes(solution, is_open, finished)
     return solution
 
 

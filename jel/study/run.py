@@ -22,7 +22,7 @@ from jel.study.config import Study, read_study
 from jel.study.folder import Folder
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import Totals, add_totals, in_groups, run_cells
+from jel.study.tally import Totals, add_totals, are_short, in_groups, run_cells
 
 
 def run_study(
@@ -72,12 +72,13 @@ def run_study(
     shares = [cluster.own_share(cell.runs) for cell in study.cells]
     done = sum(len(share) for share, found in zip(shares, totals, strict=True) if found)
     groups = list(in_groups({k: cell for k, cell in enumerate(study.cells) if not totals[k]}))
-    streams: Iterator[Iterator[list[Totals]]] = (
-        run_cells(study, [study.cells[k] for k in group], shares[group[0]], local, chunk_size)
-        for group in groups
-    )
-    if len(local) == 1 and worker_count() > 1:
-        streams = started_ahead(streams)
+
+    def stream_of(group: list[int]) -> tuple[Iterator[list[Totals]], bool]:
+        cells = [study.cells[place] for place in group]
+        may_start_early = len(local) == 1 and worker_count() > 1 and are_short(study, cells)
+        return run_cells(study, cells, shares[group[0]], local, chunk_size), may_start_early
+
+    streams = started_ahead(map(stream_of, groups))
     hidden = not (progress and jax.process_index() == 0 and is_watched())
     runs = sum(map(len, shares))
     with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=hidden) as bar:

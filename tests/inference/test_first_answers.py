@@ -147,3 +147,24 @@ def test_the_scores_rule_out_separation_only_where_the_linear_program_does(rng, 
     monkeypatch.setattr(glm_checks, "_scores_balance", lambda *_: False)
     assert quick == list(map(verdict, designs, responses))
     assert 10 < sum(quick) < 50
+
+
+def weak_instruments(rng):
+    z, error = rng.normal(size=(100, 3)), rng.standard_t(3, 100)
+    x = 0.12 * z.sum(axis=1) + error + rng.normal(size=100)
+    return jel.fit(models.InstrumentalVariables(), (x + error, np.c_[z[:, 0], x], z))
+
+
+def heavy_tails(rng):
+    return jel.fit(models.Kurtosis(), rng.standard_t(3, 100))
+
+
+@pytest.mark.parametrize(("make", "seed"), [(weak_instruments, 8), (heavy_tails, 1)])
+def test_a_refit_that_is_badly_predicted_starts_from_the_estimate(monkeypatch, make, seed):
+    def replicates():
+        fit = make(np.random.default_rng(seed))
+        return fit.test(-1, 0, calibration=jel.Bootstrap(39)).null_distribution
+
+    found = replicates()
+    monkeypatch.setattr(inversion, "_FEW_ROWS", np.inf)  # so that nothing is predicted
+    np.testing.assert_allclose(found, replicates(), rtol=1e-7, atol=1e-9)

@@ -170,3 +170,11 @@ def test_formulaics_transforms_and_large_integers():
 def test_dates_are_refused_by_name():
     with pytest.raises(TypeError, match="'day' of the data holds dates"):
         jel.glm("x ~ day", FRAME.assign(day=pd.date_range("2020", periods=90)))
+
+
+def test_a_row_far_in_the_tail_of_a_link_changes_nothing():
+    far = pd.concat([FRAME, FRAME[:1].assign(x=1e4, yes=1)])
+    near = jel.glm("yes ~ x", FRAME, "binomial", "cloglog")
+    assert near.params[1] > 0.1
+    found = jel.glm("yes ~ x", far, "binomial", "cloglog")
+    np.testing.assert_allclose(found.confint(of="Intercept")[0, 0], near.confint()[0, 0], rtol=1e-7)

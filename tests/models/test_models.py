@@ -110,3 +110,10 @@ def test_instrumental_variables(rng):
 def test_bad_data_is_named(model, data, error, message):
     with pytest.raises(error, match=message):
         jel.fit(model, data)
+
+
+def test_a_model_called_as_a_moment_function_checks_its_columns():
+    with pytest.raises(ValueError, match=r"takes 2 columns; the data have shape \(40, 3\)"):
+        jel.estimate(models.Correlation(), np.ones((40, 3)), [0.0, 0, 1, 1, 0])
+    rows = models.TwoSample()([1.0, 2.0], (np.array([5.0, 7.0]), np.array([False, True])))
+    np.testing.assert_array_equal(rows, [[2, 0], [0, 5]])
