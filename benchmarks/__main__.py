@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 from benchmarks import first, scaling, speed
-from jel.batch import cpu_count
+from jel.runtime.batch import cpu_count
 
 SECTIONS = {
     section.__name__: section

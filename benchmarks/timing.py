@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jel.inference.report import text_table
+from jel.results.report import text_table
 
 
 class Timing(NamedTuple):

@@ -13,18 +13,16 @@ from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
 from jel.estimation.estimate import Estimate, estimate, profile
 from jel.estimation.objectives import log_likelihood, loss
-from jel.inference.fitted import Fit
-from jel.inference.fitting import ConvergenceError, fit
-from jel.inference.formula import glm
+from jel.fitting.fit import ConvergenceError, fit
+from jel.fitting.fitted import Fit
+from jel.fitting.formula import glm
 from jel.inference.hypothesis import (
     coefficient_test,
     hotelling_coefficient_test,
     mean_test,
     moment_test,
 )
-from jel.inference.messages import JelWarning
 from jel.inference.result import HypothesisTest
-from jel.inference.table import Table
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
@@ -33,6 +31,8 @@ from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.split import SplitEL
+from jel.results.messages import JelWarning
+from jel.results.table import Table
 from jel.solver.status import Status
 from jel.study.results import StudyResults
 from jel.study.run import run_study

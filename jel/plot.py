@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from jel.calibration.base import Calibration
-from jel.inference.fitted import Fit
-from jel.inference.inputs import checked_level
+from jel.data.inputs import checked_level
+from jel.fitting.fitted import Fit
 from jel.inference.result import HypothesisTest
 from jel.likelihoods.ratio import Ratio
 

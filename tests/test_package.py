@@ -14,17 +14,19 @@ LAYERS = [
     {"cli"},
     {"demo", "plot"},
     {"study"},
+    {"fitting"},
     {"inference"},
+    {"diagnostics"},
+    {"data"},
+    {"results"},
     {"models"},
     {"calibration"},
     {"estimation"},
     {"likelihoods"},
     {"simulate"},
-    {"launching"},
-    {"batch"},
     {"solver"},
-    {"keys"},
-    {"compiling", "datasets", "executors", "progress", "settings", "version"},
+    {"numerics"},
+    {"datasets", "runtime", "version"},
 ]
 RESULTS = (jel.Fit, jel.HypothesisTest, jel.StudyResults, jel.Table)
 

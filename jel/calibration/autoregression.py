@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
-from jel.batch import Replicates, map_replicates
 from jel.calibration.draws import random_indices
-from jel.executors import Values, namespace, repeat, scan, tie
-from jel.keys import fold_in
-from jel.solver.arrays import by_columns, dot, eps
-from jel.solver.linalg import lapack, solve_definite
+from jel.numerics.arrays import by_columns, dot, eps
+from jel.numerics.linalg import lapack, solve_definite
+from jel.runtime.batch import Replicates, map_replicates
+from jel.runtime.executors import Values, namespace, repeat, scan, tie
+from jel.runtime.keys import fold_in
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32

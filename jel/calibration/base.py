@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jel.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.calibration.null import Null, SimulatedNull
-from jel.executors import Values
-from jel.keys import as_key, checked_key, fold_in
 from jel.likelihoods.base import Likelihood, as_array, as_moments, finite_moments
 from jel.likelihoods.ratio import Ratio
-from jel.settings import Settings, is_users_own
+from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
+from jel.runtime.executors import Values
+from jel.runtime.keys import as_key, checked_key, fold_in
+from jel.runtime.settings import Settings, is_users_own
 
 
 @jax.tree_util.register_dataclass

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from jax.tree_util import Partial
 
-from jel.batch import Replicates
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_indices
-from jel.executors import Values, namespace
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.block import FixedBlocks
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import centre
-from jel.solver.columns import drop_dependent_columns
+from jel.numerics.arrays import centre
+from jel.numerics.columns import drop_dependent_columns
+from jel.runtime.batch import Replicates
+from jel.runtime.executors import Values, namespace
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.null import ChiSquareNull, HotellingNull, Null
-from jel.executors import Values, namespace
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.base import Likelihood, row_weights
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.split import SplitEL
+from jel.runtime.executors import Values, namespace
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jel.likelihoods.base import as_array, as_moments
-from jel.solver.arrays import divide, dot, standardize_columns
+from jel.numerics.arrays import divide, dot, standardize_columns
 
 ALPHA_METHODS = ("hurst", "invariant")
 KAPPA_METHODS = ("lags", "threshold")

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jel.executors import Values, namespace, unfused
-from jel.keys import random_words
+from jel.runtime.executors import Values, namespace, unfused
+from jel.runtime.keys import random_words
 
 
 def random_indices(key: Values, count: int, n: int) -> Values:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jel.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.calibration.base import Calibration
 from jel.calibration.dependence import (
     KAPPA_METHODS,
@@ -18,13 +17,14 @@ from jel.calibration.dependence import (
     varying_columns,
 )
 from jel.calibration.null import BandNull, NormalNull, Null, SimulatedNull
-from jel.keys import fold_in, random_normal
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
+from jel.numerics.arrays import divide, dot
+from jel.numerics.eigen import eigenvalues
+from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
+from jel.runtime.keys import fold_in, random_normal
 from jel.simulate.high_dimensional import fractional_correlations
-from jel.solver.arrays import divide, dot
-from jel.solver.eigen import eigenvalues
 
 _ROSENBLATT_GRID = 128
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jel.executors import Values
-from jel.solver.arrays import eps
+from jel.numerics.arrays import eps
+from jel.runtime.executors import Values
 
 
 class Null(abc.ABC):

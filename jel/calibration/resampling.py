@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
-from jel.batch import Replicates
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_counts, random_signs
-from jel.executors import Values
 from jel.likelihoods.base import Likelihood, Variants
 from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
+from jel.runtime.batch import Replicates
+from jel.runtime.executors import Values
 
 
 @dataclass(frozen=True)

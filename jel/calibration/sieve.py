@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
-from jel.batch import Replicates
 from jel.calibration.autoregression import (
     Autoregression,
     fit_autoregression,
     simulate_autoregression,
 )
 from jel.calibration.base import Resampling, keyed_replicates
-from jel.executors import Values
-from jel.keys import split
 from jel.likelihoods.base import Likelihood, evaluate, row_weights
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import centre, dot
-from jel.solver.columns import standardizer
+from jel.numerics.arrays import centre, dot
+from jel.numerics.columns import standardizer
+from jel.runtime.batch import Replicates
+from jel.runtime.executors import Values
+from jel.runtime.keys import split
 
 
 @dataclass(frozen=True)

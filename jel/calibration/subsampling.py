@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jel.batch import Replicates
 from jel.calibration.base import MonteCarlo
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
-from jel.executors import Values, namespace
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.penalized import PenalizedEL
+from jel.runtime.batch import Replicates
+from jel.runtime.executors import Values, namespace
 
 _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
 

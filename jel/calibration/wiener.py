@@ -4,16 +4,16 @@ from dataclasses import dataclass, field, replace
 
 from jax.tree_util import Partial
 
-from jel.batch import MAX_REPLICATES, Replicates
 from jel.calibration.base import MonteCarlo, keyed_replicates
-from jel.executors import Values, namespace
-from jel.keys import random_normal
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import BlockEL
 from jel.likelihoods.growing import ExpansiveBlockEL
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import centre
-from jel.solver.columns import independent_columns
+from jel.numerics.arrays import centre
+from jel.numerics.columns import independent_columns
+from jel.runtime.batch import MAX_REPLICATES, Replicates
+from jel.runtime.executors import Values, namespace
+from jel.runtime.keys import random_normal
 
 _EXPANSIVE_STEPS = 2000
 

@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jel.estimation.problem import Constraint, Frame
-from jel.executors import Values, iterate, namespace
-from jel.solver.arrays import dot, eps, inverse_root, norm, weighted_mean
-from jel.solver.columns import independent_columns, soft_standardizer, whitener
+from jel.numerics.arrays import dot, eps, inverse_root, norm, weighted_mean
+from jel.numerics.columns import independent_columns, soft_standardizer, whitener
+from jel.runtime.executors import Values, iterate, namespace
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 40

@@ -20,10 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jel.estimation.equations import Derivatives
-from jel.solver.arrays import divide, vecmat
+from jel.numerics.arrays import divide, vecmat
+from jel.numerics.columns import whitener
+from jel.numerics.products import weighted_gram
 from jel.solver.careful import DualSolution
-from jel.solver.columns import whitener
-from jel.solver.products import weighted_gram
 from jel.solver.status import CONVERGED
 
 # Below this, the normal equations would leave the Hessian fewer than ten digits.

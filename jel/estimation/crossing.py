@@ -13,9 +13,9 @@ import numpy as np
 from jel.estimation.eager import EagerSurface
 from jel.estimation.problem import Expansion, lagrangian
 from jel.estimation.restrictions import Restriction
-from jel.executors import take_lanes
-from jel.solver.arrays import matvec, norm, vecdot, vecmat
-from jel.solver.linalg import solve_lanes
+from jel.numerics.arrays import matvec, norm, vecdot, vecmat
+from jel.numerics.linalg import solve_lanes
+from jel.runtime.executors import take_lanes
 from jel.solver.status import CONVERGED
 
 _MAX_STEPS = 8

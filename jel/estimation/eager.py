@@ -14,11 +14,11 @@ from jel.estimation.equations import Derivatives, Differentiate, Equations
 from jel.estimation.problem import Constraint, Expansion, Frame, Unconstrained
 from jel.estimation.search import Point
 from jel.estimation.traced import TracedProblem, TracedSurface
-from jel.executors import to_numpy
-from jel.launching import call_in_lanes
 from jel.likelihoods.base import Likelihood, as_moments, row_weights, safe_to_mix
 from jel.likelihoods.dual import DualLikelihood, with_pseudo_rows
-from jel.solver.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
+from jel.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
+from jel.runtime.executors import to_numpy
+from jel.runtime.launching import call_in_lanes
 from jel.solver.lanes import solve_in_numpy
 from jel.solver.status import CONVERGED
 

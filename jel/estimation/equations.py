@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.launching import call_in_lanes
 from jel.likelihoods.base import as_moments
-from jel.solver.arrays import by_columns, dot
+from jel.numerics.arrays import by_columns, dot
+from jel.runtime.launching import call_in_lanes
 
 
 class Derivatives(NamedTuple):

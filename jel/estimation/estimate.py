@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 from jel.estimation.approach import approach
 from jel.estimation.search import search
 from jel.estimation.traced import TracedProblem, TracedSurface
-from jel.estimation.tracing import on_flat_vector
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio, marked
-from jel.solver.arrays import divide, dot
+from jel.numerics.arrays import divide, dot
+from jel.numerics.linalg import solve_symmetric
+from jel.runtime.tracing import on_flat_vector
 from jel.solver.dual import no_tangent
-from jel.solver.linalg import solve_symmetric
 from jel.solver.status import CONVERGED
 
 Moments = Callable[[Any, Any], ArrayLike]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jel.executors import Values, iterate, namespace
-from jel.solver.arrays import dot, eps, rescale_columns
-from jel.solver.columns import independent_columns, whitener
-from jel.solver.linalg import orthogonalize, solve_lanes
+from jel.numerics.arrays import dot, eps, rescale_columns
+from jel.numerics.columns import independent_columns, whitener
+from jel.numerics.linalg import orthogonalize, solve_lanes
+from jel.runtime.executors import Values, iterate, namespace
 
 
 def hotelling_statistic(x: Values, residuals: Values) -> tuple[Values, Values]:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jel.executors import Values, iterate, namespace
-from jel.solver.arrays import dot, eps, matvec, norm, vecmat
-from jel.solver.columns import independent_columns, whitener
+from jel.numerics.arrays import dot, eps, matvec, norm, vecmat
+from jel.numerics.columns import independent_columns, whitener
+from jel.runtime.executors import Values, iterate, namespace
 
 _MAX_PROJECTIONS = 50
 _DAMPINGS = 0.25 ** np.arange(8)

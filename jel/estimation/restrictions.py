@@ -10,8 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.estimation.problem import Constraint, Frame, Normals
-from jel.launching import call_in_lanes
-from jel.solver.arrays import dot, matvec, vecmat
+from jel.numerics.arrays import dot, matvec, vecmat
+from jel.runtime.launching import call_in_lanes
 
 
 @dataclass(frozen=True)

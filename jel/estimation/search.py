@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.estimation.problem import Constraint, Frame, Surface, lagrangian
-from jel.executors import Values, by_lane, iterate, namespace
-from jel.solver.arrays import dot, eps, matvec, norm, vecdot, vecmat
-from jel.solver.linalg import lapack
+from jel.numerics.arrays import dot, eps, matvec, norm, vecdot, vecmat
+from jel.numerics.linalg import lapack
+from jel.runtime.executors import Values, by_lane, iterate, namespace
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,

@@ -9,10 +9,10 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.estimation.problem import Constraint, Expansion, Frame, Unconstrained
-from jel.executors import Values
 from jel.likelihoods.base import Likelihood, as_moments
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import dot, weighted_mean
+from jel.numerics.arrays import dot, weighted_mean
+from jel.runtime.executors import Values
 
 
 @jax.tree_util.register_dataclass

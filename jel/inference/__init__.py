@@ -1,1 +1,1 @@
-"""The eager edge: checks the input, computes in float64, and explains the result."""
+"""Tests of a given value."""

@@ -10,10 +10,7 @@ from jax import Array
 
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
-from jel.estimation.hotelling import hotelling_statistic
-from jel.executors import eagerly
-from jel.inference.advice import about_dependence
-from jel.inference.inputs import (
+from jel.data.inputs import (
     Columns,
     Missing,
     as_table,
@@ -21,13 +18,16 @@ from jel.inference.inputs import (
     kept_rows,
     require_same_order,
 )
-from jel.inference.messages import warn
+from jel.diagnostics.advice import about_dependence
+from jel.estimation.hotelling import hotelling_statistic
 from jel.inference.result import HypothesisTest
 from jel.inference.running import chi_square_null, run_test
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
-from jel.solver.arrays import by_columns
+from jel.numerics.arrays import by_columns
+from jel.results.messages import warn
+from jel.runtime.executors import eagerly
 from jel.solver.status import Status
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.null import Null, SimulatedNull
-from jel.inference.advice import cannot_reject, count_failures
-from jel.inference.inputs import checked_level
-from jel.inference.messages import warn
-from jel.inference.report import html_report, text_report
+from jel.data.inputs import checked_level
+from jel.diagnostics.advice import cannot_reject, count_failures
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
+from jel.results.messages import warn
+from jel.results.report import html_report, text_report
 from jel.solver.status import Status
 
 

@@ -7,23 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
-from jel.batch import Replicates, require_memory
 from jel.calibration.base import Calibration, MonteCarlo, null_given
 from jel.calibration.chi_square import Bartlett
 from jel.calibration.defaults import default_calibration
 from jel.calibration.null import ChiSquareNull, Null, SimulatedNull
 from jel.calibration.subsampling import Subsampling
-from jel.compiling import is_short
-from jel.executors import eagerly, to_numpy
-from jel.inference import advice
-from jel.inference.messages import warn
+from jel.diagnostics import advice
+from jel.diagnostics.wide_advice import about_wide_data
 from jel.inference.result import HypothesisTest
-from jel.inference.wide_advice import about_wide_data
-from jel.keys import as_key, as_numpy_key, checked_key, splits_alike
-from jel.launching import run_replicates
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import by_columns
+from jel.numerics.arrays import by_columns
+from jel.results.messages import warn
+from jel.runtime.batch import Replicates, require_memory
+from jel.runtime.compiling import is_short
+from jel.runtime.executors import eagerly, to_numpy
+from jel.runtime.keys import as_key, as_numpy_key, checked_key, splits_alike
+from jel.runtime.launching import run_replicates
 from jel.solver.status import Status
 
 

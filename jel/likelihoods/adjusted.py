@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 from jax import Array
 
-from jel.executors import Values, namespace
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.base import row_weights, tuning
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio, with_pseudo_rows
 from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.solver.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
-from jel.solver.columns import is_spanned, standardizer
+from jel.numerics.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
+from jel.numerics.columns import is_spanned, standardizer
+from jel.runtime.executors import Values, namespace
 from jel.solver.status import CONVERGED
 
 Adjustment = float | Array | Literal["bartlett"] | None

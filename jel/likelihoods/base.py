@@ -11,11 +11,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jel.executors import Values, namespace, unfused
 from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.settings import Settings, is_users_own
-from jel.solver.arrays import centre, dot, matvec
-from jel.solver.columns import conditioned, conditioner, tamed
+from jel.numerics.arrays import centre, dot, matvec
+from jel.numerics.columns import conditioned, conditioner, tamed
+from jel.runtime.executors import Values, namespace, unfused
+from jel.runtime.settings import Settings, is_users_own
 
 
 @jax.tree_util.register_dataclass

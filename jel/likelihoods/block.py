@@ -6,15 +6,15 @@ from typing import Literal, Self
 
 import numpy as np
 
-from jel.executors import Values
 from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, one_point, two_points
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import row_weights
 from jel.likelihoods.block_length import length_from_data, length_from_shape, rank_of
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import by_columns
-from jel.solver.columns import without_cancelled
+from jel.numerics.arrays import by_columns
+from jel.numerics.columns import without_cancelled
+from jel.runtime.executors import Values
 
 
 @dataclass(frozen=True)

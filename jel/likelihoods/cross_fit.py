@@ -2,9 +2,9 @@
 
 import math
 
-from jel.executors import Values, namespace, repeat
-from jel.solver.arrays import divide, dot, eps, inverse_root
-from jel.solver.eigen import smallest_eigenvalue
+from jel.numerics.arrays import divide, dot, eps, inverse_root
+from jel.numerics.eigen import smallest_eigenvalue
+from jel.runtime.executors import Values, namespace, repeat
 
 
 def cross_fitted_gram(g: Values) -> Values:

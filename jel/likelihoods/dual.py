@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jel.executors import Values, namespace
 from jel.likelihoods.base import Likelihood, row_weights
 from jel.likelihoods.ratio import Ratio, marked
-from jel.solver.arrays import by_columns, divide, joined, weighted_mean
+from jel.numerics.arrays import by_columns, divide, joined, weighted_mean
+from jel.runtime.executors import Values, namespace
 from jel.solver.dual import solve_dual
 
 

@@ -8,14 +8,14 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jel.executors import Values, namespace
 from jel.likelihoods.adjusted import Adjustment, two_points
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import adjusted_block_ratio, given_point
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
-from jel.solver.columns import without_cancelled
+from jel.numerics.columns import without_cancelled
+from jel.runtime.executors import Values, namespace
 
 _WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "constant": np.ones_like,

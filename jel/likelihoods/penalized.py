@@ -6,11 +6,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.executors import Values, namespace
 from jel.likelihoods.base import Likelihood, Variants, row_weights, tuning
 from jel.likelihoods.cross_fit import cross_fitted_gram
 from jel.likelihoods.ratio import Ratio, invalid_unless, marked
-from jel.solver.arrays import (
+from jel.numerics.arrays import (
     centre,
     divide,
     eps,
@@ -20,7 +19,8 @@ from jel.solver.arrays import (
     rescale_columns,
     variances,
 )
-from jel.solver.columns import is_spanned, soft_standardizer, standardizer, tamed
+from jel.numerics.columns import is_spanned, soft_standardizer, standardizer, tamed
+from jel.runtime.executors import Values, namespace
 from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.penalized_mean import solve_for_mean
 from jel.solver.status import OUTSIDE_HULL, first_of

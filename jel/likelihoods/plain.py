@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
-from jel.executors import Values
 from jel.likelihoods.base import Variants
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import centre
-from jel.solver.columns import drop_dependent_columns
+from jel.numerics.arrays import centre
+from jel.numerics.columns import drop_dependent_columns
+from jel.runtime.executors import Values
 from jel.solver.design import shares_rows
 
 

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jel.executors import Values, namespace
-from jel.keys import as_key
 from jel.likelihoods.base import Likelihood, Variants, row_weights
 from jel.likelihoods.dual import empirical_ratio
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
-from jel.solver.arrays import power_of_two
-from jel.solver.columns import tamed, without_cancelled
+from jel.numerics.arrays import power_of_two
+from jel.numerics.columns import tamed, without_cancelled
+from jel.runtime.executors import Values, namespace
+from jel.runtime.keys import as_key
 from jel.solver.status import CONVERGED
 
 

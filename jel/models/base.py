@@ -12,9 +12,9 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.estimation.equations import Differentiate, Equations
-from jel.executors import Values, namespace, to_numpy
-from jel.settings import Settings
-from jel.solver.arrays import column_units
+from jel.numerics.arrays import column_units
+from jel.runtime.executors import Values, namespace, to_numpy
+from jel.runtime.settings import Settings
 
 
 class Setup(NamedTuple):

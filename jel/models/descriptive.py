@@ -6,11 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from jel.estimation.equations import Derivatives, Differentiate
-from jel.executors import Values, namespace, special_functions
 from jel.models.base import Model, Setup, as_columns
 from jel.models.index import IndexModel
 from jel.models.standardized import StandardizedMoments
-from jel.solver.arrays import vecdot
+from jel.numerics.arrays import vecdot
+from jel.runtime.executors import Values, namespace, special_functions
 
 
 def _columns(

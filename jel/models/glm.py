@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.executors import Values, namespace
 from jel.models.base import Setup, least_squares, require_independent
 from jel.models.glm_checks import require_overlap, require_residuals
 from jel.models.index import IndexModel
 from jel.models.links import LINKS, Curve
+from jel.runtime.executors import Values, namespace
 
 # The first link of a family is its default.
 FAMILIES = {

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jel.executors import Values, namespace
 from jel.models.base import Setup, as_columns
 from jel.models.index import IndexModel, difference
+from jel.runtime.executors import Values, namespace
 
 Stacked = tuple[Values, Values]
 

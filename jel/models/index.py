@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jel.estimation.equations import Derivatives, Differentiate
-from jel.executors import Values
 from jel.models.base import Model
-from jel.solver.arrays import matvec
-from jel.solver.products import WeightedProducts
+from jel.numerics.arrays import matvec
+from jel.numerics.products import WeightedProducts
+from jel.runtime.executors import Values
 
 
 class IndexModel(Model):

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jel.executors import Values
 from jel.models.base import Setup, least_squares, require_independent
 from jel.models.index import IndexModel, difference
+from jel.runtime.executors import Values
 
 
 @dataclass(frozen=True)

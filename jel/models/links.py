@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.executors import Values, namespace, special_functions
+from jel.runtime.executors import Values, namespace, special_functions
 
 Curve = Callable[[Values, int], Values]
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jel.estimation.equations import Derivatives, Differentiate
-from jel.executors import Values, namespace
 from jel.models.base import Model, as_columns
-from jel.solver.arrays import vecmat
+from jel.numerics.arrays import vecmat
+from jel.runtime.executors import Values, namespace
 
 Powers = tuple[int, ...]
 

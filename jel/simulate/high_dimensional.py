@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jel.keys import as_key
+from jel.numerics.arrays import dot
+from jel.runtime.keys import as_key
 from jel.simulate.noise import checked_shape, independent
 from jel.simulate.series import arma, autoregressive
-from jel.solver.arrays import dot
 
 
 def non_ergodic(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:

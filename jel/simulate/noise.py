@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jel.keys import as_key, random_normal
-from jel.settings import whole_number
+from jel.runtime.keys import as_key, random_normal
+from jel.runtime.settings import whole_number
 
 Shape = tuple[int, int]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.executors import tie
+from jel.runtime.executors import tie
 from jel.simulate.noise import checked_shape, independent
 
 _TRACED_BURN_IN = 1000

@@ -1,1 +1,1 @@
-"""Convex solvers and their derivative rules. Nothing here knows any statistics."""
+"""Convex solvers and their derivative rules."""

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.executors import Values, iterate, namespace
-from jel.solver.arrays import by_rows, dot, eps, joined, matvec, power_of_two, vecdot, vecmat
-from jel.solver.columns import independent_scaled_columns, typical_scales
-from jel.solver.linalg import orthogonalize
+from jel.numerics.arrays import by_rows, dot, eps, joined, matvec, power_of_two, vecdot, vecmat
+from jel.numerics.columns import independent_scaled_columns, typical_scales
+from jel.numerics.linalg import orthogonalize
+from jel.runtime.executors import Values, iterate, namespace
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.executors import Values, fold_blocks, namespace
-from jel.solver.arrays import by_rows, dot, einsum, matvec, vecmat
-from jel.solver.products import WeightedProducts, weighted_gram
+from jel.numerics.arrays import by_rows, dot, einsum, matvec, vecmat
+from jel.numerics.products import WeightedProducts, weighted_gram
+from jel.runtime.executors import Values, fold_blocks, namespace
 
 _MAX_PRODUCTS = 2**22  # entries in the table of column products
 _MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows

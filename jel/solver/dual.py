@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jel.executors import Values, namespace
-from jel.solver.arrays import divide, dot, einsum
+from jel.numerics.arrays import divide, dot, einsum
+from jel.numerics.columns import whitener
+from jel.numerics.linalg import solve_positive
+from jel.runtime.executors import Values, namespace
 from jel.solver.careful import DualSolution
-from jel.solver.columns import whitener
 from jel.solver.lanes import solve_batch, solve_in_numpy, solve_one
-from jel.solver.linalg import solve_positive
 from jel.solver.status import CONVERGED
 
 # Below this much work a step, a second solver would cost more to compile than it saves.

@@ -16,11 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.executors import Values, fold_blocks, iterate, namespace, put_lanes, tie, when, where
-from jel.solver.arrays import eps, log1p
+from jel.numerics.arrays import eps, log1p
+from jel.numerics.linalg import solve_lanes
+from jel.runtime.executors import (
+    Values,
+    fold_blocks,
+    iterate,
+    namespace,
+    put_lanes,
+    tie,
+    when,
+    where,
+)
 from jel.solver.careful import DualSolution, solve_carefully
 from jel.solver.design import Design, design_for
-from jel.solver.linalg import solve_lanes
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
 
 _MAX_STEPS = 24

@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jel.executors import Values, custom_jvp, iterate, namespace
-from jel.solver.arrays import divide, dot, eps, log, matvec, vecdot, vecmat
+from jel.numerics.arrays import divide, dot, eps, log, matvec, vecdot, vecmat
+from jel.runtime.executors import Values, custom_jvp, iterate, namespace
 from jel.solver.dual import no_tangent
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jel.executors import Values, constant, custom_jvp, namespace
-from jel.solver.arrays import centre, dot, eps, matvec, vecdot, vecmat, weighted_mean
+from jel.numerics.arrays import centre, dot, eps, matvec, vecdot, vecmat, weighted_mean
+from jel.runtime.executors import Values, constant, custom_jvp, namespace
 from jel.solver.penalized import PenalizedSolution, divergence, gram_of, solve_penalized
 from jel.solver.status import NOT_CONVERGED, first_of
 

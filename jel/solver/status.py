@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from jel.executors import Values, namespace, where
+from jel.runtime.executors import Values, namespace, where
 
 
 class Status(enum.IntEnum):

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.executors import Values, fold_blocks, namespace
-from jel.solver.arrays import dot, matvec, vecmat
+from jel.numerics.arrays import dot, matvec, vecmat
+from jel.runtime.executors import Values, fold_blocks, namespace
 
 _BLOCK_ENTRIES = 2**15
 _LEAST_BLOCK = 128  # columns; fewer would starve the matrix product

@@ -25,7 +25,7 @@ from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
 from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
-from jel.settings import Settings
+from jel.runtime.settings import Settings
 from jel.study.reading import matched, with_known_keys
 
 

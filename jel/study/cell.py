@@ -13,11 +13,11 @@ from jax import Array
 from jel import simulate
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
-from jel.inference.advice import require_enough_rows
+from jel.diagnostics.advice import require_enough_rows
 from jel.inference.running import chosen_calibration, require_instance, require_room
-from jel.keys import as_key
 from jel.likelihoods.base import Likelihood, as_moments
-from jel.solver.arrays import dot
+from jel.numerics.arrays import dot
+from jel.runtime.keys import as_key
 from jel.study.catalogue import Choice, Hotelling
 
 MAX_ENTRIES = 2**27

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jax._src import distributed
 
-from jel.batch import cpu_count
-from jel.settings import whole_number
+from jel.runtime.batch import cpu_count
+from jel.runtime.settings import whole_number
 
 _WAIT_MILLISECONDS = 30 * 24 * 3600 * 1000  # a process that dies is noticed by its heartbeat
 _exchanges = itertools.count()

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jel.inference.inputs import about_the_level
-from jel.inference.messages import warn
-from jel.settings import whole_number
+from jel.data.inputs import about_the_level
+from jel.results.messages import warn
+from jel.runtime.settings import whole_number
 from jel.study.catalogue import CATALOGUE, Family, as_list, known_settings, read_family
 from jel.study.cell import Cell, Source
 from jel.study.reading import matched, with_known_keys

@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator
 
-from jel.inference.report import printable
+from jel.results.report import printable
 from jel.study.results import Row, StudyResults
 
 _ROWS_PER_PAGE = 40

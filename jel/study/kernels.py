@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jel.batch import Replicates, fold_replicates
 from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
 from jel.calibration.null import ChiSquareNull, Null, SimulatedNull, reaches
 from jel.estimation.hotelling import hotelling_statistic
 from jel.likelihoods.base import Likelihood, finite_moments
 from jel.likelihoods.ratio import Ratio
+from jel.runtime.batch import Replicates, fold_replicates
 from jel.solver.status import CONVERGED, NOT_CONVERGED, first_of
 from jel.study.catalogue import Hotelling
 

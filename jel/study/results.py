@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from jel.inference.report import html_report, printable, text_table
+from jel.results.report import html_report, printable, text_table
 from jel.study.cell import Cell
 from jel.study.config import Study
 from jel.study.tally import Totals

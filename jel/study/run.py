@@ -12,10 +12,10 @@ from typing import Any
 
 import jax
 
-from jel.batch import started_ahead, worker_count
-from jel.inference.messages import warn
-from jel.progress import is_watched
-from jel.settings import whole_number
+from jel.results.messages import warn
+from jel.runtime.batch import started_ahead, worker_count
+from jel.runtime.progress import is_watched
+from jel.runtime.settings import whole_number
 from jel.study import cluster, figures
 from jel.study.catalogue import CATALOGUE
 from jel.study.config import Study, read_study

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
 from jel.calibration.base import MonteCarlo
 from jel.calibration.limit_laws import LimitLaw
-from jel.compiling import is_short
-from jel.executors import to_numpy
-from jel.keys import as_key, checked_key, fold_in
 from jel.likelihoods.base import Likelihood
+from jel.runtime.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
+from jel.runtime.compiling import is_short
+from jel.runtime.executors import to_numpy
+from jel.runtime.keys import as_key, checked_key, fold_in
 from jel.solver.status import Status
 from jel.study.cell import Cell, Source
 from jel.study.config import Study

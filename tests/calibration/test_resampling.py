@@ -9,7 +9,7 @@ import pytest
 import jel
 from jel.calibration.draws import random_counts, random_indices, random_signs
 from jel.calibration.null import SimulatedNull
-from jel.keys import fold_in, random_words
+from jel.runtime.keys import fold_in, random_words
 from tests import direct
 from tests.helpers import quiet
 

@@ -15,9 +15,9 @@ from jel.estimation.eager import EagerProblem
 from jel.estimation.equations import CompiledEquations
 from jel.estimation.problem import Frame
 from jel.estimation.traced import TracedProblem, TracedSurface
-from jel.executors import eagerly
 from jel.models.base import ModelEquations
 from jel.models.glm import FAMILIES, GLM
+from jel.runtime.executors import eagerly
 from tests import direct
 from tests.helpers import quiet
 

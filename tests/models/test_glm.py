@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import jel
-from jel.inference.formula import _design, _parse
+from jel.fitting.formula import _design, _parse
 from jel.models.glm import FAMILIES, GLM
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")

@@ -9,8 +9,8 @@ import pytest
 
 import jel
 from jel import Status
+from jel.numerics.arrays import log1p
 from jel.solver import careful
-from jel.solver.arrays import log1p
 from tests import direct
 from tests.helpers import in_numpy
 

@@ -1,0 +1,154 @@
+"""Reading the data of a fit: for a ready-made model, or for the user's own moment function."""
+
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jel.data.inputs import (
+    Columns,
+    Missing,
+    as_table,
+    complete_rows,
+    kept_rows,
+    named_columns,
+    require_same_order,
+)
+from jel.models.base import Model
+
+
+def read_weights(weights: Any) -> Columns:
+    """Observation weights as one column, which may still have missing values."""
+    table = as_table(weights, "weights")
+    if table.values.shape[1] != 1:
+        raise ValueError(f"weights must be a single column; got shape {table.values.shape}")
+    if (negative := np.flatnonzero(table.values < 0)).size:
+        raise ValueError(
+            f"weights must not be negative; row {negative[0]} has {table.values[negative[0], 0]:g}"
+        )
+    if not np.nansum(table.values) > 0:
+        raise ValueError("the weights are all zero")
+    return table
+
+
+def _names(table: Columns, stem: str) -> list[str]:
+    if table.names is not None:
+        return list(map(str, table.names))
+    count = table.values.shape[1]
+    return [stem] if count == 1 else [f"{stem}{j}" for j in range(count)]
+
+
+def read_for_model(
+    model: Model, data: Any, weights: Any, missing: Missing
+) -> tuple[Any, Any, np.ndarray | None, np.ndarray]:
+    """The data as the model takes them, their column names, the weights, and the rows kept."""
+    kind, layout = type(model).__name__, model._layout
+    names: Any
+    if layout == "samples":
+        samples = _samples(kind, data)
+        for table in samples.values():
+            complete_rows([table], missing)  # here an error can name the sample
+        values = [table.values for table in samples.values()]
+        groups = np.repeat(np.arange(len(values)), list(map(len, values)))
+        tables = [Columns("the samples", np.column_stack([np.concatenate(values), groups]))]
+        names = list(samples)
+    elif layout == "table":
+        require_same_order(data=data, weights=weights)
+        tables = [as_table(data, "the data")]
+        names = _names(tables[0], "x")
+    else:
+        if not isinstance(data, tuple | list) or len(data) != len(layout):
+            raise TypeError(f"{kind} takes its data as a tuple ({', '.join(layout)})")
+        require_same_order(**dict(zip(layout, data, strict=True)), weights=weights)
+        tables = [as_table(item, name) for item, name in zip(data, layout, strict=True)]
+        names = [_names(table, table.argument.lower()) for table in tables]
+    arrays, kept = kept_rows(
+        tables if weights is None else [*tables, read_weights(weights)], missing
+    )
+    found = None if weights is None else arrays.pop()[:, 0]
+    if layout == "samples":
+        return (arrays[0][:, 0], arrays[0][:, 1].astype(int)), names, found, kept
+    return arrays[0] if layout == "table" else tuple(arrays), names, found, kept
+
+
+def _samples(kind: str, data: Any) -> dict[str, Columns]:
+    if isinstance(data, tuple | list):
+        data = {f"sample{j}": item for j, item in enumerate(data)}
+    if not isinstance(data, Mapping) or not data:
+        # A data frame could hold a sample in each column, or values beside their group.
+        raise TypeError(
+            f"{kind} takes a list of samples, or a mapping from their names. From a pandas frame "
+            "with a row for each observation, pass dict(list(frame.groupby('group')['value']))"
+        )
+    samples = {str(name): as_table(item, f"sample {name!r}") for name, item in data.items()}
+    for table in samples.values():
+        if table.values.shape[1] != 1:
+            raise ValueError(
+                f"{table.argument} must be a single column; got shape {table.values.shape}"
+            )
+    return samples
+
+
+@jax.tree_util.register_pytree_node_class
+class _NamedColumns(Mapping[Any, Any]):
+    """Columns in their own order. An unreadable one raises its error only if it is used."""
+
+    def __init__(self, names: Sequence[Any], columns: Sequence[Any], errors: Sequence[Any]) -> None:
+        self._entries = dict(zip(names, zip(columns, errors, strict=True), strict=True))
+
+    def __getitem__(self, name: Any) -> Any:
+        column, error = self._entries[name]
+        if error is not None:
+            raise error
+        return column
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def tree_flatten(self) -> tuple[Sequence[Any], Any]:
+        columns, errors = zip(*self._entries.values(), strict=True)
+        return columns, (tuple(self), errors)
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, columns: Sequence[Any]) -> Self:
+        return cls(structure[0], columns, structure[1])
+
+
+def read_for_function(data: Any, argument: str = "data") -> Any:
+    """The same structure with float64 arrays in it. A data frame becomes a mapping of columns.
+
+    Integers become floats too, since their powers would overflow without a sign.
+    """
+    if data is None or isinstance(data, numbers.Real):
+        return data
+    holds_arrays = isinstance(data, list) and any(getattr(item, "shape", ()) for item in data[:1])
+    if isinstance(data, tuple) or holds_arrays:
+        require_same_order(**{f"{argument}[{j}]": item for j, item in enumerate(data)})
+        items = [read_for_function(item, f"{argument}[{j}]") for j, item in enumerate(data)]
+        if holds_arrays and len({np.shape(item) for item in items}) == 1:
+            return np.stack(items)
+        return type(data)(*items) if hasattr(data, "_fields") else tuple(items)
+    is_series = len(getattr(data, "shape", ())) == 1 and not isinstance(data, np.ndarray)
+    if not is_series and (pairs := named_columns(data)):
+        require_same_order(**{f"{argument}[{name!r}]": item for name, item in pairs})
+        read = [_read_or_error(item, f"column {name!r} of {argument}") for name, item in pairs]
+        return _NamedColumns([name for name, _ in pairs], *zip(*read, strict=True))
+    if isinstance(data, np.ndarray | jax.Array) and data.ndim not in (1, 2):
+        flat = read_for_function(data.reshape(len(data) if data.ndim else 1, -1), argument)
+        return flat.reshape(data.shape)
+    (values,) = complete_rows(
+        [as_table(np.asarray(data) if is_series else data, argument)], hint=False
+    )
+    return values.reshape(np.shape(data))
+
+
+def _read_or_error(column: Any, argument: str) -> tuple[Any, Exception | None]:
+    try:
+        return read_for_function(column, argument), None
+    except (TypeError, ValueError) as error:
+        return None, error

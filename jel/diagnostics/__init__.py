@@ -1,0 +1,1 @@
+"""Where a method cannot work or is known to mislead."""

@@ -1,0 +1,189 @@
+"""The profile statistic at given values, and the values at which it reaches a given height."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jel.estimation.crossing import Crossing, find_crossings
+from jel.estimation.eager import EagerSurface
+from jel.estimation.restrictions import Restriction, restriction
+from jel.fitting.bracket import Bracket
+from jel.fitting.profiler import in_groups, search_from
+from jel.fitting.targets import Target
+from jel.runtime.executors import by_lane, put_lanes, take_lanes
+
+_MAX_ROUNDS = 150
+_PATH_STEPS = 6
+_RESTARTS = 12
+_FEW_ROWS = 25  # for each moment; with fewer, a profile often has more than one valley
+_FAR_STATISTIC = 25  # beyond this, one jump from the estimate may land in the wrong valley
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The fitted problem.
+
+    Profile statistics are measured from `least`, the statistic at the estimate, and never exceed
+    `headroom`.
+    """
+
+    surface: EagerSurface
+    theta: np.ndarray
+    hint: Any  # of the surface's expansion there
+    covariance: np.ndarray
+    least: float
+    headroom: float
+    rows: float
+
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether a search may end in the wrong valley."""
+        return self.rows < _FEW_ROWS * self.surface.shape[1]
+
+    def rays(self, target: Target, selection: np.ndarray, offsets: np.ndarray) -> "Rays":
+        """In each lane, the values `selection @ estimates + t * offsets` of the target."""
+        gradients = selection @ target.gradients
+        spread = gradients @ self.covariance
+        weights = np.linalg.solve(spread @ gradients.transpose(0, 2, 1), offsets[..., None])
+        matrix = gradients if target.function is None else selection
+        values = selection @ target.estimates
+        origin = restriction(self.surface.frame, target.function, matrix, values)
+        return Rays(self, origin, offsets, (spread * weights).sum(axis=1))
+
+
+class Found(NamedTuple):
+    """The profile at one place on each of some rays."""
+
+    statistic: np.ndarray
+    status: np.ndarray
+    slope: np.ndarray  # in t
+    theta: np.ndarray
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Lines out from the estimate. `headings` is how theta starts to move along each."""
+
+    profile: Profile
+    origin: Restriction
+    offsets: np.ndarray
+    headings: np.ndarray
+
+    def at_ends(self) -> Found:
+        """The profile at t = 1 on each ray."""
+        return in_groups(self.profile.surface, len(self.offsets), "tests", self._at_ends)
+
+    def crossings(self, heights: np.ndarray) -> np.ndarray:
+        """The first t at which the profile reaches its height: inf if never, NaN on failure.
+
+        The offsets should be one standard error long.
+        """
+
+        def of_group(lanes: np.ndarray) -> np.ndarray:
+            distances = self._crossings_directly(lanes, heights[lanes])
+            left = np.isnan(distances)
+            distances[left] = self._crossings_by_brackets(lanes[left], heights[lanes[left]])
+            return distances
+
+        return in_groups(self.profile.surface, len(heights), "ends", of_group)
+
+    def _search(self, lanes: np.ndarray, t: np.ndarray, starts: np.ndarray) -> Found:
+        offsets = self.offsets[lanes]
+        constraint = self.origin.lanes(lanes).shifted(t[:, None] * offsets)
+        point = search_from(self.profile.surface, starts, constraint)
+        slope = (point.slope * offsets).sum(axis=1)
+        return Found(point.statistic - self.profile.least, point.status, slope, point.theta)
+
+    def _has_nuisance(self) -> bool:
+        return self.offsets.shape[1] < len(self.profile.theta)
+
+    def _may_have_valleys(self) -> bool:
+        return self.profile.has_few_rows and self._has_nuisance()
+
+    def _scattered(self, lanes: np.ndarray, t: np.ndarray, centres: np.ndarray) -> Found:
+        """The best of the searches from points scattered about each centre."""
+        basis = self.profile.surface.frame.basis
+        scatter = np.random.default_rng(0).normal(size=(_RESTARTS, len(basis))) @ basis.T
+        centres = np.where(np.isfinite(centres), centres, self.profile.theta)
+        starts = (centres[:, None] + 2 * scatter[None]).reshape(-1, len(basis))
+        tries = self._search(np.repeat(lanes, _RESTARTS), np.repeat(t, _RESTARTS), starts)
+        ranks = tries.statistic.reshape(-1, _RESTARTS).argsort(axis=1)  # NaN sorts last
+        return take_lanes(tries, _RESTARTS * np.arange(len(lanes)) + ranks[:, 0])
+
+    def _at_ends(self, lanes: np.ndarray) -> Found:
+        found = self._search(lanes, np.ones(len(lanes)), self.profile.theta + self.headings[lanes])
+        is_far = self._may_have_valleys() | ~(found.statistic < _FAR_STATISTIC)
+        if not (self._has_nuisance() and is_far.any()):
+            return found
+        far, ones = lanes[is_far], np.ones(is_far.sum())
+        best = _better(take_lanes(found, is_far), self._walked(far))
+        if np.isnan(best.statistic).any():  # the heading may lead where the moments are NaN
+            best = _better(
+                best, self._search(far, ones, np.tile(self.profile.theta, (len(far), 1)))
+            )
+        if self._may_have_valleys():
+            best = _better(best, self._scattered(far, ones, best.theta))
+        put_lanes(found, is_far, best)
+        return found
+
+    def _walked(self, lanes: np.ndarray) -> Found:
+        """The profile at t = 1, reached by following its valley out from the estimate."""
+        theta, heading = self.profile.theta, self.headings[lanes] / _PATH_STEPS
+        for step in range(1, _PATH_STEPS + 1):
+            found = self._search(lanes, np.full(len(lanes), step / _PATH_STEPS), theta + heading)
+            heading = np.where(np.isfinite(found.statistic)[:, None], found.theta - theta, heading)
+            theta = theta + heading
+        return found
+
+    def _crossings_directly(self, lanes: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Quick, but NaN wherever the profile is not plainly one rising valley."""
+        distances, is_sought = np.full(len(lanes), np.nan), (heights > 0) & (heights < np.inf)
+        if not is_sought.any():
+            return distances
+        lanes, heights = lanes[is_sought], heights[is_sought]
+        wald = np.sqrt(heights)
+        t, theta = find_crossings(
+            self.profile.surface,
+            self.origin.lanes(lanes),
+            self.offsets[lanes],
+            self.profile.least + heights,
+            Crossing(wald, self.profile.theta + wald[:, None] * self.headings[lanes]),
+            self.profile.hint,
+        )
+        met = np.flatnonzero(np.isfinite(t))
+        if met.size and self._may_have_valleys():
+            lowest = self._scattered(lanes[met], t[met], theta[met]).statistic
+            t[met[lowest < heights[met] * (1 - 1e-7)]] = np.nan
+        distances[is_sought] = t
+        return distances
+
+    def _crossings_by_brackets(self, lanes: np.ndarray, heights: np.ndarray) -> list[float]:
+        """By a whole search at each value tried. All the rays advance together."""
+        pairs = zip(heights, self.headings[lanes], strict=True)
+        brackets = [Bracket(height, self.profile.theta, heading) for height, heading in pairs]
+        for _ in range(_MAX_ROUNDS):
+            places = np.flatnonzero([bracket.answer is None for bracket in brackets])
+            if not places.size:
+                break
+            rays, goals = lanes[places], heights[places]
+            t = np.array([brackets[place].t for place in places])
+            found = self._search(rays, t, np.array([brackets[place].start() for place in places]))
+            closing = np.abs(found.statistic - goals) < 1e-3 * goals
+            if closing.any() and self._may_have_valleys():
+                near = take_lanes(found, closing)
+                put_lanes(
+                    found,
+                    closing,
+                    _better(near, self._scattered(rays[closing], t[closing], near.theta)),
+                )
+            for k, place in enumerate(places):
+                brackets[place].update(found.statistic[k], found.slope[k], found.theta[k])
+        return [np.nan if bracket.answer is None else bracket.answer for bracket in brackets]
+
+
+def _better(first: Found, second: Found) -> Found:
+    """Lane by lane, the lower statistic. A failed search loses to any other."""
+    is_lower = second.statistic < first.statistic - 1e-9
+    succeeds_alone = np.isnan(first.statistic) & ~np.isnan(second.statistic)
+    return by_lane(is_lower | succeeds_alone, second, first)

@@ -1,0 +1,77 @@
+"""From a model or a user's moment function to a problem, or to a message about what is wrong."""
+
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jel.estimation.eager import EagerProblem
+from jel.estimation.equations import CompiledEquations, Equations
+from jel.models.base import Model, ModelEquations
+from jel.runtime.batch import require_memory
+from jel.runtime.tracing import detached, on_flat_vector
+
+
+def checked_problem(
+    function: Any, unravel: Any, theta: np.ndarray, data: Any, weights: np.ndarray | None
+) -> EagerProblem:
+    """The problem, once its moments at the start are known to be usable."""
+    equations: Equations
+    # A subclass that defines its own moments does not have its parent's derivatives.
+    if isinstance(function, Model) and type(function).__call__ is Model.__call__:
+        equations, copies = ModelEquations(function, data), 1
+    else:
+        traced = _traced(function, unravel, theta, data)
+        shape = jax.eval_shape(traced, theta)
+        _require_rows(shape.shape, data)
+        equations, copies = CompiledEquations(traced, shape.size), theta.size
+    g = equations.rows(theta)
+    n, q = g.shape
+    if q < theta.size:
+        raise ValueError(f"{q} moments cannot identify {theta.size} parameters; add moments")
+    if not np.isfinite(g).all():
+        row, column = np.argwhere(~np.isfinite(g))[0]
+        raise ValueError(
+            f"at init the moment function returns {g[row, column]} (row {row}, moment {column}); "
+            "start where it is finite"
+        )
+    if weights is not None and len(weights) != n:
+        raise ValueError(f"there are {len(weights)} weights for {n} rows of moments")
+    require_memory(
+        n * q * max(copies, 4),
+        f"a fit of {theta.size:,} parameters to {n:,} rows",
+        "use fewer parameters or rows",
+    )
+    return EagerProblem(equations, weights, (n, q))
+
+
+def _traced(function: Any, unravel: Any, theta: np.ndarray, data: Any) -> Partial:
+    try:
+        return detached(on_flat_vector(function, unravel, theta, data))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "the moment function must be written in jax.numpy, with no NumPy call or Python "
+            "branch on its arguments, so that it can be compiled and differentiated"
+        ) from error
+    except KeyError as error:
+        if not isinstance(data, Mapping) or not error.args:
+            raise
+        nearest = difflib.get_close_matches(str(error.args[0]), list(map(str, data)), n=1)
+        hint = f"did you mean {nearest[0]!r}?" if nearest else f"the data have {list(data)}"
+        raise ValueError(
+            f"the moment function asks for the unknown column {error}; {hint}"
+        ) from error
+
+
+def _require_rows(shape: tuple[int, ...], data: Any) -> None:
+    lengths = {len(leaf) for leaf in jax.tree.leaves(data) if np.ndim(leaf)}
+    transposed = len(shape) == 2 and shape[1] in lengths and shape[0] < shape[1]
+    if len(shape) not in (1, 2) or 0 in shape or shape[0] < 2 or transposed:
+        way_out = ". Stack the moments on axis 1" if transposed else ""
+        raise ValueError(
+            "the moment function must return shape (n, q) or (n,), a row for each observation and "
+            f"not their mean; got shape {shape}{way_out}"
+        )

@@ -1,0 +1,1 @@
+"""Array helpers, small linear algebra and named tolerances."""

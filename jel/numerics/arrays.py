@@ -1,0 +1,182 @@
+"""Array helpers that behave the same on both executors, and under every transform."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jel.runtime.executors import Values, bits_as, constant, custom_jvp, namespace
+
+
+def dot(left: Values, right: Values) -> Values:
+    """`left @ right`. Float32 products are rounded to ten bits on recent GPUs unless told not."""
+    if namespace(left, right) is np:
+        return left @ right
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def einsum(subscripts: str, *arrays: Values) -> Values:
+    """`xp.einsum`, at full precision."""
+    if namespace(*arrays) is np:
+        return np.einsum(subscripts, *arrays)
+    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+
+
+# `dot` would take a vector with lanes for a matrix. These three say which is meant.
+def vecdot(left: Values, right: Values) -> Values:
+    """The product of two vectors."""
+    return dot(left, right) if right.ndim == 1 else namespace(left, right).vecdot(left, right)
+
+
+def vecmat(vector: Values, matrix: Values) -> Values:
+    """A vector times a matrix."""
+    if matrix.ndim == 2 or vector.ndim == 1:
+        return dot(vector, matrix)
+    return dot(vector[..., None, :], matrix)[..., 0, :]
+
+
+def matvec(matrix: Values, vector: Values) -> Values:
+    """A matrix times a vector."""
+    return dot(matrix, vector) if vector.ndim == 1 else vecmat(vector, matrix.mT)
+
+
+def norm(vector: Values) -> Values:
+    """The length of a vector."""
+    return namespace(vector).sqrt((vector * vector).sum(axis=-1))
+
+
+def joined(parts: list[Values], axis: int) -> Values:
+    """`xp.concatenate` on an axis counted from the end, where only some parts may have lanes."""
+    xp = namespace(*parts)
+    if len({part.ndim for part in parts}) > 1:
+        lanes = max((part.shape[:axis] for part in parts), key=len)
+        parts = [xp.broadcast_to(part, (*lanes, *part.shape[axis:])) for part in parts]
+    return xp.concatenate(parts, axis=axis)
+
+
+def by_rows(matrix: Values) -> Values:
+    """The matrix, stored row after row. NumPy is fast only along the axis that is stored last."""
+    return np.ascontiguousarray(matrix) if namespace(matrix) is np else matrix
+
+
+def by_columns(matrix: Values) -> Values:
+    """The matrix, stored column after column if those are the longer."""
+    is_tall = matrix.shape[-2] >= matrix.shape[-1]
+    return by_rows(matrix.mT).mT if namespace(matrix) is np and is_tall else matrix
+
+
+def row_at(rows: Values, index: Values) -> Values:
+    """One row of a matrix, chosen lane by lane."""
+    if rows.ndim == 2 or index.ndim == 0:
+        return rows[..., index, :]
+    return np.take_along_axis(rows, index[..., None, None], axis=-2)[..., 0, :]
+
+
+def eps(like: Any) -> float:
+    """The spacing of floats at 1 in the dtype of `like`."""
+    return _spacing(like.dtype)
+
+
+@functools.cache
+def _spacing(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def power_of_two(magnitude: Values) -> Values:
+    """A constant power of two near each magnitude (1 for 0), to rescale without rounding."""
+    xp, info = namespace(magnitude), np.finfo(magnitude.dtype)
+    bits = bits_as(constant(magnitude), f"int{info.bits}")
+    floor = bits_as((bits >> info.nmant) << info.nmant, magnitude.dtype)
+    return xp.where(floor > 0, xp.minimum(floor, 2.0 ** (info.maxexp - 3)), 1)
+
+
+def divide(numerator: Values, denominator: Values) -> Values:
+    """The quotient where the denominator is positive and 0 elsewhere, with finite derivatives."""
+    xp, positive = namespace(numerator, denominator), denominator > 0
+    if xp is np and positive.all():
+        return numerator / denominator
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
+
+
+def weighted_mean(rows: Values, weights: Values) -> Values:
+    """The weighted mean of the rows of a matrix."""
+    return vecmat(weights / weights.sum(axis=-1, keepdims=True), rows)
+
+
+def centre(rows: Values, weights: Values | None = None) -> Values:
+    """The rows less their mean. A constant column becomes exactly zero."""
+    fixed = constant(rows)
+    if weights is None:
+        shifted = rows - fixed[..., :1, :]
+        return shifted - shifted.mean(axis=-2, keepdims=True)
+    shifted = rows - row_at(fixed, weights.argmax(axis=-1))[..., None, :]
+    return shifted - weighted_mean(shifted, weights)[..., None, :]
+
+
+@custom_jvp
+def variances(rows: Values, weights: Values) -> Values:
+    """The weighted variance of each column, with the sum of the weights as its divisor."""
+    return weighted_mean(centre(rows, weights) ** 2, weights)
+
+
+@variances.defjvp
+def _variances_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # Moving the mean changes nothing to first order, which saves several passes over the rows.
+    (rows, weights), (d_rows, d_weights) = primals, tangents
+    value, centred = variances(rows, weights), centre(rows, weights)
+    change = jnp.sum(2 * weights[:, None] * centred * d_rows, axis=0) + dot(d_weights, centred**2)
+    return value, (change - d_weights.sum() * value) / weights.sum()
+
+
+def inverse_root(squares: Values) -> Values:
+    """`1 / sqrt(squares)` where they are positive and 0 elsewhere, with finite derivatives."""
+    xp, positive = namespace(squares), squares > 0
+    safe = xp.where(positive, squares, 1)
+    return xp.where(positive, 1 / np.sqrt(safe) if xp is np else lax.rsqrt(safe), 0)
+
+
+def rescale_columns(rows: Values) -> Values:
+    """The rows with each column's largest entry brought near 1, so that squares are safe."""
+    return rows / power_of_two(abs(rows).max(axis=-2, keepdims=True))
+
+
+def column_units(rows: np.ndarray) -> np.ndarray:
+    """Each column's largest magnitude, in NumPy. It is never zero, so it can be divided by."""
+    return np.maximum(np.abs(rows).max(axis=0), np.finfo(float).tiny)
+
+
+def standardize_columns(rows: Values) -> Values:
+    """Columns of mean 0 and variance 1, with divisor n. A constant column becomes zero."""
+    centred = centre(rescale_columns(rows))
+    return centred * inverse_root((centred**2).mean(axis=-2, keepdims=True))
+
+
+def log(x: Values, less_one: Values | None = None) -> Values:
+    """`xp.log` to a few units in the last place, and in float64 five times as fast as XLA's.
+
+    XLA calls the C library once for each entry. This vectorises: it splits x into 2^e m with m
+    near 1, and sums the series of `log(m) = 2 atanh((m - 1) / (m + 1))`. Not finite unless
+    0 < x < inf. `less_one` is x - 1, if that is known more accurately. Not differentiable.
+    """
+    xp = namespace(x)
+    if xp is np or x.dtype != jnp.float64:
+        return xp.log(x) if less_one is None else xp.log1p(less_one)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - int(np.sqrt(0.5).view(np.int64))) >> 52
+    excess = lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1
+    if less_one is not None:
+        excess = jnp.where(exponent == 0, less_one, excess)
+    s = excess / (excess + 2)
+    series = functools.reduce(lambda total, k: total * (s * s) + 2 / k, range(19, 0, -2), 0 * s)
+    value = s * series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
+
+
+def log1p(x: Values) -> Values:
+    """`log(1 + x)`, accurate near 0."""
+    return log(1 + x, x)

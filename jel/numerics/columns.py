@@ -1,0 +1,132 @@
+"""What columns span: their scales, their rank, and bases in which rounding does no harm."""
+
+import numpy as np
+
+from jel.numerics.arrays import (
+    centre,
+    dot,
+    eps,
+    inverse_root,
+    joined,
+    power_of_two,
+    rescale_columns,
+    row_at,
+    weighted_mean,
+)
+from jel.numerics.linalg import orthogonalize
+from jel.runtime.executors import Values, bits_as, constant, namespace, repeat
+
+
+def typical_scales(rows: Values) -> Values:
+    """For each column, a power of two near the upper quartile of its non-zero magnitudes.
+
+    The largest entry would let one outlier hide the rest; a mean or median would follow
+    entries that are only rounding error.
+    """
+    xp, info = namespace(rows), np.finfo(rows.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    exponents = bits_as(abs(constant(rows)), integer) >> info.nmant
+    present = (exponents > 0).sum(axis=-2, dtype=np.int32)
+    if xp is np:
+        place = rows.shape[-2] - 1 - present[..., None, :] // 4
+        found = np.take_along_axis(np.sort(exponents, axis=-2), place, axis=-2)[..., 0, :]
+        return power_of_two(bits_as(found << info.nmant, rows.dtype))
+
+    # XLA sorts slowly, so it finds the same exponent a bit at a time.
+    def bisect(_: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
+        found, bit = state
+        reaching = (exponents >= (found + bit)[..., None, :]).sum(axis=-2, dtype=np.int32)
+        return xp.where(reaching > present // 4, found + bit, found), bit >> 1
+
+    start = xp.zeros(present.shape, integer), xp.asarray(2 ** (info.nexp - 1), integer)
+    found, _ = repeat(info.nexp, bisect, start, rows)
+    return power_of_two(bits_as(found << info.nmant, rows.dtype))
+
+
+def independent_scaled_columns(rows: Values) -> Values:
+    """`independent_columns` of rows already divided by their `typical_scales`."""
+    clipped = rows / namespace(rows).maximum(1, abs(rows).max(axis=-1, keepdims=True))
+    return orthogonalize(clipped.mT, eps(rows) ** (2 / 3))[2] > 0
+
+
+def independent_columns(rows: Values) -> Values:
+    """Mark the columns that are not, to rounding error, combinations of earlier ones."""
+    rows = constant(rows)
+    return independent_scaled_columns(rows / typical_scales(rows)[..., None, :])
+
+
+def whitener(rows: Values, keep: Values) -> Values:
+    """A (q, q) matrix T such that `rows @ T` has orthonormal columns, or zero where not kept."""
+    scales = power_of_two(abs(rows).max(axis=-2, keepdims=True))
+    kept = namespace(rows, keep).where(keep[..., None, :], rows / scales, 0)
+    _, combinations, norms = orthogonalize(kept.mT)
+    return combinations.mT * inverse_root(norms)[..., None, :] / scales.mT
+
+
+def drop_dependent_columns(rows: Values) -> Values:
+    """Zero each column that is a combination of earlier ones, to keep lanes on the fast path."""
+    return namespace(rows).where(independent_columns(rows)[..., None, :], rows, 0)
+
+
+def standardizer(centred: Values, weights: Values) -> Values:
+    """A `whitener` that gives centred rows the identity as their weighted covariance."""
+    xp, present = namespace(centred, weights), weights > 0
+    shares = xp.where(present, weights, 1) / weights.sum(axis=-1, keepdims=True)
+    root = xp.where(present, xp.sqrt(shares), 0)
+    keep = independent_columns(xp.where(present[..., None], centred, 0))
+    return whitener(centred * root[..., None], keep)
+
+
+def is_spanned(rows: Values, weights: Values, basis: Values) -> Values:
+    """Whether the rows' mean lies in the directions that their `standardizer` has."""
+    counted = namespace(rows, weights).where(weights[..., None] > 0, rows, 0)
+    return independent_columns(counted).sum(axis=-1) <= (basis != 0).any(axis=-2).sum(axis=-1)
+
+
+def soft_standardizer(rows: Values, weights: Values, floor: float) -> Values:
+    """A `standardizer` that gives each column at least `floor` of its mean as its spread."""
+    xp, mean = namespace(rows, weights), weighted_mean(rows, weights)
+    floors = floor * xp.where(xp.eye(mean.shape[-1], dtype=bool), mean[..., None], 0)
+    stacked = joined([centre(rows, weights), floors], axis=-2)
+    shares = joined([weights / weights.sum(axis=-1, keepdims=True), xp.ones_like(mean)], axis=-1)
+    return standardizer(stacked, shares) / xp.sqrt(shares.sum(axis=-1))[..., None, None]
+
+
+def conditioner(rows: Values, weights: Values | None = None) -> Values:
+    """A constant invertible map of the columns after which the rows are safe to centre or add up.
+
+    A mean or a running sum spreads a huge row into all the others, and the columns then look
+    alike. This map gathers such a row into one column. For ordinary rows it is the identity.
+    """
+    xp, rows, (n, q) = namespace(rows, weights), constant(rows), rows.shape[-2:]
+    present = xp.ones(n, bool) if weights is None else weights > 0
+    sizes = abs(rescale_columns(rows)).sum(axis=-1)
+    central = row_at(rows, xp.where(present, sizes, np.inf).argmin(axis=-1))
+    shifted = xp.where(present[..., None], rows - central[..., None, :], 0)
+    keep = independent_columns(shifted)
+    basis = whitener(shifted, keep)
+    likeness = (abs(basis.diagonal(0, -2, -1)) * abs(shifted).max(axis=-2)).max(axis=-1)
+    is_needed = (likeness > eps(rows) ** -0.25) & xp.isfinite(basis).all(axis=(-2, -1))
+    is_mapped = is_needed[..., None] & keep
+    return xp.where(is_mapped[..., None, :], basis, xp.eye(q, dtype=rows.dtype))
+
+
+def conditioned(rows: Values) -> Values:
+    """The rows times their `conditioner`."""
+    return rows if rows.shape[-1] == 1 else dot(rows, conditioner(rows))
+
+
+def without_cancelled(sums: Values, terms: Values) -> Values:
+    """Zero each column of `sums` that is only the rounding error of terms of the given size.
+
+    The solvers ignore units, so they would take that error for data.
+    """
+    is_noise = abs(sums).max(axis=-2) <= eps(sums) ** 0.8 * terms
+    return namespace(sums).where(is_noise[..., None, :], 0, sums)
+
+
+def tamed(rows: Values, weights: Values) -> Values:
+    """The rows, with those of weight zero kept from setting the units of all the rest."""
+    xp, counted = namespace(rows, weights), weights[..., None] > 0
+    limit = 2.0**20 * constant(xp.where(counted, abs(rows), 0).max(axis=-2, keepdims=True))
+    return xp.where(counted | (abs(rows) <= limit), rows, limit)

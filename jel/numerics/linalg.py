@@ -1,0 +1,133 @@
+"""Small factorisations in plain array operations.
+
+Batched LAPACK calls wait on XLA's own thread pool and can hang under `shard_map`. These cannot,
+and across a batch of small matrices they vectorise.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+
+from jel.numerics.arrays import by_rows, divide, dot, matvec
+from jel.runtime.executors import Values, namespace, repeat
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LARGEST_PLAIN_SYSTEM = 24
+
+
+def one_at_a_time(function: F) -> F:
+    """Keep `vmap` from batching a LAPACK call on the CPU. The result is not differentiable."""
+    return sequential_vmap(function) if jax.default_backend() == "cpu" else function
+
+
+def lapack(name: str, *matrices: Values) -> Any:
+    """A function of `xp.linalg`, by name. Not differentiable."""
+    if namespace(*matrices) is np:
+        return getattr(np.linalg, name)(*matrices)
+
+    def call(*matrices: Array) -> Any:
+        result = getattr(jnp.linalg, name)(*matrices)
+        return tuple(result) if isinstance(result, tuple) else result
+
+    return one_at_a_time(call)(*matrices)
+
+
+def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
+    """Solve positive definite systems: `matrix` is (q, q, lanes) and `rhs` is (q, lanes).
+
+    Also returns each lane's smallest pivot as a fraction of its diagonal entry, which is near
+    zero, negative or NaN for a system that is close to singular. In NumPy a single system may
+    have no axis for lanes.
+    """
+    xp, q = namespace(matrix, rhs), rhs.shape[0]
+    if q == 1:
+        return rhs / matrix[0], matrix[0, 0] / matrix[0, 0]
+    if xp is np and rhs.ndim == 1:
+        # NumPy's checks would take ten times as long as the solve.
+        from scipy.linalg.lapack import dposv
+
+        factor, solution, failure = dposv(matrix, rhs)
+        pivot = (factor.diagonal() ** 2 / matrix.diagonal()).min()
+        return solution, 0 * pivot if failure else pivot
+    if xp is np:
+        # NumPy refuses the whole batch if one system is not definite. Elimination does not.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            pivots = np.linalg.cholesky(matrix.T).diagonal(0, -2, -1) ** 2 / matrix.diagonal()
+            return np.linalg.solve(matrix.T, rhs.T[..., None])[..., 0].T, pivots.min(axis=-1)
+    elif q > _LARGEST_PLAIN_SYSTEM:
+        return jax.vmap(one_at_a_time(_cholesky_solve), -1, -1)(matrix, rhs)
+
+    def eliminate(j: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
+        system, smallest = state
+        pivot = system[j, j]
+        row = system[j] / pivot[None]
+        is_pivot_row = (xp.arange(q) == j).reshape(q, *[1] * rhs.ndim)
+        system = xp.where(is_pivot_row, row[None], system - system[:, j, None] * row[None])
+        return system, xp.minimum(smallest, pivot / matrix[j, j])
+
+    start = xp.concatenate([matrix, rhs[:, None]], axis=1), xp.ones_like(rhs[0])
+    system, smallest = repeat(q, eliminate, start)
+    return system[:, q], smallest
+
+
+def _cholesky_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    smallest = jnp.min(jnp.diag(factor) ** 2 / jnp.diag(matrix))
+    return jax.scipy.linalg.cho_solve((factor, True), rhs), smallest
+
+
+def solve_definite(matrix: Values, rhs: Values) -> Values:
+    """Solve a positive definite system for a matrix of right sides. Not differentiable."""
+    if namespace(matrix, rhs) is np:
+        return np.linalg.solve(matrix, rhs)
+    return one_at_a_time(lambda a, b: jax.scipy.linalg.solve(a, b, assume_a="pos"))(matrix, rhs)
+
+
+def solve_positive(matrix: Array, rhs: Array) -> Array:
+    """Solve one positive definite system in JAX, differentiably to any order."""
+
+    def solve(_: object, vector: Array) -> Array:
+        return solve_lanes(matrix[..., None], vector[..., None])[0][..., 0]
+
+    return lax.custom_linear_solve(lambda x: dot(matrix, x), rhs, solve, symmetric=True)
+
+
+def orthogonalize(columns: Values, tolerance: float = 0.0) -> tuple[Values, Values, Values]:
+    """Modified Gram-Schmidt on `columns`, a (k, n) array that holds one column in each row.
+
+    Returns the orthogonal columns, the unit triangular (k, k) matrix that makes them from the
+    given ones, and their squared norms. A column left with at most `tolerance` of its length
+    is reported with norm zero and is not projected out of the later ones.
+    """
+    xp, (k, n) = namespace(columns), columns.shape[-2:]
+    negligible = tolerance**2 * (columns**2).sum(axis=-1)
+
+    def project_out(j: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
+        work, norms = state
+        products = matvec(work[..., :n], work[..., j, :n])
+        norm = xp.where(products[..., j] > negligible[..., j], products[..., j], 0)[..., None]
+        shares = xp.where(xp.arange(k) > j, divide(products, norm), 0)
+        if xp is np:  # in place, and only the later columns: a quarter of the memory traffic
+            work[..., j + 1 :, :] -= shares[..., j + 1 :, None] * work[..., j, None, :]
+        else:
+            work = work - shares[:, None] * work[j][None]
+        return work, xp.where(xp.arange(k) == j, norm, norms)
+
+    identity = xp.broadcast_to(xp.eye(k, dtype=columns.dtype), (*columns.shape[:-1], k))
+    work = by_rows(xp.concatenate([columns, identity], axis=-1))
+    work, norms = repeat(k, project_out, (work, negligible))
+    return work[..., :n], work[..., n:], norms
+
+
+def solve_symmetric(matrix: Array, rhs: Array) -> Array:
+    """Solve one symmetric system that need not be definite in JAX, differentiably to any order."""
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), rhs, lambda _, b: lapack("solve", matrix, b), symmetric=True
+    )

@@ -1,0 +1,66 @@
+"""Weighted sums of the outer products of rows, in NumPy.
+
+Long matrices go a block of rows at a time, so that their weighted copies stay in the cache.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jel.numerics.arrays import by_rows
+
+_BLOCK_ENTRIES = 2**16
+_LEAST_BLOCK = 512  # rows; fewer would starve the matrix product
+_MOST_TABLED = 2**22  # entries in a table of products
+_FEWEST_TABLED = 8  # lanes; with fewer, reading the table costs more than it saves
+
+
+def weighted_gram(parts: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    """`sum(w_i * outer(row_i, row_i))` for weights of at least 0, with the parts side by side."""
+    width, roots = sum(part.shape[-1] for part in parts), np.sqrt(weights)[..., None, :]
+
+    def of_block(block: slice) -> np.ndarray:
+        root = roots[..., block]
+        if len(parts) == 1:
+            scaled = parts[0].mT[..., block] * root
+            return scaled @ scaled.mT
+        scaled, start = np.empty((*root.shape[:-2], width, root.shape[-1])), 0
+        for part in parts:
+            stop = start + part.shape[-1]
+            np.multiply(part.mT[..., block], root, out=scaled[..., start:stop, :])
+            start = stop
+        return scaled @ scaled.mT
+
+    return _summed(of_block, weights.shape[-1], width)
+
+
+class WeightedProducts:
+    """`sum(w_i * outer(left_i, right_i))` for two fixed matrices, as a function of the weights."""
+
+    def __init__(self, left: np.ndarray, right: np.ndarray) -> None:
+        self.left, self.right = by_rows(left.T), by_rows(right.T)
+
+    @functools.cached_property
+    def _table(self) -> np.ndarray:
+        """With every product made once, the sums of all the lanes are one matrix product."""
+        return (self.left[:, None] * self.right[None]).reshape(-1, self.left.shape[1])
+
+    def __call__(self, weights: np.ndarray) -> np.ndarray:
+        (q, n), p = self.left.shape, len(self.right)
+        if weights.size >= _FEWEST_TABLED * n and n * q * p <= _MOST_TABLED:
+            return (weights @ self._table.T).reshape(-1, q, p)
+
+        def of_block(block: slice) -> np.ndarray:
+            return (self.left[:, block] * weights[..., None, block]) @ self.right[:, block].T
+
+        return _summed(of_block, n, q)
+
+
+def _summed(of_block: Callable[[slice], np.ndarray], n: int, width: int) -> np.ndarray:
+    size = max(_BLOCK_ENTRIES // width, _LEAST_BLOCK)
+    if n <= 2 * size:
+        return of_block(slice(None))
+    parts = (of_block(slice(start, start + size)) for start in range(0, n, size))
+    return functools.reduce(operator.add, parts)

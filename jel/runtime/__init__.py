@@ -1,0 +1,1 @@
+"""How work runs: the two executors, batches, compiling, tracing and random keys."""

@@ -1,0 +1,272 @@
+"""Batches of replicates: their chunks, and how they are spread over threads and devices.
+
+A replicate is a function of its index alone, and draws from `fold_in(key, index)`. So neither
+the chunk size nor the number of threads can change which replicates are computed.
+"""
+
+import contextlib
+import functools
+import itertools
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+from jax.tree_util import Partial
+
+from jel.runtime.compiling import compiled
+from jel.runtime.executors import on_numpy
+
+T = TypeVar("T")
+
+MAX_REPLICATES = 10**8
+_ALWAYS_FITS = 2**26  # bytes; asking a device for its size would start JAX's backend
+_BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest array
+
+# A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
+_CPU_CHUNK_ENTRIES = 2**16
+_CPU_CHUNK_RANGE = 64, 512
+_FEWEST_LANES = 16  # below this, waiting for the slowest lane costs more than batching saves
+_DEVICE_CHUNK_LANES = 2**14
+_MAX_CHUNK_ENTRIES = 2**22
+_MAX_DEVICE_CHUNK_ENTRIES = 2**25
+_NUMPY_CHUNK_ENTRIES = 2**16
+
+# One dispatch runs a span of chunks: long enough to hide Python, short enough for Ctrl-C.
+_SPAN_ENTRIES = 2**20
+_MAX_SPAN_CHUNKS = 16
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Replicates:
+    """`function(index)` for every index below `count`. In NumPy it takes a vector of them.
+
+    `size` is about how many array entries one replicate holds at a time. `reuse`, if known, is
+    how many shared entries each of those is multiplied by.
+    """
+
+    function: Partial
+    count: int = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+    reuse: int | None = field(default=None, metadata={"static": True})
+
+
+def require_memory(entries: int, what: str, way_out: str) -> None:
+    """Refuse work on this many array entries at once if the machine cannot hold it."""
+    needed = _BYTES_PER_ENTRY * entries
+    if needed > _ALWAYS_FITS and needed > (available := _memory()):
+        raise ValueError(
+            f"{what} needs about {needed / 2**30:,.0f} GiB of memory, and there are "
+            f"{available / 2**30:,.0f}; {way_out}"
+        )
+
+
+@functools.cache
+def _memory() -> float:
+    """Bytes on the device, or else in the machine or its container. Infinite if unknown."""
+    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def chunk_size_for(
+    size: int, count: int, requested: int | None = None, reuse: int | None = None
+) -> int:
+    """How many replicates to run at once."""
+    if requested is not None:
+        lanes = min(requested, count)
+        require_memory(lanes * size, f"a chunk of {lanes:,}", "lower chunk_size")
+        return lanes
+    if jax.default_backend() == "cpu":
+        lanes = int(np.clip(_CPU_CHUNK_ENTRIES // size, *_CPU_CHUNK_RANGE))
+        if reuse is not None:  # more lanes than this only push one another out of the cache
+            lanes = min(lanes, max(2 * _CPU_CHUNK_ENTRIES // size, reuse, 8))
+        lanes = min(lanes, _MAX_CHUNK_ENTRIES // size)
+    else:
+        lanes = min(_DEVICE_CHUNK_LANES, _MAX_DEVICE_CHUNK_ENTRIES // size)
+    return min(1 << max(lanes, 1).bit_length() - 1, count)
+
+
+def lanes_for_data_sets(size: int, count: int, requested: int | None = None) -> int:
+    """`chunk_size_for` lanes that share nothing. On a CPU, large ones go faster one at a time."""
+    lanes = chunk_size_for(size, count, requested)
+    if requested is not None or jax.default_backend() != "cpu":
+        return lanes
+    in_cache = 1 << (_CPU_CHUNK_ENTRIES // size).bit_length()
+    return min(lanes, in_cache) if in_cache >= _FEWEST_LANES else 1
+
+
+def lanes_in_numpy(size: int) -> int:
+    """Enough lanes to hide Python's cost for each operation, and few enough to stay in cache."""
+    return max(_NUMPY_CHUNK_ENTRIES // size, min(_FEWEST_LANES, _MAX_CHUNK_ENTRIES // size), 1)
+
+
+def in_chunks(count: int, most: int) -> list[np.ndarray]:
+    """The indices below `count`, in the fewest even chunks of at most `most`."""
+    return np.array_split(np.arange(count, dtype=np.int32), max(1, -(-count // most)))
+
+
+def concatenated(parts: Iterable[T]) -> T:
+    """Pytrees of NumPy arrays, joined along their lanes."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any:
+    """Stack the replicates, one chunk after another. Pure, so it works under any transform."""
+    count = replicates.count
+    if on_numpy(replicates):
+        chunks = in_chunks(count, chunk_size or lanes_in_numpy(replicates.size))
+        return concatenated(map(replicates.function, chunks))
+    chunk_size = chunk_size_for(replicates.size, count, chunk_size, replicates.reuse)
+    # The last chunk is padded with repeats of the last replicate.
+    indices = jnp.minimum(jnp.arange(count + -count % chunk_size, dtype=jnp.int32), count - 1)
+    chunks = lax.map(jax.vmap(replicates.function), indices.reshape(-1, chunk_size))
+    return jax.tree.map(lambda leaf: unchunked(leaf)[:count], chunks)
+
+
+def fold_replicates(
+    replicates: Replicates,
+    measure: Callable[[Any], Array],
+    total: Array,
+    unsettled: Callable[[Array], Array],
+    stride: int,
+) -> Array:
+    """Add up `measure` of the replicates, `stride` at a time, while the total is `unsettled`."""
+    count, stride = replicates.count, min(stride, replicates.count)
+
+    def add_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, total = state
+        some = Partial(_offset, replicates.function, start, count - 1)
+        values = measure(map_replicates(replace(replicates, function=some, count=stride)))
+        is_real = start + jnp.arange(stride, dtype=jnp.int32) < count
+        return start + stride, total + jnp.sum(values, 0, total.dtype, where=is_real[:, None])
+
+    def running(state: tuple[Array, Array]) -> Array:
+        return (state[0] < count) & unsettled(state[1])
+
+    return lax.while_loop(running, add_more, (jnp.int32(0), total))[1]
+
+
+def _offset(function: Partial, start: Array, last: int, index: Array) -> Any:
+    return function(jnp.minimum(start + index, last))
+
+
+def unchunked(chunks: Array) -> Array:
+    """The lanes of all the chunks, on one axis."""
+    return chunks.reshape(chunks.shape[0] * chunks.shape[1], *chunks.shape[2:])
+
+
+def cpu_count() -> int:
+    """The number of cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def worker_count() -> int:
+    """How many threads should hand work to JAX. One keeps an accelerator busy."""
+    return cpu_count() if jax.default_backend() == "cpu" else 1
+
+
+def on_all_cores(work: Callable[[T], Any], items: Iterable[T], alone: int | None) -> Iterator[Any]:
+    """`map(work, items)`, in a thread for each CPU core, with few results waiting at a time.
+
+    The first `alone` items run in the caller's thread, so that only one thread compiles. With
+    None, they all do.
+    """
+    items, workers = iter(items), worker_count()
+    yield from map(work, itertools.islice(items, alone if workers > 1 else None))
+    x64 = jax.enable_x64.value
+
+    def in_thread(item: T) -> Any:
+        with jax.enable_x64(x64):  # it is local to a thread
+            return work(item)
+
+    pool, waiting = _pool(workers, os.getpid()), deque[Future[Any]]()
+    try:
+        for item in items:
+            waiting.append(pool.submit(in_thread, item))
+            if len(waiting) > 2 * workers:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        wait([future for future in waiting if not future.cancel()])
+
+
+def started_ahead(streams: Iterable[tuple[Iterator[T], bool]]) -> Iterator[Iterator[T]]:
+    """The streams in turn, while a thread works out the first item of the next, if it is marked.
+
+    That item is the one that compiles, which keeps only one core busy. Nothing can interrupt the
+    thread, so mark only streams whose first item is short.
+    """
+
+    def start(stream: Iterator[T]) -> Iterator[T]:
+        return itertools.chain(list(itertools.islice(stream, 1)), stream)
+
+    pool, started = ThreadPoolExecutor(2), None
+    try:
+        for (stream, _), following in itertools.pairwise([*streams, (iter(()), False)]):
+            current, (later, is_marked) = started, following
+            started = pool.submit(start, later) if is_marked else None
+            yield stream if current is None else current.result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@functools.cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since starting threads costs a tenth of a small bootstrap. A fork gets its own."""
+    return ThreadPoolExecutor(workers, "jel")
+
+
+def chunks_in_a_span(size: int, chunk_size: int) -> int:
+    """How many chunks of replicates one dispatch runs."""
+    return int(np.clip(_SPAN_ENTRIES // (size * chunk_size), 1, _MAX_SPAN_CHUNKS))
+
+
+def span_size_for(size: int, chunk_size: int, count: int, devices: int) -> int:
+    """How many of `count` items to give `map_on_devices` at a time: whole chunks on each device."""
+    chunks = np.clip(4 * _SPAN_ENTRIES // (size * chunk_size), 4, _MAX_SPAN_CHUNKS)
+    return devices * chunk_size * min(int(chunks), -(-count // (devices * chunk_size)))
+
+
+def map_on_devices(
+    function: Partial,
+    inputs: tuple[Any, ...],
+    chunk_size: int,
+    devices: Sequence[Any],
+    optimise: bool,
+) -> Any:
+    """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks.
+
+    `optimise` is whether the whole job is long enough for that to pay.
+    """
+    mesh = jax.sharding.Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
+    return compiled(_map_on_devices, optimise, (2, 3))(function, inputs, chunk_size, mesh)
+
+
+def _map_on_devices(function: Partial, inputs: tuple[Any, ...], chunk_size: int, mesh: Any) -> Any:
+    def on_one_device(function: Partial, inputs: tuple[Any, ...]) -> Any:
+        # Without vmap, a chunk of one keeps its own branches and loop counts.
+        batch_size = chunk_size if chunk_size > 1 else None
+        return lax.map(lambda item: function(*item), inputs, batch_size=batch_size)
+
+    if mesh is None:
+        return on_one_device(function, inputs)
+    whole, split = PartitionSpec(), PartitionSpec("runs")
+    # The check would also hold users' own processes to its rule on the first state of a loop.
+    return jax.shard_map(
+        on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(function, inputs)

@@ -1,0 +1,142 @@
+"""Running batches for an eager caller, with no more compiling than the work will repay."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jel.runtime.batch import (
+    Replicates,
+    chunk_size_for,
+    chunks_in_a_span,
+    concatenated,
+    in_chunks,
+    lanes_in_numpy,
+    on_all_cores,
+    unchunked,
+    worker_count,
+)
+from jel.runtime.compiling import compiled, is_worth_optimising
+from jel.runtime.executors import on_numpy, to_numpy
+from jel.runtime.progress import progress
+
+# An entry of a plain compiled function costs about this share of one in a replicate's solve.
+_PLAIN_SHARE = 1 / 16
+_CALL_ENTRIES = 2**13  # enough to hide the cost of a call, and too few for spare lanes to matter
+
+_compiled_kernels: set[Hashable] = set()
+
+
+def run_replicates(jobs: Sequence[Replicates], chunk_size: int | None = None) -> list[Any]:
+    """`map_replicates` of each job, into NumPy arrays. The jobs are alike but for their values.
+
+    Jobs that hold NumPy arrays stay in NumPy unless compiling them would pay. Long work shows its
+    progress, and Ctrl-C stops it.
+    """
+    total = sum(job.count for job in jobs)
+    kind, entries = _kind(jobs[0].function), total * jobs[0].size
+    run = _in_numpy if on_numpy(jobs) and not is_worth_optimising(kind, entries) else _compiled
+    results = []
+    with progress(total, "replicates") as advance:
+        for job in jobs:
+            parts = []
+            for part in run(job, chunk_size):
+                parts.append(part)
+                advance(len(jax.tree.leaves(part)[0]))
+            results.append(concatenated(parts))
+    return results
+
+
+def _kind(inputs: Any) -> Hashable:
+    leaves, structure = jax.tree.flatten(inputs)
+    return structure, tuple(map(np.shape, leaves))
+
+
+def _in_numpy(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
+    if chunk_size is None:
+        return map(job.function, in_chunks(job.count, lanes_in_numpy(job.size)))
+    return map(job.function, in_chunks(job.count, chunk_size_for(job.size, job.count, chunk_size)))
+
+
+def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
+    """A span of chunks at a time, on every CPU core."""
+    chunk_size = chunk_size_for(job.size, job.count, chunk_size, job.reuse)
+    workers = worker_count()
+    capacity = chunks_in_a_span(job.size, chunk_size)
+    rounds = -(-job.count // (capacity * chunk_size * workers))
+    span = chunk_size * -(-job.count // (rounds * chunk_size * workers))
+    # A dispatch copies its NumPy arguments, which for small ones is quicker than a transfer.
+    function = jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if np.size(leaf) > _CALL_ENTRIES else leaf, job.function
+    )
+
+    def run(indices: np.ndarray) -> Any:
+        padded = np.resize(indices, (capacity, chunk_size))
+        outputs = _run_span(function, padded, np.int32(-(-len(indices) // chunk_size)))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(indices)], outputs)
+
+    indices = np.arange(job.count, dtype=np.int32)
+    if (kernel := (_kind(function), capacity, chunk_size)) not in _compiled_kernels:
+        run(indices[:0])  # an empty span, so that only one thread compiles
+        _compiled_kernels.add(kernel)
+    return on_all_cores(run, np.split(indices, range(span, job.count, span)), alone=0)
+
+
+@jax.jit
+def _run_span(function: Partial, indices: Array, chunks: Array) -> Any:
+    """The first `chunks` rows of `indices`. Their number is traced, so it never recompiles."""
+    run_chunk = jax.jit(jax.vmap(function))
+
+    def fill(k: Array, outputs: Any) -> Any:
+        return jax.tree.map(lambda old, new: old.at[k].set(new), outputs, run_chunk(indices[k]))
+
+    shapes = run_chunk.eval_shape(indices[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(indices), *leaf.shape), leaf.dtype), shapes)
+    return jax.tree.map(unchunked, lax.fori_loop(jnp.int32(0), chunks, fill, empty))
+
+
+def call_in_lanes(
+    function: Callable[..., Any],
+    shared: Any,
+    laned: tuple[Any, ...],
+    size: int,
+    solves: bool = False,
+) -> Any:
+    """A JAX `function(shared, *lane)` of NumPy arrays, for each lane, into NumPy arrays.
+
+    The first of `laned` is a vector in each lane. However many lanes there are, one compilation
+    serves. `size` is about how many entries one lane holds, and `solves` whether it runs a solver.
+    """
+    lanes = laned[0].shape[:-1]
+    count = math.prod(lanes)
+    laned = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(lanes) :]), laned)
+    entries = count * size if solves else math.ceil(count * size * _PLAIN_SHARE)
+    optimise = is_worth_optimising((function, _kind(shared)), entries)
+    width = int(np.clip(_CALL_ENTRIES // size, 1, 4 if solves else 16))
+    kernel = compiled(_over_lanes(function, width > 1), optimise)
+
+    def run(start: int) -> Any:
+        # The last call is filled up with repeats of the last lane.
+        chosen = np.minimum(np.arange(start, start + width), count - 1)
+        return to_numpy(kernel(shared, *jax.tree.map(lambda leaf: leaf[chosen], laned)))
+
+    results = concatenated(map(run, range(0, count, width)))
+    return jax.tree.map(lambda leaf: leaf[:count].reshape(*lanes, *leaf.shape[1:]), results)
+
+
+@functools.cache
+def _over_lanes(function: Callable[..., Any], is_batch: bool) -> Callable[..., Any]:
+    def over_lanes(shared: Any, *laned: Any) -> Any:
+        if is_batch:
+            return jax.vmap(functools.partial(function, shared))(*laned)
+        # Without vmap, a single lane keeps its own branches and loop counts.
+        result = function(shared, *jax.tree.map(lambda leaf: leaf[0], laned))
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    return over_lanes
