@@ -1,6 +1,6 @@
 """Empirical likelihood in JAX."""
 
-from jel import datasets, models, plot, simulate
+from jel import datasets, extending, models, plot, simulate
 from jel.calibration.base import Calibrated, Calibration
 from jel.calibration.block_bootstrap import BlockBootstrap
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
@@ -81,6 +81,7 @@ __all__ = [
     "estimate",
     "estimate_alpha",
     "estimate_kappa",
+    "extending",
     "fit",
     "glm",
     "hotelling_coefficient_test",

@@ -63,7 +63,8 @@ def _study(options: argparse.Namespace) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run `jel` with these arguments, and return its exit code."""
     options = _parser().parse_args(arguments)
-    resume = ". Finished cells are kept: the same command resumes" * (options.command == "study")
+    is_study = options.command == "study"
+    resume = ". Finished cells are kept: the same command resumes" if is_study else ""
     try:
         if options.command == "demo":
             run_demo()

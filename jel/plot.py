@@ -8,7 +8,7 @@ from jax import Array
 
 from jel.calibration.base import Calibration
 from jel.data.inputs import checked_level
-from jel.fitting.fitted import Fit
+from jel.fitting.fitted import Fit, estimates_of, profile_curve
 from jel.inference.result import HypothesisTest
 from jel.likelihoods.ratio import Ratio
 
@@ -46,8 +46,8 @@ def profile(
 ) -> Any:
     """The profile statistic of one quantity, with its interval. `of` is as in `Fit`."""
     _require(fit, Fit)
-    label, values, statistics, ends, critical = fit._curve(
-        of, checked_level(level), calibration, key
+    label, values, statistics, ends, critical = profile_curve(
+        fit, of, checked_level(level), calibration, key
     )
     ax = _axes(ax, label, "profile statistic")
     ax.plot(values, np.where(np.isfinite(statistics), statistics, np.nan))
@@ -80,7 +80,7 @@ def region(
     for each, boundary in zip(shown, boundaries, strict=True):
         loop = np.vstack([boundary.values, boundary.values[:1]])
         ax.plot(*np.where(np.isfinite(loop), loop, np.nan).T, label=f"{100 * each:.4g}%")
-    ax.plot(*fit._target(of).estimates, "k+", label="estimate")
+    ax.plot(*estimates_of(fit, of), "k+", label="estimate")
     ax.legend()
     return ax
 
@@ -88,12 +88,11 @@ def region(
 def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
     """What the statistic was compared with, and where it fell."""
     _require(result, HypothesisTest)
-    ax, null = _axes(ax, "statistic", "density"), result._null
+    ax, null = _axes(ax, "statistic", "density"), result.null
     if (replicates := result.null_distribution) is not None:
         finite = replicates[np.isfinite(replicates)]
-        left_out = f" ({replicates.size - finite.size} not finite)" * (
-            finite.size < replicates.size
-        )
+        missing = replicates.size - finite.size
+        left_out = f" ({missing} not finite)" if missing else ""
         if finite.size:
             counts, edges = np.histogram(finite, 40, (finite.min(), np.quantile(finite, 0.995)))
             density = counts / np.diff(edges) / replicates.size

@@ -12,7 +12,8 @@ from tests import direct
 from tests.helpers import quiet
 from tests.likelihoods.catalogue import LIKELIHOODS, moments
 
-AFFINE = [likelihood for likelihood in LIKELIHOODS if likelihood._affine_invariant]
+# By their definitions, only these two depend on the basis of the columns.
+AFFINE = [each for each in LIKELIHOODS if not isinstance(each, jel.PenalizedEL | jel.SplitEL)]
 BY_ROW = [
     jel.AdjustedEL("bartlett"),
     jel.BalancedEL(),
@@ -31,6 +32,13 @@ def with_outlying_row():
     g = moments(0)
     g[15] = 1e13
     return g, g @ [[1, -1], [0, 1]]
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS, ids=repr)
+def test_a_likelihood_claims_to_be_affine_invariant_only_if_it_is(likelihood):
+    given, mapped = (likelihood(moments(0) @ basis) for basis in (np.eye(2), [[2, 1], [0.5, -1]]))
+    is_invariant = np.isclose(given.statistic, mapped.statistic, rtol=1e-8)
+    assert likelihood.affine_invariant == is_invariant == (likelihood in AFFINE)
 
 
 @pytest.mark.parametrize("likelihood", AFFINE, ids=repr)
@@ -123,7 +131,9 @@ def test_a_missing_value_gives_no_estimate_of_dependence(rng):
 @quiet
 def test_the_default_block_length_counts_a_repeated_column_once():
     g = moments(0)[:20]
-    assert jel.BlockEL()._adapted(g[:, [0, 1, 1]]) == jel.BlockEL()._adapted(g) == jel.BlockEL(2)
+    assert (
+        jel.BlockEL().adapted_to(g[:, [0, 1, 1]]) == jel.BlockEL().adapted_to(g) == jel.BlockEL(2)
+    )
 
 
 def test_regression_tests_at_the_edges_of_float64(rng):

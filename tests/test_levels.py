@@ -16,6 +16,7 @@ def rates(runs=400, **config):
 
 
 def near_nominal(rate, runs=400):
+    """Within 3.5 standard errors: 0.038 at 400 runs. Use enough runs to tell it from the fault."""
     return rate == pytest.approx(0.05, abs=3.5 * math.sqrt(0.05 * 0.95 / runs))
 
 
@@ -52,11 +53,25 @@ def test_sign_flips_hold_their_level_and_cross_fitting_withstands_skewness():
     assert power > 0.5
 
 
-def test_the_regression_test_and_two_entries_of_its_paper():
+def test_the_bootstrap_mends_the_level_of_the_regression_test():
+    runs, bootstrap = 6000, {"name": "Bootstrap", "replicates": 19}
+    resampled, chi_square = rates(
+        runs,
+        n=200,
+        p=30,
+        process="regression",
+        likelihood="SplitEL",
+        calibration=[bootstrap, "ChiSquare"],
+    )
+    assert near_nominal(resampled, runs)
+    assert not near_nominal(chi_square, runs)
+    assert chi_square > resampled + 0.015
+
+
+def test_the_regression_tests_power_and_two_entries_of_its_paper():
     design = {"n": 200, "p": 30, "process": {"name": "regression", "delta": [0, 0.3]}}
-    level, power = rates(
+    _, power = rates(
         **design, likelihood="SplitEL", calibration={"name": "Bootstrap", "replicates": 19}
     )
-    assert near_nominal(level)
     assert power > 0.3
     assert rates(**design, likelihood="Hotelling") == pytest.approx([0.1992, 0.4192], abs=0.08)

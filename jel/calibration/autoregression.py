@@ -11,6 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jel.calibration.draws import random_indices
+from jel.numerics import tolerances
 from jel.numerics.arrays import by_columns, dot, eps
 from jel.numerics.linalg import lapack, solve_definite
 from jel.runtime.batch import Replicates, map_replicates
@@ -97,7 +98,8 @@ def _lagged(series: Values) -> Values:
 def _gram(rows: Values) -> Values:
     """With a small ridge, so that zero columns and exact fits can be factorised."""
     n, width = rows.shape[-2:]
-    return dot(rows.mT, rows) + eps(rows) ** 0.5 * n * namespace(rows).eye(width, dtype=rows.dtype)
+    ridge = tolerances.RIDGE(rows) * n
+    return dot(rows.mT, rows) + ridge * namespace(rows).eye(width, dtype=rows.dtype)
 
 
 def _least_squares(rows: Values, q: int, order: Values) -> Values:

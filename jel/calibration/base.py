@@ -1,8 +1,9 @@
 """The protocol that every calibration follows."""
 
 import abc
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NoReturn, Self
+from typing import Any, ClassVar, Literal, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jel.calibration.null import Null, SimulatedNull
-from jel.likelihoods.base import Likelihood, as_array, as_moments, finite_moments
+from jel.likelihoods.arguments import as_array, as_moments, finite_moments
+from jel.likelihoods.base import Likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
 from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.runtime.executors import Values
 from jel.runtime.keys import as_key, checked_key, fold_in
-from jel.runtime.settings import Settings, is_users_own
+from jel.runtime.settings import Settings, drop_stale_shortcuts
 
 
 @jax.tree_util.register_dataclass
@@ -40,16 +42,34 @@ class Calibrated:
 class Calibration(Settings, abc.ABC):
     """Gives the null distribution of a likelihood's statistic.
 
-    To write one, subclass this as a frozen dataclass and define `null`.
+    To write one, subclass this as a frozen dataclass and define `null`. Every other member has a
+    safe default. A class that replaces an inherited `null` loses the last three attributes unless
+    it states them again.
+
+    Attributes:
+        continuous: Names of the fields that are traced, and so can be differentiated.
+        allows_dependence: Whether it allows for serial dependence by itself.
+        allows_estimates: Whether it is valid when parameters are estimated or profiled out.
+        simultaneous: How it gives the law of the largest of several statistics. "resample" runs it
+            on that largest statistic, which is right if it keeps the columns' correlation.
+            "normal" draws correlated normal estimates. None is refused.
+        in_fits: What it does about estimated parameters. "linearise" runs it on the combinations
+            of the moments that the statistic depends on to first order. "chi-square" only counts
+            them. "refit" resamples the rows with replacement, and estimates again in each resample.
+        is_simulated: Whether it is a `MonteCarlo` whose `null` is just its `simulation`.
+        runs_in_numpy: Whether `null`, or `simulation`, also takes NumPy arrays.
     """
 
-    _time_series: ClassVar[bool] = False  # whether it allows for serial dependence by itself
-    _runs_in_numpy: ClassVar[bool] = False  # whether `null` takes NumPy arrays
+    allows_dependence: ClassVar[bool] = False
+    allows_estimates: ClassVar[bool] = True
+    simultaneous: ClassVar[Literal["resample", "normal"] | None] = None
+    in_fits: ClassVar[Literal["linearise", "chi-square", "refit"]] = "linearise"
+    is_simulated: ClassVar[bool] = False
+    runs_in_numpy: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        if is_users_own(cls, "null"):
-            cls._runs_in_numpy = False  # a user's own is promised JAX arrays
+        drop_stale_shortcuts(cls, Calibration, "null", ("in_fits", "is_simulated", "runs_in_numpy"))
 
     def __call__(self, likelihood: Likelihood, g: ArrayLike, key: int | Array = 0) -> Calibrated:
         """Test that the rows of `g` have mean zero. A pure kernel: `vmap` it over data sets."""
@@ -65,18 +85,34 @@ class Calibration(Settings, abc.ABC):
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         """Raise ValueError, with the reason, if this is invalid for the likelihood and shape."""
 
-    def _adapted(self, likelihood: Likelihood, g: np.ndarray) -> Self:
+    def adapted_to(self, likelihood: Likelihood, g: np.ndarray) -> Self:
         """This calibration with the settings it leaves open fixed from the data."""
         return self
 
-    def _refuse(self, likelihood: Likelihood, reason: str) -> NoReturn:
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterable[str]:
+        """Warnings for these moments. In a fit, which has many nulls, `null` is None."""
+        return ()
+
+    def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
+        """How many values it simulates for one null distribution, if any."""
+        return 0
+
+    def replicate_rows(self, likelihood: Likelihood, n: int, q: int) -> int:
+        """The rows of data in one replicate. With fewer than n, a ceiling on it is lower."""
+        return n
+
+    def refuse(self, likelihood: Likelihood, reason: str) -> NoReturn:
+        """For `check`: raise the error that names both and gives the reason."""
         raise ValueError(
             f"{type(self).__name__} cannot calibrate {type(likelihood).__name__}: {reason}"
         )
 
-    def _require_independent_rows(self, likelihood: Likelihood) -> None:
+    def require_independent_rows(self, likelihood: Likelihood) -> None:
+        """For `check`: refuse a likelihood for time series."""
         if likelihood.time_series:
-            self._refuse(
+            self.refuse(
                 likelihood,
                 "it treats the rows as independent, and this likelihood is for time series. "
                 "Use SieveBootstrap, BlockBootstrap or WienerPaths",
@@ -87,21 +123,26 @@ class Calibration(Settings, abc.ABC):
 class MonteCarlo(Calibration):
     """A calibration by replicates of the statistic, with the p-value `(count + 1) / (B + 1)`.
 
+    To write one, define `simulation` and `draw_count`. Its replicates then run in chunks on every
+    core, with a progress bar, and a study stops them once its decision is settled.
+
     Args:
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
     """
 
     chunk_size: int | None = field(default=None, kw_only=True, repr=False)
+    simultaneous: ClassVar[Literal["resample", "normal"] | None] = "resample"
+    is_simulated = True
 
     def __post_init__(self) -> None:
-        self._set_integer("chunk_size", 1, optional=True)
+        self.check_integer("chunk_size", 1, optional=True)
 
     @abc.abstractmethod
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
-        """A function from a replicate's index to its statistic and status, on either executor."""
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+        """A function from a replicate's index to its statistic and status."""
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        replicates = self._replicates(*lax.stop_gradient((likelihood, g)), key)
+        replicates = self.simulation(*lax.stop_gradient((likelihood, g)), key)
         return SimulatedNull(*map_replicates(replicates, self.chunk_size))
 
 
@@ -113,7 +154,15 @@ class Resampling(MonteCarlo):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set_integer("replicates", 1, MAX_REPLICATES)
+        self.check_integer("replicates", 1, MAX_REPLICATES)
+
+    def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
+        return self.replicates
+
+
+def as_monte_carlo(calibration: Calibration) -> MonteCarlo | None:
+    """The calibration, if its replicates may be run in place of its `null`."""
+    return calibration if calibration.is_simulated and isinstance(calibration, MonteCarlo) else None
 
 
 def keyed_replicates(
@@ -144,7 +193,7 @@ def null_given(
     calibration: Calibration, likelihood: Likelihood, g: Array, ratio: Ratio, key: Any
 ) -> Null:
     """The null distribution of a ratio that is already known."""
-    g = likelihood._for_null(finite_moments(g)[0])
+    g = for_a_null(likelihood, finite_moments(g)[0])
     return calibration.null(likelihood, g, ratio, as_key(key))
 
 

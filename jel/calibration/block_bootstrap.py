@@ -8,8 +8,6 @@ from jax.tree_util import Partial
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_indices
 from jel.likelihoods.base import Likelihood, evaluate
-from jel.likelihoods.block import FixedBlocks
-from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import centre
 from jel.numerics.columns import drop_dependent_columns
@@ -32,29 +30,30 @@ class BlockBootstrap(Resampling):
     """
 
     length: int | None = field(default=None, kw_only=True)
-    _time_series = True
+    allows_dependence = True
+    runs_in_numpy = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set_integer("length", 1, optional=True)
+        self.check_integer("length", 1, optional=True)
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         if self.length is not None and 2 * self.length > n:
-            self._refuse(likelihood, f"runs of {self.length} rows leave fewer than 2 in {n} rows")
-        if isinstance(likelihood, PenalizedEL) and (q > n or likelihood.cross_fit):
-            self._refuse(
+            self.refuse(likelihood, f"runs of {self.length} rows leave fewer than 2 in {n} rows")
+        if not likelihood.traits(n, q).allows_repeats:
+            self.refuse(
                 likelihood, "repeated rows inflate the statistic, and it almost never rejects"
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
-        block = likelihood._length(n, q) if isinstance(likelihood, FixedBlocks) else 1
+        block = likelihood.traits(n, q).block_length
         length = self.length or max(1, min(max(round(n**0.5), 2 * block), n // 4))
-        rows = drop_dependent_columns(centre(g)) if likelihood._affine_invariant else centre(g)
+        rows = drop_dependent_columns(centre(g)) if likelihood.affine_invariant else centre(g)
         draw = Partial(
             _resample_runs, likelihood, rows, namespace(g).arange(length, dtype=np.int32)
         )
-        return keyed_replicates(draw, key, self.replicates, likelihood._size(n, q))
+        return keyed_replicates(draw, key, self.replicates, likelihood.traits(n, q).entries)
 
 
 def _resample_runs(likelihood: Likelihood, rows: Values, offsets: Values, key: Values) -> Ratio:

@@ -6,11 +6,11 @@ import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.null import ChiSquareNull, HotellingNull, Null
+from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import independent_factor
-from jel.likelihoods.base import Likelihood, row_weights
-from jel.likelihoods.plain import EL
+from jel.likelihoods.base import Likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
-from jel.likelihoods.split import SplitEL
+from jel.runtime.batch import require_memory
 from jel.runtime.executors import Values, namespace
 
 
@@ -18,7 +18,9 @@ from jel.runtime.executors import Values, namespace
 class ChiSquare(Calibration):
     """The chi-square limit, with the rank of the moments as its degrees of freedom."""
 
-    _runs_in_numpy = True
+    simultaneous = "normal"
+    in_fits = "chi-square"
+    runs_in_numpy = True
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         _require_chi_square(self, likelihood)
@@ -31,17 +33,18 @@ class ChiSquare(Calibration):
 class F(Calibration):
     """`q (n - 1) / (n - q)` times F(q, n - q), the law of Hotelling's statistic for normal rows."""
 
-    _runs_in_numpy = True
+    runs_in_numpy = True
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         _require_chi_square(self, likelihood)
-        self._require_independent_rows(likelihood)
-        rows, columns = likelihood._shape(n, q)
+        self.require_independent_rows(likelihood)
+        traits = likelihood.traits(n, q)
+        rows, columns = traits.rows, traits.columns
         if rows <= columns:
-            self._refuse(likelihood, f"it needs more rows ({rows}) than moments ({columns})")
+            self.refuse(likelihood, f"it needs more rows ({rows}) than moments ({columns})")
 
     def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
-        rows = _like(g, likelihood._shape(*g.shape)[0])
+        rows = _like(g, likelihood.traits(*g.shape).rows)
         return HotellingNull(_like(g, ratio.rank), rows)
 
 
@@ -49,21 +52,23 @@ class F(Calibration):
 class Bartlett(Calibration):
     """Chi-square times `1 + b / n`, where b is the Bartlett factor at the sample moments."""
 
-    _runs_in_numpy = True
+    allows_estimates = False
+    runs_in_numpy = True
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         _require_chi_square(self, likelihood)
-        self._require_independent_rows(likelihood)
-        if not isinstance(likelihood, EL | SplitEL):
-            self._refuse(
+        self.require_independent_rows(likelihood)
+        if not likelihood.traits(n, q).is_plain:
+            self.refuse(
                 likelihood,
                 "the factor is that of plain EL, and an adjustment or penalty changes it. "
                 "Use EL(), or AdjustedEL(a='bartlett') with ChiSquare",
             )
+        require_memory(q * q * (n + q), f"Bartlett's factor for {q:,} moments", "use Bootstrap")
 
     def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
         # A kernel has conditioned the moments already. An eager test spares the others that cost.
-        rows = likelihood._rows(likelihood._for_null(g) if namespace(g) is np else g)
+        rows = likelihood.solved_rows(for_a_null(likelihood, g) if namespace(g) is np else g)
         factor = independent_factor(rows, row_weights(rows, None))
         return ChiSquareNull(_like(g, ratio.rank), 1 + factor / len(rows))
 
@@ -75,4 +80,4 @@ def _like(g: Values, number: Values) -> Values:
 def _require_chi_square(calibration: Calibration, likelihood: Likelihood) -> None:
     if not likelihood.chi_square:
         better = "WienerPaths" if likelihood.time_series else "SignFlip"
-        calibration._refuse(likelihood, f"its limit is not chi-square. Use {better}")
+        calibration.refuse(likelihood, f"its limit is not chi-square. Use {better}")

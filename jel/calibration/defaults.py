@@ -6,13 +6,12 @@ from jel.calibration.resampling import Bootstrap, SignFlip
 from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.wiener import WienerPaths
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.split import SplitEL
 
 
-def default_calibration(likelihood: Likelihood) -> Calibration:
+def default_calibration(likelihood: Likelihood, n: int, q: int) -> Calibration:
     """What `calibration=None` means."""
     if likelihood.time_series:
         return SieveBootstrap() if likelihood.chi_square else WienerPaths()
-    if isinstance(likelihood, SplitEL):
+    if likelihood.traits(n, q).pairs_rows:
         return Bootstrap()
     return ChiSquare() if likelihood.chi_square else SignFlip()

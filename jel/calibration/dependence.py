@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jel.likelihoods.base import as_array, as_moments
+from jel.likelihoods.arguments import as_array, as_moments
 from jel.numerics.arrays import divide, dot, standardize_columns
 
 ALPHA_METHODS = ("hurst", "invariant")

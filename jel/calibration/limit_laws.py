@@ -1,10 +1,12 @@
 """The limits of the penalized statistic K as p grows (Lahiri and Mukhopadhyay's section 3)."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -18,7 +20,6 @@ from jel.calibration.dependence import (
 )
 from jel.calibration.null import BandNull, NormalNull, Null, SimulatedNull
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import divide, dot
 from jel.numerics.eigen import eigenvalues
@@ -31,16 +32,15 @@ _ROSENBLATT_GRID = 128
 
 class _PenalizedLimit(Calibration):
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
-        if not isinstance(likelihood, PenalizedEL) or likelihood.cross_fit:
-            self._refuse(likelihood, "it is the limit of PenalizedEL(cross_fit=False) alone")
+        if likelihood.traits(n, q).penalty is None:
+            self.refuse(likelihood, "it is the limit of PenalizedEL(cross_fit=False) alone")
         if q < 2:
-            self._refuse(likelihood, "it is a limit in the number of columns, and there is one")
+            self.refuse(likelihood, "it is a limit in the number of columns, and there is one")
 
 
 def _constant(likelihood: Likelihood, g: Array) -> tuple[Array, Array]:
     """The penalty's c, and the centre of K: c times the share of columns that are not constant."""
-    assert isinstance(likelihood, PenalizedEL)
-    c = jnp.asarray(likelihood.c).astype(g.dtype)
+    c = jnp.asarray(likelihood.traits(*g.shape).penalty).astype(g.dtype)
     return c, c * jnp.any(g != g[:1], axis=0).astype(g.dtype).mean()
 
 
@@ -58,7 +58,7 @@ class Normal(_PenalizedLimit):
     continuous = ("kappa",)
 
     def __post_init__(self) -> None:
-        self._set_number("kappa", choices=KAPPA_METHODS)
+        self.check_number("kappa", choices=KAPPA_METHODS)
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         c, mean = _constant(likelihood, g)
@@ -66,6 +66,21 @@ class Normal(_PenalizedLimit):
         # K is that of the columns that vary, with c cut to their share.
         share = lax.stop_gradient(mean / c)
         return NormalNull(mean, jnp.asarray(kappa).astype(g.dtype) * jnp.sqrt(share / g.shape[1]))
+
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterator[str]:
+        if not isinstance(null, NormalNull):
+            return
+        # Dividing by sample variances raises the mean of K by about 3 / n of itself.
+        n, p = g.shape
+        bias = 3 * null.mean / n
+        if bias > 0.3 * null.deviation:
+            yield (
+                f"with {n} rows for {p} columns the statistic lies about "
+                f"{bias / null.deviation:.1f} standard deviations above the normal law, so the "
+                "test rejects too often. Use SignFlip()"
+            )
 
 
 @dataclass(frozen=True)
@@ -79,6 +94,19 @@ class Conservative(_PenalizedLimit):
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         width = jnp.asarray(math.log(len(g)) / len(g), g.dtype)
         return BandNull(_constant(likelihood, g)[1], width)
+
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterator[str]:
+        if null is None:
+            return
+        n, p = g.shape
+        rate = p ** min(float(estimate_alpha(g, "invariant")), 0.5)
+        if rate < 5 * n / math.log(n):
+            yield (
+                f"the conservative test needs p^min(alpha, 1/2) (about {rate:.3g}) to far exceed "
+                f"n / log(n) ({n / math.log(n):.3g}), and here rejects too often. Use SignFlip()"
+            )
 
 
 @dataclass(frozen=True)
@@ -104,10 +132,10 @@ class LimitLaw(_PenalizedLimit):
     continuous = ("alpha", "constant")
 
     def __post_init__(self) -> None:
-        self._check_choice("case", ["non-ergodic", "rosenblatt", "boundary"])
-        self._set_number("alpha", choices=(None,))
-        self._set_number("constant", choices=(None,))
-        self._set_integer("draws", 1, MAX_REPLICATES)
+        self.check_choice("case", ["non-ergodic", "rosenblatt", "boundary"])
+        self.check_number("alpha", choices=(None,))
+        self.check_number("constant", choices=(None,))
+        self.check_integer("draws", 1, MAX_REPLICATES)
         if self.alpha is not None and self.case != "rosenblatt":
             raise ValueError(f"LimitLaw: alpha belongs to the 'rosenblatt' case, not {self.case!r}")
         if self.constant is not None and self.case == "non-ergodic":
@@ -120,30 +148,67 @@ class LimitLaw(_PenalizedLimit):
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         law, likelihood, g = lax.stop_gradient((self, likelihood, g))
-        (c, mean), (n, p), (z, count) = _constant(likelihood, g), g.shape, varying_columns(g)
+        c, mean = _constant(likelihood, g)
+        z, count = varying_columns(g)
         if self.case == "non-ergodic":
-            e = jnp.maximum(eigenvalues(dot(z.T, z) if p < n else dot(z, z.T)) / (n * p), 0)
-            weights = c * e / (1 + 2 * c * e)
-            return self._quadratic_form(key, weights.sum(), weights, jnp.zeros_like(c))
+            return law._non_ergodic(z, c, key)
         # K is that of the columns that vary, with c cut to their share: that is, to its mean.
         count = jnp.maximum(count, 2)
         if self.case == "boundary":
-            deviation = 2 * mean * law._tail(z, count, 0.5) * jnp.sqrt(jnp.log(count) / count)
-            return NormalNull(mean, deviation)
+            return law._boundary(z, count, mean)
+        return law._rosenblatt(z, count, mean, law._alpha(g), key)
 
-        # p^alpha (K - c) tends to c C sum_k l_k (chi2_1 - 1), where the l_k are the eigenvalues
-        # of the kernel |u - v|^-alpha on [0, 1]. Its averages over a grid are fractional noise's
-        # correlations. The eigenvalues that the grid misses are small, and sum to a normal term.
-        alpha = law.alpha
-        if alpha is None:
-            alpha = jnp.clip(jnp.nan_to_num(estimate_alpha(g), nan=1), 0.01, 0.49)
-        alpha = jnp.asarray(alpha).astype(g.dtype)
-        cells = jnp.arange(_ROSENBLATT_GRID, dtype=g.dtype)
+    def _non_ergodic(self, z: Array, c: Array, key: Array) -> Null:
+        """Theorem 3.1, from the eigenvalues of the correlation matrix over p."""
+        n, p = z.shape
+        gram = dot(z.T, z) if p < n else dot(z, z.T)  # the smaller; they differ only by zeros
+        e = jnp.maximum(eigenvalues(gram) / (n * p), 0)
+        weights = c * e / (1 + 2 * c * e)
+        return self._quadratic_form(key, weights.sum(), weights, jnp.zeros_like(c))
+
+    def _boundary(self, z: Array, p: Array, c: Array) -> Null:
+        """Theorem 3.4: K is normal, with the variance `4 c^2 C^2 log(p) / p`."""
+        return NormalNull(c, 2 * c * self._tail(z, p, 0.5) * jnp.sqrt(jnp.log(p) / p))
+
+    def _rosenblatt(self, z: Array, p: Array, c: Array, alpha: Array, key: Array) -> Null:
+        """Theorem 3.3: `p^alpha (K - c)` tends to `c C sum_k l_k (chi2_1 - 1)`.
+
+        The l_k are the eigenvalues of the kernel `|u - v|^-alpha` on [0, 1]. Its averages over a
+        grid are fractional noise's correlations, which gives the leading ones. Those that the grid
+        misses are small, and sum to a normal term.
+        """
+        cells = jnp.arange(_ROSENBLATT_GRID, dtype=z.dtype)
         kernel = fractional_correlations(jnp.abs(cells[:, None] - cells[None]), alpha)
         leading = eigenvalues(kernel) * 2 * len(cells) ** (alpha - 1) / ((1 - alpha) * (2 - alpha))
-        missed = jnp.maximum(1 / ((1 - 2 * alpha) * (1 - alpha)) - dot(leading, leading), 0)
-        scale = mean * law._tail(z, count, alpha) * count**-alpha
-        return self._quadratic_form(key, mean, scale * leading, scale * jnp.sqrt(2 * missed))
+        all_squares = 1 / ((1 - 2 * alpha) * (1 - alpha))
+        missed_squares = jnp.maximum(all_squares - dot(leading, leading), 0)
+        scale = c * self._tail(z, p, alpha) * p**-alpha
+        return self._quadratic_form(key, c, scale * leading, scale * jnp.sqrt(2 * missed_squares))
+
+    def _alpha(self, g: Array) -> Array:
+        if self.alpha is not None:
+            return jnp.asarray(self.alpha).astype(g.dtype)
+        return jnp.clip(jnp.nan_to_num(estimate_alpha(g), nan=1), 0.01, 0.49)
+
+    def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
+        return 0 if self.case == "boundary" else self.draws
+
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterator[str]:
+        if self.case == "non-ergodic" or not isinstance(null, NormalNull | SimulatedNull):
+            return
+        # These laws keep only the long lags. The first few alone give K this much spread.
+        c, varying = likelihood.traits(*g.shape).penalty, np.sum((g != g[0]).any(axis=0))
+        assert c is not None  # `check` has refused the rest
+        least = float(c * estimate_kappa(g)) * math.sqrt(varying) / g.shape[1]
+        spread = null.deviation if isinstance(null, NormalNull) else np.std(null.statistics)
+        if spread < 0.8 * least:
+            yield (
+                f"the columns are not dependent enough for the {self.case!r} law at this "
+                f"p: its spread is {spread / least:.0%} of what their first lags alone give, so "
+                "the test rejects too often. Use SignFlip()"
+            )
 
     def _tail(self, z: Array, count: Array, alpha: float | Array) -> Array:
         """C, by least squares of the lag correlations on `k^-alpha`."""

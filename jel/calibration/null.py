@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jel.numerics.arrays import eps
-from jel.runtime.executors import Values
+from jel.numerics import tolerances
+from jel.runtime.executors import Values, namespace, special_functions
 
 
 class Null(abc.ABC):
@@ -26,12 +25,9 @@ class Null(abc.ABC):
 
 
 def _libraries(*values: Any) -> tuple[Any, Any]:
-    """NumPy and special functions for these values: JAX's in a kernel, SciPy's outside."""
-    if any(isinstance(value, jax.Array) for value in values):
-        return jnp, jax.scipy.special
-    import scipy.special
-
-    return np, scipy.special
+    """Array and special functions. Only a JAX array chooses JAX's: a list or a series does not."""
+    arrays = [value for value in values if isinstance(value, jax.Array)]
+    return namespace(*arrays), special_functions(*arrays)
 
 
 def _concrete(*values: Any) -> list[np.ndarray]:
@@ -47,7 +43,7 @@ def reaches(replicates: Any, statistic: Any) -> Any:
     """Which replicates, along the last axis, are NaN or at least the statistic."""
     xp, _ = _libraries(statistic, replicates)
     # A replicate that equals the statistic in theory may differ from it by rounding.
-    tolerance = eps(replicates) ** (2 / 3)
+    tolerance = tolerances.TIE(replicates)
     threshold = xp.minimum(statistic * (1 - tolerance), statistic - tolerance)
     return ~(replicates < xp.asarray(threshold)[..., None])
 
@@ -96,7 +92,7 @@ class ChiSquareNull(Null):
 
     def critical_value(self, level: float) -> Any:
         df, scale = _concrete(self.df, self.scale)
-        quantile = 2 * _libraries()[1].gammaincinv(np.maximum(df, 1) / 2, level)
+        quantile = 2 * special_functions().gammaincinv(np.maximum(df, 1) / 2, level)
         return np.where(df > 0, scale * quantile, 0.0)
 
 
@@ -116,7 +112,7 @@ class HotellingNull(Null):
 
     def critical_value(self, level: float) -> Any:
         df, n = _concrete(self.df, self.n)
-        share = _libraries()[1].betaincinv(np.maximum(df, 1) / 2, (n - df) / 2, level)
+        share = special_functions().betaincinv(np.maximum(df, 1) / 2, (n - df) / 2, level)
         return np.where(df > 0, (n - 1) * share / (1 - share), 0.0)
 
 
@@ -135,7 +131,7 @@ class NormalNull(Null):
         return xp.where(is_point, xp.floor(tail + 0.5), tail)
 
     def critical_value(self, level: float) -> Any:
-        return self.mean + self.deviation * float(_libraries()[1].ndtri(level))
+        return self.mean + self.deviation * float(special_functions().ndtri(level))
 
 
 @jax.tree_util.register_dataclass

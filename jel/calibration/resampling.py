@@ -1,14 +1,17 @@
 """Resampling for independent rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 from jax.tree_util import Partial
 
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_counts, random_signs
-from jel.likelihoods.base import Likelihood, Variants
-from jel.likelihoods.penalized import PenalizedEL
+from jel.calibration.null import Null
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.traits import Variants
 from jel.runtime.batch import Replicates
 from jel.runtime.executors import Values
 
@@ -24,17 +27,20 @@ class Bootstrap(Resampling):
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
     """
 
+    in_fits = "refit"
+    runs_in_numpy = True
+
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
-        self._require_independent_rows(likelihood)
-        if isinstance(likelihood, PenalizedEL) and (q > n or likelihood.cross_fit):
-            self._refuse(
+        self.require_independent_rows(likelihood)
+        if not likelihood.traits(n, q).allows_repeats:
+            self.refuse(
                 likelihood,
                 "with more columns than rows, or with cross-fitting, repeated rows inflate the "
                 "statistic and the test almost never rejects. Use SignFlip",
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
-        variants = likelihood._reweighted(g)
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+        variants = likelihood.ratio_by_weights(g)
         draw = Partial(_resample, variants, g[:0, 0])
         return keyed_replicates(draw, key, self.replicates, variants.size, variants.reuse)
 
@@ -51,11 +57,22 @@ class SignFlip(Resampling):
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
     """
 
-    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
-        self._require_independent_rows(likelihood)
+    runs_in_numpy = True
 
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
-        variants = likelihood._flipped(g)
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        self.require_independent_rows(likelihood)
+
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterator[str]:
+        if len(g) <= 5:
+            yield (
+                f"the test cannot reject at the 5% level: {len(g)} rows have only "
+                f"{2 ** (len(g) - 1)} distinct patterns of signs"
+            )
+
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+        variants = likelihood.ratio_by_signs(g)
         draw = Partial(_flip, variants, g[:0, 0])
         return keyed_replicates(draw, key, self.replicates, variants.size, variants.reuse)
 

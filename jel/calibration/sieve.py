@@ -10,7 +10,8 @@ from jel.calibration.autoregression import (
     simulate_autoregression,
 )
 from jel.calibration.base import Resampling, keyed_replicates
-from jel.likelihoods.base import Likelihood, evaluate, row_weights
+from jel.likelihoods.arguments import row_weights
+from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import centre, dot
 from jel.numerics.columns import standardizer
@@ -31,25 +32,28 @@ class SieveBootstrap(Resampling):
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
     """
 
-    _time_series = True
+    allows_dependence = True
+    runs_in_numpy = True
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         if n < 2 * q + 4:
-            self._refuse(
+            self.refuse(
                 likelihood,
                 f"an autoregression in {q} columns needs at least {2 * q + 4} rows, and there "
                 f"are {n}. Test fewer moments",
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
         for_fit, for_replicates = split(key)
         centred = centre(g)
         white = dot(centred, standardizer(centred, row_weights(g, None)))
-        colour = None if likelihood._affine_invariant else dot(white.T, centred) / n
+        colour = None if likelihood.affine_invariant else dot(white.T, centred) / n
         model = fit_autoregression(white, for_fit)
         draw = Partial(_simulated_ratio, likelihood, model, colour, g[:, :0])
-        return keyed_replicates(draw, for_replicates, self.replicates, likelihood._size(n, q))
+        return keyed_replicates(
+            draw, for_replicates, self.replicates, likelihood.traits(n, q).entries
+        )
 
 
 def _simulated_ratio(

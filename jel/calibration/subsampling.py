@@ -1,6 +1,7 @@
 """Subsampling, as in Lahiri and Mukhopadhyay's section 4."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
@@ -10,8 +11,8 @@ from jax.tree_util import Partial
 
 from jel.calibration.base import MonteCarlo
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
+from jel.calibration.null import Null
 from jel.likelihoods.base import Likelihood, evaluate
-from jel.likelihoods.penalized import PenalizedEL
 from jel.runtime.batch import Replicates
 from jel.runtime.executors import Values, namespace
 
@@ -37,20 +38,21 @@ class Subsampling(MonteCarlo):
 
     size: int | Literal["m1", "m2", "m3", "balanced"] | None = None
     alpha: float | Literal["hurst", "invariant"] = field(default=math.inf, kw_only=True)
-    _time_series = True
+    allows_dependence = True
+    runs_in_numpy = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.size, str):
-            self._check_choice("size", [*_FACTORS, "balanced"])
+            self.check_choice("size", [*_FACTORS, "balanced"])
         else:
-            self._set_integer("size", 2, optional=True)
-        self._set_number("alpha", zero=True, choices=(math.inf, *ALPHA_METHODS))
+            self.check_integer("size", 2, optional=True)
+        self.check_number("alpha", zero=True, choices=(math.inf, *ALPHA_METHODS))
 
-    def _size(self, likelihood: Likelihood, n: int, q: int) -> int:
+    def replicate_rows(self, likelihood: Likelihood, n: int, q: int) -> int:
         if isinstance(self.size, int):
             return self.size
-        if self.size is None and not isinstance(likelihood, PenalizedEL):
+        if self.size is None and not likelihood.traits(n, q).is_penalized:
             size = n ** (2 / 3)
         elif isinstance(self.alpha, str):
             raise ValueError(
@@ -61,37 +63,47 @@ class Subsampling(MonteCarlo):
             size = _size_by_rule(self.size or "m2", self.alpha, n, q)
         return max(3, min(round(size), n // 2))
 
-    def _adapted(self, likelihood: Likelihood, g: np.ndarray) -> Self:
+    def adapted_to(self, likelihood: Likelihood, g: np.ndarray) -> Self:
         if isinstance(self.alpha, str):
             alpha = float(estimate_alpha(g, self.alpha))
             # Only min(alpha, 1/2) matters, and an estimate of 0 is not the non-ergodic case.
-            return replace(self, alpha=max(alpha, 1e-3) if alpha < 1 else math.inf)._adapted(
+            return replace(self, alpha=max(alpha, 1e-3) if alpha < 1 else math.inf).adapted_to(
                 likelihood, g
             )
-        return replace(self, size=self._size(likelihood, *g.shape))
+        return replace(self, size=self.replicate_rows(likelihood, *g.shape))
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
-        size = self._size(likelihood, n, q)
+        size = self.replicate_rows(likelihood, n, q)
         if size >= n:
-            self._refuse(
+            self.refuse(
                 likelihood, f"a subsample ({size} rows) must be smaller than the data ({n})"
             )
         try:
-            rows, columns = likelihood._shape(size, q)
+            traits = likelihood.traits(size, q)
         except ValueError as error:
-            self._refuse(likelihood, f"on subsamples of {size} rows, {error}. Raise size")
-        if likelihood._affine_invariant and columns >= rows:
-            self._refuse(
+            self.refuse(likelihood, f"on subsamples of {size} rows, {error}. Raise size")
+        rows, columns = traits.rows, traits.columns
+        if traits.needs_hull and columns >= rows:
+            self.refuse(
                 likelihood,
                 f"a subsample of {size} rows leaves {rows} to solve on, and their convex hull "
                 f"has no interior in {columns} dimensions. Raise size, or use another calibration",
             )
 
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterator[str]:
+        if likelihood.traits(*g.shape).is_penalized:
+            yield "Subsampling makes PenalizedEL very conservative. SignFlip() holds its level"
+
+    def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
+        return n - self.replicate_rows(likelihood, n, q) + 1
+
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
-        size = self._size(likelihood, n, q)
+        size = self.replicate_rows(likelihood, n, q)
         window = Partial(_window, likelihood, g, g[:size, :0])
-        return Replicates(window, n - size + 1, likelihood._size(size, q))
+        return Replicates(window, n - size + 1, likelihood.traits(size, q).entries)
 
 
 def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:

@@ -1,21 +1,17 @@
 """Fixed-b and expansive-block limits, by simulation."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from jax.tree_util import Partial
 
 from jel.calibration.base import MonteCarlo, keyed_replicates
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.block import BlockEL
-from jel.likelihoods.growing import ExpansiveBlockEL
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import centre
 from jel.numerics.columns import independent_columns
 from jel.runtime.batch import MAX_REPLICATES, Replicates
 from jel.runtime.executors import Values, namespace
 from jel.runtime.keys import random_normal
-
-_EXPANSIVE_STEPS = 2000
 
 
 @dataclass(frozen=True)
@@ -34,34 +30,34 @@ class WienerPaths(MonteCarlo):
 
     paths: int = 9999
     steps: int | None = field(default=None, kw_only=True)
+    simultaneous = None  # its columns are independent, whatever the data's are
+    runs_in_numpy = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set_integer("paths", 1, MAX_REPLICATES)
-        self._set_integer("steps", 2, 10**7, optional=True)
+        self.check_integer("paths", 1, MAX_REPLICATES)
+        self.check_integer("steps", 2, 10**7, optional=True)
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
-        if not (likelihood._affine_invariant or likelihood.time_series):
-            self._refuse(
+        if not (likelihood.affine_invariant or likelihood.time_series):
+            self.refuse(
                 likelihood,
                 "its null distribution depends on how the columns are correlated. "
                 "Use its default calibration",
             )
-        if self.steps not in (None, n) and not isinstance(likelihood, BlockEL | ExpansiveBlockEL):
-            self._refuse(likelihood, "its law changes with the number of rows. Leave steps as None")
+        if self.steps is not None and likelihood.for_path(self.steps, n, q) is None:
+            self.refuse(likelihood, "its law changes with the number of rows. Leave steps as None")
 
-    def _replicates(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+    def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
+        return self.paths
+
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
-        expansive = isinstance(likelihood, ExpansiveBlockEL)
-        steps = self.steps or (min(n, _EXPANSIVE_STEPS) if expansive else n)
-        if isinstance(likelihood, BlockEL):
-            length, step = likelihood._length(n, q), likelihood.step
-            new_length = max(1, round(length * steps / n))
-            new_step = 1 if step == 1 < length else max(1, round(step * new_length / length))
-            likelihood = replace(likelihood, length=new_length, step=new_step)
+        steps = self.steps or min(n, likelihood.traits(n, q).path_steps or n)
+        likelihood = likelihood.for_path(steps, n, q) or likelihood
         spread = independent_columns(centre(g)).astype(g.dtype)
         draw = Partial(_path_ratio, likelihood, spread, namespace(g).zeros((steps, 0)))
-        return keyed_replicates(draw, key, self.paths, likelihood._size(steps, q))
+        return keyed_replicates(draw, key, self.paths, likelihood.traits(steps, q).entries)
 
 
 def _path_ratio(likelihood: Likelihood, spread: Values, like: Values, key: Values) -> Ratio:

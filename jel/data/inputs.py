@@ -196,7 +196,8 @@ def complete_rows(
         raise ValueError(f"{found}; drop or replace them")
     if missing == "raise":
         found = _describe(tables, np.isnan, "missing")
-        raise ValueError(f"{found}; drop or fill them" + ", or pass missing='drop'" * hint)
+        way_out = ", or pass missing='drop'" if hint else ""
+        raise ValueError(f"{found}; drop or fill them{way_out}")
     keep = ~np.any([np.isnan(array).any(axis=1) for array in arrays], axis=0)
     if not keep.any():
         raise ValueError("every row has a missing value, so none is left")
@@ -298,7 +299,7 @@ def _listed(names: Sequence[Any]) -> str:
 def checked_level(level: Any) -> float:
     """A confidence level, strictly between 0 and 1."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
-        hint = ". To choose parameters, write of=..." * isinstance(level, str | list)
+        hint = ". To choose parameters, write of=..." if isinstance(level, str | list) else ""
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}" + hint)
     warn(about_the_level(float(level)))
     return float(level)

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Literal, Self
 
 import jax
 import numpy as np
@@ -12,25 +13,13 @@ from jel.data.inputs import (
     Missing,
     as_table,
     complete_rows,
-    kept_rows,
     named_columns,
     require_same_order,
 )
-from jel.models.base import Model
+from jel.data.sample import Sample, read_sample, read_weights
 
-
-def read_weights(weights: Any) -> Columns:
-    """Observation weights as one column, which may still have missing values."""
-    table = as_table(weights, "weights")
-    if table.values.shape[1] != 1:
-        raise ValueError(f"weights must be a single column; got shape {table.values.shape}")
-    if (negative := np.flatnonzero(table.values < 0)).size:
-        raise ValueError(
-            f"weights must not be negative; row {negative[0]} has {table.values[negative[0], 0]:g}"
-        )
-    if not np.nansum(table.values) > 0:
-        raise ValueError("the weights are all zero")
-    return table
+# One table, samples of any lengths, or named tables with the same rows.
+Layout = Literal["table", "samples"] | tuple[str, ...]
 
 
 def _names(table: Columns, stem: str) -> list[str]:
@@ -40,11 +29,8 @@ def _names(table: Columns, stem: str) -> list[str]:
     return [stem] if count == 1 else [f"{stem}{j}" for j in range(count)]
 
 
-def read_for_model(
-    model: Model, data: Any, weights: Any, missing: Missing
-) -> tuple[Any, Any, np.ndarray | None, np.ndarray]:
-    """The data as the model takes them, their column names, the weights, and the rows kept."""
-    kind, layout = type(model).__name__, model._layout
+def read_for_model(kind: str, layout: Layout, data: Any, weights: Any, missing: Missing) -> Sample:
+    """The data as the model called `kind` takes them, with a name for every column."""
     names: Any
     if layout == "samples":
         samples = _samples(kind, data)
@@ -64,13 +50,11 @@ def read_for_model(
         require_same_order(**dict(zip(layout, data, strict=True)), weights=weights)
         tables = [as_table(item, name) for item, name in zip(data, layout, strict=True)]
         names = [_names(table, table.argument.lower()) for table in tables]
-    arrays, kept = kept_rows(
-        tables if weights is None else [*tables, read_weights(weights)], missing
-    )
-    found = None if weights is None else arrays.pop()[:, 0]
+    sample = read_sample(tables, missing, weights)
+    first = sample.values[0]
     if layout == "samples":
-        return (arrays[0][:, 0], arrays[0][:, 1].astype(int)), names, found, kept
-    return arrays[0] if layout == "table" else tuple(arrays), names, found, kept
+        return replace(sample, values=(first[:, 0], first[:, 1].astype(int)), names=names)
+    return replace(sample, values=first if layout == "table" else sample.values, names=names)
 
 
 def _samples(kind: str, data: Any) -> dict[str, Columns]:
@@ -119,7 +103,16 @@ class _NamedColumns(Mapping[Any, Any]):
         return cls(structure[0], columns, structure[1])
 
 
-def read_for_function(data: Any, argument: str = "data") -> Any:
+def read_for_function(data: Any, weights: Any) -> Sample:
+    """The data as the user's moment function takes them. No row can be dropped from those."""
+    values = _as_floats(data)
+    if weights is None:
+        return Sample(values=values)
+    (column,) = complete_rows([read_weights(weights)], hint=False)
+    return Sample(values=values, weights=column[:, 0].copy())
+
+
+def _as_floats(data: Any, argument: str = "data") -> Any:
     """The same structure with float64 arrays in it. A data frame becomes a mapping of columns.
 
     Integers become floats too, since their powers would overflow without a sign.
@@ -129,7 +122,7 @@ def read_for_function(data: Any, argument: str = "data") -> Any:
     holds_arrays = isinstance(data, list) and any(getattr(item, "shape", ()) for item in data[:1])
     if isinstance(data, tuple) or holds_arrays:
         require_same_order(**{f"{argument}[{j}]": item for j, item in enumerate(data)})
-        items = [read_for_function(item, f"{argument}[{j}]") for j, item in enumerate(data)]
+        items = [_as_floats(item, f"{argument}[{j}]") for j, item in enumerate(data)]
         if holds_arrays and len({np.shape(item) for item in items}) == 1:
             return np.stack(items)
         return type(data)(*items) if hasattr(data, "_fields") else tuple(items)
@@ -139,7 +132,7 @@ def read_for_function(data: Any, argument: str = "data") -> Any:
         read = [_read_or_error(item, f"column {name!r} of {argument}") for name, item in pairs]
         return _NamedColumns([name for name, _ in pairs], *zip(*read, strict=True))
     if isinstance(data, np.ndarray | jax.Array) and data.ndim not in (1, 2):
-        flat = read_for_function(data.reshape(len(data) if data.ndim else 1, -1), argument)
+        flat = _as_floats(data.reshape(len(data) if data.ndim else 1, -1), argument)
         return flat.reshape(data.shape)
     (values,) = complete_rows(
         [as_table(np.asarray(data) if is_series else data, argument)], hint=False
@@ -149,6 +142,6 @@ def read_for_function(data: Any, argument: str = "data") -> Any:
 
 def _read_or_error(column: Any, argument: str) -> tuple[Any, Exception | None]:
     try:
-        return read_for_function(column, argument), None
+        return _as_floats(column, argument), None
     except (TypeError, ValueError) as error:
         return None, error

@@ -6,37 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from jel.calibration.base import Calibration
-from jel.calibration.chi_square import ChiSquare
 from jel.calibration.null import Null, SimulatedNull
-from jel.calibration.resampling import SignFlip
+from jel.data.sample import Sample
+from jel.diagnostics.guards import FOR_MANY_MOMENTS, needs_hull
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block_length import lag_one_correlations
-from jel.likelihoods.penalized import PenalizedEL
-from jel.likelihoods.split import SplitEL
 from jel.solver.status import Status
 
-_FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"
+_ENOUGH_ROWS = 10  # for each moment
 # Runs of rows spread through a long series give its autocorrelation to about 0.01.
 _RUNS, _RUN_LENGTH = 16, 1024
-
-
-def require_enough_rows(likelihood: Likelihood, n: int, q: int) -> int:
-    """The number of rows solved on, or an error if the ratio would not depend on the data."""
-    if n < 2:
-        raise ValueError(f"a test needs at least 2 rows; got {n}")
-    if isinstance(likelihood, PenalizedEL):
-        return n
-    rows, columns = likelihood._shape(n, q)
-    if isinstance(likelihood, SplitEL) and rows < 3:
-        raise ValueError(f"SplitEL needs at least 6 rows, for 3 pairs; got {n}")
-    if likelihood._affine_invariant and columns >= rows:
-        unit = "blocks" if likelihood.time_series else "rows"
-        way_out = "shorter blocks or fewer moments" if rows < n else _FOR_MANY_MOMENTS
-        raise ValueError(
-            f"{type(likelihood).__name__} cannot test {columns} moments with {rows} {unit}: their "
-            f"convex hull has no interior. Use {way_out}"
-        )
-    return rows
 
 
 def about_the_data(
@@ -47,14 +26,11 @@ def about_the_data(
     rank: int,
 ) -> Iterator[str]:
     """Reasons to doubt this method on these moments."""
-    if likelihood._affine_invariant:
+    # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
+    if rows < _ENOUGH_ROWS * rank and needs_hull(likelihood, *g.shape):
         yield from _few_rows(likelihood, calibration, rows, rank)
+    if likelihood.affine_invariant:
         yield from about_dependence(g, rank)
-    if isinstance(calibration, SignFlip) and len(g) <= 5:
-        yield (
-            f"the test cannot reject at the 5% level: {len(g)} rows have only {2 ** (len(g) - 1)} "
-            "distinct patterns of signs"
-        )
     yield from _serial_correlation(likelihood, calibration, g)
 
 
@@ -63,13 +39,13 @@ def _few_rows(
 ) -> Iterator[str]:
     unit = "blocks" if likelihood.time_series else "rows"
     if 2 * rank > rows:
-        way_out = "shorter blocks" if likelihood.time_series else f"{_FOR_MANY_MOMENTS} for a test"
+        way_out = "shorter blocks" if likelihood.time_series else f"{FOR_MANY_MOMENTS} for a test"
         yield (
             f"{rank} moments are more than half of the {rows} {unit}, so the true mean is usually "
             f"outside their convex hull and {type(likelihood).__name__} breaks down. Use fewer "
             f"moments, or {way_out}"
         )
-    elif rows < 10 * rank and isinstance(calibration, ChiSquare):
+    elif calibration.in_fits == "chi-square":
         way_out = "SieveBootstrap()" if likelihood.time_series else "Bootstrap()"
         yield (
             f"there are only {rows / rank:.1f} {unit} for each moment, so the chi-square p-value "
@@ -117,10 +93,11 @@ def _spectrum(g: np.ndarray) -> np.ndarray:
 def _serial_correlation(
     likelihood: Likelihood, calibration: Calibration, g: np.ndarray
 ) -> Iterator[str]:
-    if likelihood.time_series and not isinstance(calibration, ChiSquare):
+    if likelihood.time_series and calibration.in_fits != "chi-square":
         return
-    if not likelihood.time_series and calibration._time_series:
+    if not likelihood.time_series and calibration.allows_dependence:
         return
+    is_paired = likelihood.traits(*g.shape).pairs_rows
     if len(g) > _RUNS * _RUN_LENGTH:
         starts = np.linspace(0, len(g) - _RUN_LENGTH, _RUNS).astype(int)
         g = np.concatenate([g[start : start + _RUN_LENGTH] for start in starts])
@@ -135,17 +112,17 @@ def _serial_correlation(
     if likelihood.time_series:
         yield f"{found}, so the chi-square p-value is unreliable. Use calibration=SieveBootstrap()"
     else:
-        sorted_rows = "give SplitEL a shuffle" if isinstance(likelihood, SplitEL) else "ignore this"
+        sorted_rows = "give SplitEL a shuffle" if is_paired else "ignore this"
         yield (
             f"{found}, and {type(likelihood).__name__} takes them to be independent. For a time "
             f"series use AdjustedBlockEL(); if they are only sorted, {sorted_rows}"
         )
 
 
-def about_gaps(likelihood: Likelihood, calibration: Calibration, kept: np.ndarray) -> Iterator[str]:
+def about_gaps(likelihood: Likelihood, calibration: Calibration, sample: Sample) -> Iterator[str]:
     """Rows dropped from the middle of a time series."""
-    dropped = int(np.sum(~np.trim_zeros(kept))) if not kept.all() else 0
-    if dropped and (likelihood.time_series or calibration._time_series):
+    dropped = sample.inner_gaps()
+    if dropped and (likelihood.time_series or calibration.allows_dependence):
         yield (
             f"{dropped} of the rows dropped lay inside the series, so rows that were apart in "
             "time were taken for neighbours. Fill the gaps, or use an unbroken stretch"
@@ -153,11 +130,11 @@ def about_gaps(likelihood: Likelihood, calibration: Calibration, kept: np.ndarra
 
 
 def about_influence(
-    pulls: np.ndarray, weights: np.ndarray | None, names: list[str]
+    influences: np.ndarray, weights: np.ndarray | None, names: list[str]
 ) -> Iterator[str]:
     """Parameters that rest on a handful of rows, however many there are in all."""
-    weights = np.ones(len(pulls)) if weights is None else weights
-    squares = (pulls / np.abs(pulls).max(axis=0)) ** 2
+    weights = np.ones(len(influences)) if weights is None else weights
+    squares = (influences / np.abs(influences).max(axis=0)) ** 2
     # For normal rows this is a third of their number.
     carrying = (weights @ squares) ** 2 / (weights @ squares**2)
     if thin := [repr(name) for name, count in zip(names, carrying, strict=True) if count < 4]:

@@ -5,7 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jel.estimation.problem import Constraint, Frame
-from jel.numerics.arrays import dot, eps, inverse_root, norm, weighted_mean
+from jel.numerics import tolerances
+from jel.numerics.arrays import dot, inverse_root, norm, weighted_mean
 from jel.numerics.columns import independent_columns, soft_standardizer, whitener
 from jel.runtime.executors import Values, iterate, namespace
 
@@ -54,7 +55,7 @@ def approach(problem: MomentProblem, theta: Values) -> Approach:
         rows = problem.rows(state.theta)
         (n, q), weights = rows.shape, problem.row_weights(rows)
         if q < n:
-            scales = soft_standardizer(rows, weights, eps(rows) ** (1 / 3))
+            scales = soft_standardizer(rows, weights, tolerances.APPROACH_FLOOR(rows))
         else:
             scales = inverse_root(weighted_mean(rows**2, weights))
 

@@ -14,7 +14,8 @@ from jel.estimation.equations import Derivatives, Differentiate, Equations
 from jel.estimation.problem import Constraint, Expansion, Frame, Unconstrained
 from jel.estimation.search import Point
 from jel.estimation.traced import TracedProblem, TracedSurface
-from jel.likelihoods.base import Likelihood, as_moments, row_weights, safe_to_mix
+from jel.likelihoods.arguments import as_moments, row_weights
+from jel.likelihoods.base import Likelihood, safe_to_mix
 from jel.likelihoods.dual import DualLikelihood, with_pseudo_rows
 from jel.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.runtime.executors import to_numpy
@@ -55,7 +56,7 @@ class EagerProblem:
     def surface(self, likelihood: Likelihood, frame: Frame) -> "EagerSurface":
         """The statistic of this likelihood, in closed form if there is one."""
         shared = self.equations, to_numpy(likelihood), frame, self.shape, self.weights
-        if isinstance(likelihood, DualLikelihood) and likelihood._runs_in_numpy:
+        if likelihood.has_closed_form:
             return _ClosedForm(*shared, differentiate=self.equations.derivatives_along(frame.basis))
         return EagerSurface(*shared)
 
@@ -134,29 +135,32 @@ class _ClosedForm(EagerSurface):
         g = g if self.offset is None else g - self.offset
         shortfall = _Shortfall(1 - reach, row_weights(g, self.weights))
         g, mixing = safe_to_mix(likelihood, shortfall.forward(g), self.weights)
-        blocks = likelihood._rows(g)
+        blocks = likelihood.solved_rows(g)
         weights = row_weights(blocks, self.weights)
-        pseudo = _PseudoRows(likelihood._multiples(g, weights), weights)
+        pseudo = _PseudoRows(likelihood.multiples_of_mean(g, weights), weights)
         rows, all_weights = pseudo.forward(blocks)
 
         guess = None if hint is None or mixing is not None else self._guess(theta, hint)
         solution = solve_in_numpy(rows, all_weights, self.value_only, guess)
         masses = row_masses(all_weights, solution)
 
-        on_moments = shortfall.back(likelihood._shared_out(pseudo.back(masses), n))
+        on_moments = shortfall.back(likelihood.shared_out(pseudo.back(masses), n))
         lam = solution.multiplier if mixing is None else matvec(mixing, solution.multiplier)
         tilts, total, curvature = self.differentiate(theta, lam, on_moments)
         derivatives = Derivatives(
-            pseudo.forward(likelihood._combined(shortfall.forward(tilts)))[0],
+            pseudo.forward(likelihood.combined_rows(shortfall.forward(tilts)))[0],
             total if mixing is None else mixing.mT @ total,
             curvature,
         )
-        if likelihood._estimates_multiples():
+        if likelihood.estimates_multiples():
             changes = self._compiled(_changes_of_multiples, theta, reach)
             mean = weighted_mean(blocks, weights)
             derivatives = pseudo.moving(derivatives, changes, mean, solution.multiplier, masses)
 
-        slopes, factor = slopes_of(rows, masses, solution, derivatives), 2 * likelihood._scale(n, q)
+        slopes, factor = (
+            slopes_of(rows, masses, solution, derivatives),
+            2 * likelihood.statistic_scale(n, q),
+        )
         return Expansion(
             statistic=np.where(solution.status == CONVERGED, factor * solution.value, np.nan),
             gradient=factor * slopes.gradient,
@@ -166,7 +170,7 @@ class _ClosedForm(EagerSurface):
         )
 
     def curvature_at(self, estimate: Point) -> np.ndarray:
-        if not self.likelihood._estimates_multiples():
+        if not self.likelihood.estimates_multiples():
             return estimate.hessian
         # A balanced pseudo-row has no direction where the moments' mean is zero, and rounding
         # then decides its derivatives. The statistic is smooth, so look from either side.
@@ -257,7 +261,7 @@ def _changes_of_multiples(
     def multiples(u: Array) -> Any:
         g = problem.reached_rows(theta + dot(surface.frame.basis, u), reach)
         g = safe_to_mix(likelihood, g, counts)[0]
-        return likelihood._multiples(g, row_weights(likelihood._rows(g), counts))
+        return likelihood.multiples_of_mean(g, row_weights(likelihood.solved_rows(g), counts))
 
     def gradients(u: Array) -> tuple[Array, Array]:
         return (jax.jacfwd(multiples)(u),) * 2

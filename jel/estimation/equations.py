@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.likelihoods.base import as_moments
+from jel.likelihoods.arguments import as_moments
 from jel.numerics.arrays import by_columns, dot
 from jel.runtime.launching import call_in_lanes
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jel.numerics.arrays import dot, eps, rescale_columns
+from jel.numerics import tolerances
+from jel.numerics.arrays import dot, rescale_columns
 from jel.numerics.columns import independent_columns, whitener
 from jel.numerics.linalg import orthogonalize, solve_lanes
 from jel.runtime.executors import Values, iterate, namespace
@@ -19,7 +20,7 @@ def hotelling_statistic(x: Values, residuals: Values) -> tuple[Values, Values]:
     shift, pivot = solve_lanes(gram[:, :-1], gram[:, -1])
     explained = dot(shift[:, 0], columns[:-1])
     statistic = len(x) * dot(explained, explained) / ((columns[-1] - explained) ** 2).sum()
-    in_doubt = ~(pivot[0] > eps(x) ** 0.4) | xp.isnan(statistic)
+    in_doubt = ~(pivot[0] > tolerances.SOUND_PIVOT(x)) | xp.isnan(statistic)
 
     def again(state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
         # Reading the state keeps XLA from moving the work out of the loop.

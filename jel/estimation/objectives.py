@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jel.likelihoods.base import Likelihood, as_array
+from jel.likelihoods.arguments import as_array
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import SoftEL
 from jel.likelihoods.plain import EL
 

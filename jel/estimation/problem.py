@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jel.numerics import tolerances
 from jel.numerics.arrays import dot, eps, matvec, norm, vecmat
 from jel.numerics.columns import independent_columns, whitener
 from jel.runtime.executors import Values, iterate, namespace
@@ -99,7 +100,7 @@ class Constraint(abc.ABC):
             damping = dampings[is_nearer.argmax(axis=0)]
             # A violated equation with no gradient can never be met.
             stuck = ((violation != 0) & (mixing == 0).all(axis=-1)).any(axis=-1)
-            noise = eps(theta) ** 0.6 + 16 * eps(theta) * self.frame.size(theta)
+            noise = tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * self.frame.size(theta)
             remaining = xp.where(stuck, np.nan, norm(distance) / noise)
             return _Projection(theta + damping[..., None] * move, remaining, state.steps + 1)
 

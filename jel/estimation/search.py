@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.estimation.problem import Constraint, Frame, Surface, lagrangian
+from jel.numerics import tolerances
 from jel.numerics.arrays import dot, eps, matvec, norm, vecdot, vecmat
 from jel.numerics.linalg import lapack
 from jel.runtime.executors import Values, by_lane, iterate, namespace
@@ -30,6 +31,9 @@ _FIRST_RADIUS = 8  # standard errors
 _SMALLEST_RADIUS = 1e-12
 _SMALLEST_REACH = 1e-12
 _SMALLEST_STRIDE = 1e-5
+# A search has settled at its reach when it can gain only this share, or take only this step.
+_SETTLED_GAIN = 1e-3
+_SETTLED_RADIUS = 1e-6
 
 
 class Point(NamedTuple):
@@ -101,30 +105,17 @@ def advance(surface: Surface, constraint: Constraint, state: State, slack: float
     It may end while the decrement is still `slack`. The least statistic is then the last one less
     half the decrement, to within about `slack ** 1.5`.
     """
-    xp, here, frame = namespace(state.radius), state.point, surface.frame
-    inside = here.status == CONVERGED
-    settled = (here.decrement <= 1e-3 * (here.statistic + here.reach**2)) | (state.radius < 1e-6)
-    retreats = ~inside & (state.steps > 0)
-    extends = inside & (here.reach < 1) & settled
-    moves = inside & ~extends
-
-    reach = xp.where(retreats, here.reach / 4, here.reach)
-    reach = xp.where(extends, xp.minimum(1, reach * (1 + state.stride)), reach)
-    length = norm(here.step)
-    shift = matvec(frame.basis, here.step) * xp.minimum(1, state.radius / length)[..., None]
-    theta = xp.where((moves & (length > 0))[..., None], here.theta + shift, here.theta)
+    here, action = state.point, _action(state)
+    theta, reach = _proposal(surface.frame, state, action)
     trial = _point_at(surface, constraint, constraint.projected(theta), reach, here.hint)
 
-    size = frame.size(here.theta)
-    noise = (eps(theta) ** 0.6 + 16 * eps(theta) * size) * (1 + here.statistic)
-    good = (trial.status == CONVERGED) & (~moves | (trial.statistic <= here.statistic + noise))
-    point = by_lane(good | ~inside, trial, here)
-
-    taken = xp.minimum(length, state.radius)
-    after_a_move = xp.where(good, xp.maximum(state.radius, 2 * taken), taken / 4)
-    at_a_new_reach = xp.where(good, xp.maximum(state.radius, 1), state.radius)
-    radius = xp.where(moves, after_a_move, at_a_new_reach)
-    stride = xp.where(extends, xp.where(good, 2 * state.stride, state.stride / 4), state.stride)
+    size = surface.frame.size(here.theta)
+    noise = (tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * size) * (1 + here.statistic)
+    is_no_worse = trial.statistic <= here.statistic + noise
+    good = (trial.status == CONVERGED) & (is_no_worse | ~action.moves)
+    # Outside the hull there is nothing worth keeping.
+    point = by_lane(good | (here.status != CONVERGED), trial, here)
+    radius, stride = _boldness(state, action, good)
 
     doubtful = state.doubtful | (trial.status == NOT_CONVERGED)
     blocked = (reach < _SMALLEST_REACH) | (stride < _SMALLEST_STRIDE)
@@ -136,6 +127,43 @@ def advance(surface: Surface, constraint: Constraint, state: State, slack: float
         otherwise=RUNNING,
     )
     return State(point, radius, stride, doubtful, state.steps + 1, status)
+
+
+class _Action(NamedTuple):
+    """What a step does. The first step does none of them."""
+
+    retreats: Values
+    moves: Values
+    extends: Values
+
+
+def _action(state: State) -> _Action:
+    here = state.point
+    inside = here.status == CONVERGED
+    gains_little = here.decrement <= _SETTLED_GAIN * (here.statistic + here.reach**2)
+    extends = inside & (here.reach < 1) & (gains_little | (state.radius < _SETTLED_RADIUS))
+    return _Action(retreats=~inside & (state.steps > 0), moves=inside & ~extends, extends=extends)
+
+
+def _proposal(frame: Frame, state: State, action: _Action) -> tuple[Values, Values]:
+    """The theta and the reach to try."""
+    xp, here = namespace(state.radius), state.point
+    length = norm(here.step)
+    shift = matvec(frame.basis, here.step) * xp.minimum(1, state.radius / length)[..., None]
+    theta = xp.where((action.moves & (length > 0))[..., None], here.theta + shift, here.theta)
+    reach = xp.where(action.retreats, here.reach / 4, here.reach)
+    return theta, xp.where(action.extends, xp.minimum(1, reach * (1 + state.stride)), reach)
+
+
+def _boldness(state: State, action: _Action, good: Values) -> tuple[Values, Values]:
+    """The next radius and stride. Success doubles the one that was used; failure quarters it."""
+    xp = namespace(state.radius)
+    taken = xp.minimum(norm(state.point.step), state.radius)
+    after_a_move = xp.where(good, xp.maximum(state.radius, 2 * taken), taken / 4)
+    at_a_new_reach = xp.where(good, xp.maximum(state.radius, 1), state.radius)
+    after_an_extension = xp.where(good, 2 * state.stride, state.stride / 4)
+    radius = xp.where(action.moves, after_a_move, at_a_new_reach)
+    return radius, xp.where(action.extends, after_an_extension, state.stride)
 
 
 def finish(frame: Frame, end: State) -> Point:
@@ -153,7 +181,7 @@ def finish(frame: Frame, end: State) -> Point:
 def _is_minimum(point: Point, size: Values, slack: float) -> Values:
     precision = eps(point.theta)
     rounding = namespace(size).minimum(4 * precision * size, 0.01)
-    noise = precision ** (2 / 3) * (1 + point.statistic) + rounding**2
+    noise = tolerances.FLAT(point.theta) * (1 + point.statistic) + rounding**2
     is_flat = point.decrement <= noise + slack
     # On a plateau the promised fall is small too, but the step is long.
     is_near = norm(point.step) <= 0.01 + 1e-4 * size
@@ -168,7 +196,7 @@ def _point_at(
     usable = xp.isfinite(hessian).all(axis=(-2, -1)) & xp.isfinite(found.gradient).all(axis=-1)
 
     # Across the constraint there is no step to take, so any positive curvature will do.
-    filler = xp.where(usable, abs(hessian).max(axis=(-2, -1)), 0) + eps(theta) ** 2
+    filler = xp.where(usable, abs(hessian).max(axis=(-2, -1)), 0) + tolerances.NO_CURVATURE(theta)
     reduced = dot(along, dot(hessian, along)) + filler[..., None, None] * crossing
     usable &= xp.isfinite(reduced).all(axis=(-2, -1))
     curvatures, axes = lapack("eigh", xp.where(usable[..., None, None], reduced, 0))

@@ -9,7 +9,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.estimation.problem import Constraint, Expansion, Frame, Unconstrained
-from jel.likelihoods.base import Likelihood, as_moments
+from jel.likelihoods.arguments import as_moments
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import dot, weighted_mean
 from jel.runtime.executors import Values

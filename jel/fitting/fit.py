@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
 
 from jel.calibration.base import Calibration
-from jel.calibration.chi_square import Bartlett
-from jel.data.inputs import Missing, complete_rows
-from jel.data.model_data import read_for_function, read_for_model, read_weights
-from jel.diagnostics import advice
+from jel.data.inputs import Missing
+from jel.data.model_data import read_for_function, read_for_model
+from jel.data.sample import Sample
+from jel.diagnostics import advice, guards
 from jel.estimation.approach import approach
 from jel.estimation.eager import EagerSurface
 from jel.estimation.estimate import as_parameters
@@ -22,10 +22,9 @@ from jel.fitting.inversion import Profile
 from jel.fitting.moment_function import checked_problem
 from jel.fitting.profile_null import Nulls
 from jel.fitting.profiler import search_from
-from jel.inference.running import chosen_calibration, observed_ratio, require_instance
+from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
-from jel.likelihoods.split import SplitEL
 from jel.models.base import Model, Setup
 from jel.numerics.arrays import column_units
 from jel.results.messages import warn
@@ -80,9 +79,11 @@ def fit(
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
     with eagerly():
         if isinstance(moments, Model):
-            data, columns, weights, kept = read_for_model(moments, data, weights, missing)
-            setup, title = set_up(moments, data, columns, weights), type(moments).__name__
-            title += f" ({setup.subtitle})" * bool(setup.subtitle)
+            title = type(moments).__name__
+            sample = read_for_model(title, moments.layout, data, weights, missing)
+            setup = moments.setup(sample.counted())
+            if setup.subtitle:
+                title += f" ({setup.subtitle})"
             if init is not None:
                 setup = setup._replace(init=np.asarray(init, float).reshape(setup.init.shape))
         else:
@@ -90,12 +91,7 @@ def fit(
                 raise TypeError("a moment function needs init, the parameters to start from")
             if missing != "raise":
                 raise ValueError("missing='drop' is for ready-made models; drop the rows yourself")
-            data, title, kept = read_for_function(data), "Estimating equations", None
-            weights = (
-                None
-                if weights is None
-                else complete_rows([read_weights(weights)], hint=False)[0][:, 0]
-            )
+            sample, title = read_for_function(data, weights), "Estimating equations"
             init = as_parameters(init, np)
             setup = Setup(moments, init, _default_names(init), coefficients=True)
         if names is not None:
@@ -108,14 +104,7 @@ def fit(
                     f"names must list one name for each of {len(setup.names)} parameters"
                 )
             setup = setup._replace(names=list(map(str, names)))
-        return fit_prepared(setup, data, weights, likelihood, calibration, title, kept)
-
-
-def set_up(model: Model, data: Any, columns: Any, weights: np.ndarray | None) -> Setup:
-    """The model's start and checks, from the rows that count."""
-    weights = np.ones(len(jax.tree.leaves(data)[0])) if weights is None else weights
-    counted = weights > 0
-    return model._setup(jax.tree.map(lambda x: x[counted], data), columns, weights[counted])
+        return fit_prepared(setup, sample, likelihood, calibration, title)
 
 
 def _default_names(init: Any) -> list[str]:
@@ -129,17 +118,16 @@ def _default_names(init: Any) -> list[str]:
 
 def fit_prepared(
     setup: Setup,
-    data: Any,
-    weights: np.ndarray | None,
+    sample: Sample,
     likelihood: Likelihood | None,
     calibration: Calibration | None,
     title: str,
-    kept: np.ndarray | None,
 ) -> Fit:
-    """Fit checked data. Call it `eagerly`. `kept` marks the rows not dropped."""
+    """Fit a sample that has been read. Call it `eagerly`."""
     likelihood = EL() if likelihood is None else likelihood
+    names, weights = setup.names, sample.weights
     _check_likelihood(likelihood, weights)
-    calibration, names = chosen_calibration(calibration, likelihood), setup.names
+    guards.require_calibration(calibration)
     if len(set(names)) < len(names):
         raise ValueError(
             f"two parameters are both called {next(n for n in names if names.count(n) > 1)!r}"
@@ -147,19 +135,22 @@ def fit_prepared(
     theta, unravel = flattened(setup.init)
     if theta.size == 0 or not np.isfinite(theta).all():
         raise ValueError(f"init must hold finite numbers; got {setup.init!r}")
-    weights = None if weights is None else weights.copy()
-    problem = checked_problem(setup.moments, unravel, theta, data, weights)
+    problem = checked_problem(setup.moments, unravel, theta, sample)
     n, q = problem.shape
 
     near = approach(problem, theta)
     _require_identified(near.frame, names, near.theta)
-    likelihood = likelihood._adapted(problem.rows(near.theta))
-    rows = advice.require_enough_rows(likelihood, n, q)
+    likelihood = likelihood.adapted_to(problem.rows(near.theta))
+    if not likelihood.traits(n, q).allows_estimates:
+        _refuse_estimates(likelihood)
+    rows = guards.require_enough_rows(likelihood, n, q)
+    calibration = guards.chosen_calibration(calibration, likelihood, n, q)
     calibration.check(likelihood, n, q)
-    if isinstance(calibration, Bartlett) and q > 1:
+    if not calibration.allows_estimates and q > 1:
         raise ValueError(
-            "Bartlett's factor does not allow for parameters that are profiled out, so it cannot "
-            "be a fit's default. Use Bootstrap, or pass it to a test of all the parameters"
+            f"{type(calibration).__name__} does not allow for parameters that are profiled out, "
+            "so it cannot be a fit's default. Use Bootstrap, or pass it to a test of all the "
+            "parameters"
         )
     surface = problem.surface(likelihood, near.frame)
     point = _converged_search(surface, near.theta, names)
@@ -177,13 +168,13 @@ def fit_prepared(
             f"{len(theta)} parameters. Some moment is constant, or a combination of the others"
         )
     slopes = problem.mean_slopes(theta) @ basis
-    pull, surplus = _combinations(_solved_rows(likelihood, g), weights, slopes, basis, rank)
-    kept = np.ones(n, bool) if kept is None else kept
+    influence, surplus = _combinations(_solved_rows(likelihood, g), weights, slopes, basis, rank)
     notes = (
         *setup.warnings,
         *advice.about_the_data(likelihood, calibration, g, round(count), rank),
-        *advice.about_gaps(likelihood, calibration, kept),
-        *advice.about_influence(g @ pull, weights, names),
+        *advice.about_gaps(likelihood, calibration, sample),
+        *calibration.doubts_about(likelihood, g, None),
+        *advice.about_influence(g @ influence, weights, names),
     )
     warn(notes)
     least, surface = float(point.statistic), replace(surface, value_only=True)
@@ -201,10 +192,9 @@ def fit_prepared(
         dispersion=setup.dispersion,
         warnings=notes,
         _title=title,
-        _nulls=Nulls(profile, likelihood, g, weights, pull, surplus),
+        _nulls=Nulls(profile, likelihood, g, replace(sample, values=None), influence, surplus),
         _unravel=unravel,
         _setup=setup,
-        _kept=kept,
     )
 
 
@@ -215,13 +205,13 @@ def _converged_search(surface: EagerSurface, start: np.ndarray, names: list[str]
 
 
 def _solved_rows(likelihood: Likelihood, g: np.ndarray) -> np.ndarray:
-    return np.asarray(likelihood._rows(g)) if likelihood.time_series else g
+    return np.asarray(likelihood.solved_rows(g)) if likelihood.time_series else g
 
 
 def _combinations(
     rows: np.ndarray, weights: np.ndarray | None, slopes: np.ndarray, basis: np.ndarray, rank: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The maps from a row of moments to its pull on theta, and to what theta cannot explain."""
+    """The maps from a row of moments to its influence on theta, and to what is left over."""
     units = column_units(rows)
     scaled = rows / units * (1 if weights is None else np.sqrt(weights)[:, None])
     _, spreads, axes = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
@@ -232,16 +222,20 @@ def _combinations(
 
 
 def _check_likelihood(likelihood: Likelihood, weights: np.ndarray | None) -> None:
-    require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
-    if not likelihood.chi_square or isinstance(likelihood, SplitEL):
-        raise ValueError(
-            f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
-            "Fit with a plain, adjusted or block likelihood, or use moment_test"
-        )
+    guards.require_likelihood(likelihood)
+    if not likelihood.chi_square:
+        _refuse_estimates(likelihood)
     if likelihood.time_series and weights is not None:
         raise ValueError(
             "weights repeat rows, which has no meaning in a time series; leave them out"
         )
+
+
+def _refuse_estimates(likelihood: Likelihood) -> NoReturn:
+    raise ValueError(
+        f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
+        "Fit with a plain, adjusted or block likelihood, or use moment_test"
+    )
 
 
 def _shown(theta: np.ndarray, names: list[str]) -> str:

@@ -1,7 +1,7 @@
 """A fitted model, and the inference that it offers."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,19 +11,18 @@ from jax import Array
 from jel.calibration.base import Calibration
 from jel.calibration.null import Null
 from jel.data.inputs import checked_level
-from jel.diagnostics import advice
+from jel.diagnostics import advice, guards
 from jel.fitting import intervals
 from jel.fitting.inversion import Profile
 from jel.fitting.profile_null import Nulls
 from jel.fitting.targets import Target, independent_part, read_hypothesis, read_target
 from jel.inference.result import HypothesisTest
-from jel.inference.running import chosen_calibration
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.models.base import Setup
 from jel.results.messages import warn
 from jel.results.report import html_report, text_report
-from jel.results.table import Table
+from jel.results.table import Table, whole_table
 from jel.runtime.executors import eagerly, to_numpy
 from jel.runtime.keys import checked_key
 from jel.runtime.settings import whole_number
@@ -73,7 +72,6 @@ class Fit:
     _nulls: Nulls
     _unravel: Callable[[Any], Any]
     _setup: Setup
-    _kept: np.ndarray
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -159,7 +157,8 @@ class Fit:
         else:
             nulls = self._nulls.of_each(target, calibration, key)
         ends = intervals.interval_ends(self._profile, target, nulls, level)
-        title = f"{100 * level:.4g}% {'simultaneous ' * simultaneous}intervals, {calibration!r}"
+        kind = "simultaneous intervals" if simultaneous else "intervals"
+        title = f"{100 * level:.4g}% {kind}, {calibration!r}"
         return Table(title, target.labels, ["lower", "upper"], ends)
 
     def region(
@@ -189,11 +188,11 @@ class Fit:
         The last column, displacement, is that change's squared length in standard errors. Rows
         are numbered as in the data, and one that was dropped has no influence.
         """
-        weights = np.ones(self.n) if self._nulls.weights is None else self._nulls.weights
-        changes = self._nulls.moments @ self._nulls.pull * (weights / weights.sum())[:, None]
+        sample = self._nulls.sample
+        weights = np.ones(self.n) if sample.weights is None else sample.weights
+        changes = self._nulls.moments @ self._nulls.influence * (weights / weights.sum())[:, None]
         white = np.linalg.solve(np.linalg.cholesky(self.covariance), changes.T)
-        values = np.zeros((len(self._kept), len(self.names) + 1))
-        values[self._kept] = np.column_stack([changes, np.sum(white**2, axis=0)])
+        values = sample.in_users_rows(np.column_stack([changes, np.sum(white**2, axis=0)]))
         return Table(
             "Influence of each row", range(len(values)), [*self.names, "displacement"], values
         )
@@ -239,7 +238,7 @@ class Fit:
         facts = [("likelihood", repr(self.likelihood)), ("rows", str(self.n)), *more]
         if self.dispersion is not None:
             facts.append(("dispersion", f"{self.dispersion:.6g}"))
-        return text_report(self._title, facts, self.warnings, table._text())
+        return text_report(self._title, facts, self.warnings, whole_table(table))
 
     def _table(self, level: float, calibration: Calibration, key: Any) -> Table:
         target = self._target(None)
@@ -261,17 +260,6 @@ class Fit:
         null, words = self._nulls.of_surplus(calibration, key), "all the moment conditions hold"
         return self._result(words, self._profile.least, Status.CONVERGED, df, calibration, null, 0)
 
-    def _curve(
-        self, of: Any, level: float, calibration: Calibration | None, key: Key
-    ) -> intervals.Curve:
-        target = self._target(of)
-        if len(target.labels) != 1:
-            raise ValueError(
-                f"a profile is of one quantity; choose from {', '.join(target.labels)}"
-            )
-        (null,) = self._nulls.of_each(target, *self._method(calibration, key))
-        return intervals.profile_curve(self._profile, target, null, level)
-
     @property
     def _profile(self) -> Profile:
         return self._nulls.profile
@@ -279,13 +267,18 @@ class Fit:
     def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
         if calibration is None:
             return self.calibration, checked_key(key)
-        calibration = chosen_calibration(calibration, self.likelihood)
+        guards.require_calibration(calibration)
         warn(note for note in self._doubts(calibration) if note not in self.warnings)
         return calibration, checked_key(key)
 
-    def _doubts(self, calibration: Calibration) -> Iterator[str]:
+    def _doubts(self, calibration: Calibration) -> list[str]:
         rows, rank = round(self._profile.rows), int(self.ratio.rank)
-        return advice.about_the_data(self.likelihood, calibration, self._nulls.moments, rows, rank)
+        g = self._nulls.moments
+        with eagerly():
+            return [
+                *advice.about_the_data(self.likelihood, calibration, g, rows, rank),
+                *calibration.doubts_about(self.likelihood, g, None),
+            ]
 
     def _target(self, of: Any) -> Target:
         with eagerly():
@@ -329,6 +322,22 @@ class Fit:
             calibration=calibration,
             ratio=None,
             warnings=(*notes, *self._doubts(calibration)),
-            _null=to_numpy(null),
-            _ceiling=ceiling,
+            null=to_numpy(null),
+            ceiling=ceiling,
         )
+
+
+def profile_curve(
+    fit: Fit, of: Any, level: float, calibration: Calibration | None, key: Key
+) -> intervals.Curve:
+    """One quantity's profile, for a plot."""
+    target = fit._target(of)
+    if len(target.labels) != 1:
+        raise ValueError(f"a profile is of one quantity; choose from {', '.join(target.labels)}")
+    (null,) = fit._nulls.of_each(target, *fit._method(calibration, key))
+    return intervals.profile_curve(fit._profile, target, null, level)
+
+
+def estimates_of(fit: Fit, of: Any) -> np.ndarray:
+    """The estimate of each component of `of`."""
+    return fit._target(of).estimates

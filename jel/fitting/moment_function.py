@@ -1,6 +1,5 @@
 """From a model or a user's moment function to a problem, or to a message about what is wrong."""
 
-import difflib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,20 +7,20 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jel.data.sample import Sample
 from jel.estimation.eager import EagerProblem
 from jel.estimation.equations import CompiledEquations, Equations
 from jel.models.base import Model, ModelEquations
+from jel.results.messages import did_you_mean
 from jel.runtime.batch import require_memory
 from jel.runtime.tracing import detached, on_flat_vector
 
 
-def checked_problem(
-    function: Any, unravel: Any, theta: np.ndarray, data: Any, weights: np.ndarray | None
-) -> EagerProblem:
+def checked_problem(function: Any, unravel: Any, theta: np.ndarray, sample: Sample) -> EagerProblem:
     """The problem, once its moments at the start are known to be usable."""
+    data, weights = sample.values, sample.weights
     equations: Equations
-    # A subclass that defines its own moments does not have its parent's derivatives.
-    if isinstance(function, Model) and type(function).__call__ is Model.__call__:
+    if isinstance(function, Model) and function.has_closed_form:
         equations, copies = ModelEquations(function, data), 1
     else:
         traced = _traced(function, unravel, theta, data)
@@ -59,8 +58,7 @@ def _traced(function: Any, unravel: Any, theta: np.ndarray, data: Any) -> Partia
     except KeyError as error:
         if not isinstance(data, Mapping) or not error.args:
             raise
-        nearest = difflib.get_close_matches(str(error.args[0]), list(map(str, data)), n=1)
-        hint = f"did you mean {nearest[0]!r}?" if nearest else f"the data have {list(data)}"
+        hint = did_you_mean(error.args[0], data) or f"the data have {list(data)}"
         raise ValueError(
             f"the moment function asks for the unknown column {error}; {hint}"
         ) from error

@@ -37,13 +37,13 @@ class Refits:
 
     Attributes:
         moments: At the estimate.
-        pull: The (q, p) map from a row of moments to its pull on theta.
+        influence: The (q, p) map from a row of moments to its influence on theta.
         owners: The row that each observation is a copy of.
     """
 
     profile: Profile
     moments: np.ndarray
-    pull: np.ndarray
+    influence: np.ndarray
     owners: np.ndarray
 
     def nulls(self, hypotheses: Restriction | None, replicates: int, key: np.ndarray) -> list[Null]:
@@ -70,9 +70,9 @@ class Refits:
         return concatenated(count_each(self.owners[d], len(self.moments), float) for d in draws)
 
     def _free(self, surface: EagerSurface) -> Point:
-        """The least statistic, which is predicted by each row's pull on the estimate."""
+        """The least statistic, which is predicted by each row's influence on the estimate."""
         assert surface.weights is not None
-        change = (weighted_mean(self.moments, surface.weights) - surface.offset) @ self.pull
+        change = (weighted_mean(self.moments, surface.weights) - surface.offset) @ self.influence
         anything = unrestricted(surface.frame, len(change))
         return self._checked(surface, anything, self.profile.theta + change, None)
 

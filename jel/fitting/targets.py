@@ -1,6 +1,5 @@
 """What a test or an interval is about: parameters by name, combinations, or a function."""
 
-import difflib
 import numbers
 import re
 from collections.abc import Mapping, Sequence
@@ -12,6 +11,7 @@ from jax.tree_util import Partial
 
 from jel.data.inputs import as_table, as_vector, complete_rows, is_pandas
 from jel.estimation.restrictions import expand
+from jel.results.messages import did_you_mean
 from jel.runtime.tracing import detached, on_flat_vector
 
 
@@ -134,8 +134,7 @@ def _place(key: Any, names: Sequence[str]) -> int:
         return names.index(key)
     if isinstance(key, numbers.Integral) and -len(names) <= int(key) < len(names):
         return int(key)
-    nearest = difflib.get_close_matches(str(key), names, n=1)
-    hint = f"did you mean {nearest[0]!r}?" if nearest else f"they are {', '.join(map(repr, names))}"
+    hint = did_you_mean(key, names) or f"they are {', '.join(map(repr, names))}"
     raise ValueError(f"there is no parameter {key!r}; {hint}")
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,25 @@ from jax import Array
 
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
+from jel.calibration.null import SimulatedNull
 from jel.data.inputs import (
-    Columns,
     Missing,
     as_table,
     as_vector,
-    kept_rows,
     require_same_order,
 )
-from jel.diagnostics.advice import about_dependence
+from jel.data.sample import Sample, read_matrix, read_sample
+from jel.diagnostics import advice, guards
 from jel.estimation.hotelling import hotelling_statistic
 from jel.inference.result import HypothesisTest
-from jel.inference.running import chi_square_null, run_test
+from jel.inference.running import chi_square_null, nulls_for, observed_ratio
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.numerics.arrays import by_columns
 from jel.results.messages import warn
 from jel.runtime.executors import eagerly
+from jel.runtime.keys import checked_key
 from jel.solver.status import Status
 
 
@@ -61,13 +63,11 @@ def mean_test(
             "samples, use fit(models.TwoSample(), [x, y]).test()"
         )
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
-    (values,), kept = kept_rows([table], missing)
+    sample = read_matrix(table, missing)
     with _refusing_overflow():
-        g = by_columns(values) - centre
+        moments = replace(sample, values=by_columns(sample.values) - centre)
     likelihood = EL() if likelihood is None else likelihood
-    return run_test(
-        g, likelihood, calibration, key, f"the mean is {_shown(centre)}", table.label, kept
-    )
+    return _test(moments, likelihood, calibration, key, f"the mean is {_shown(centre)}")
 
 
 def moment_test(
@@ -82,12 +82,9 @@ def moment_test(
 
     No parameter may have been estimated from the same data. The arguments are as in `mean_test`.
     """
-    table = as_table(g, "g")
-    (values,), kept = kept_rows([table], missing)
+    moments = read_matrix(as_table(g, "g"), missing)
     likelihood = EL() if likelihood is None else likelihood
-    return run_test(
-        values, likelihood, calibration, key, "the moments have mean 0", table.label, kept
-    )
+    return _test(moments, likelihood, calibration, key, "the moments have mean 0")
 
 
 def coefficient_test(
@@ -106,13 +103,14 @@ def coefficient_test(
     `SplitEL()`, which takes any number of covariates and has most power against a small shift in
     many of them. `beta` is given like the mean of `mean_test`; the other arguments are the same.
     """
-    table, design, residuals, hypothesis, kept = _regression(X, y, beta, missing)
+    covariates, residuals, hypothesis = _regression(X, y, beta, missing)
+    design = covariates.values
     with _refusing_overflow():
         g = design * residuals[:, None]
     if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
         raise ValueError("the products of X and the residuals underflow float64; rescale the data")
     likelihood = SplitEL() if likelihood is None else likelihood
-    return run_test(g, likelihood, calibration, key, hypothesis, table.label, kept)
+    return _test(replace(covariates, values=g), likelihood, calibration, key, hypothesis)
 
 
 def hotelling_coefficient_test(
@@ -124,7 +122,8 @@ def hotelling_coefficient_test(
     `sigma^2` its mean squared residual, and is compared with chi-square. It supposes errors of
     equal variance, and many more rows than covariates.
     """
-    _, design, residuals, hypothesis, _ = _regression(X, y, beta, missing)
+    covariates, residuals, hypothesis = _regression(X, y, beta, missing)
+    design = covariates.values
     n, p = design.shape
     if p >= n:
         raise ValueError(
@@ -133,7 +132,7 @@ def hotelling_coefficient_test(
     with eagerly():
         statistic, rank = hotelling_statistic(design, residuals)
     null = chi_square_null(int(rank))
-    notes = tuple(about_dependence(design, int(rank)))
+    notes = tuple(advice.about_dependence(design, int(rank)))
     if n < 20 * rank:
         notes += (
             f"with {n} rows for {rank} covariates this rejects too often. Use coefficient_test",
@@ -150,7 +149,54 @@ def hotelling_coefficient_test(
         calibration=ChiSquare(),
         ratio=None,
         warnings=notes,
-        _null=null,
+        null=null,
+    )
+
+
+def _test(
+    moments: Sample,
+    likelihood: Likelihood,
+    calibration: Calibration | None,
+    key: int | Array,
+    hypothesis: str,
+) -> HypothesisTest:
+    """Test that the sample's values, a finite float64 matrix, have mean zero."""
+    guards.require_likelihood(likelihood)
+    guards.require_calibration(calibration)
+    g, key = moments.values, checked_key(key)
+    with eagerly():
+        likelihood = likelihood.adapted_to(g)
+        rows = guards.require_enough_rows(likelihood, *g.shape)
+        calibration = guards.chosen_calibration(calibration, likelihood, *g.shape)
+        calibration = calibration.adapted_to(likelihood, g)
+        calibration.check(likelihood, *g.shape)
+        guards.require_room(likelihood, *g.shape)
+        ratio = observed_ratio(likelihood, g)
+        (null,) = nulls_for(calibration, likelihood, [g], key, [ratio])
+        status, rank, ceiling = Status(int(ratio.status)), int(ratio.rank), float(ratio.ceiling)
+        replicates = null.statistics if isinstance(null, SimulatedNull) else None
+        notes = (
+            *advice.about_the_status(status),
+            *advice.about_the_null(null, ceiling, 0.95),
+            *advice.about_the_data(likelihood, calibration, g, rows, rank),
+            *advice.about_gaps(likelihood, calibration, moments),
+            *likelihood.doubts_about(g, replicates, moments.label),
+            *calibration.doubts_about(likelihood, g, null),
+        )
+    warn(notes)
+    return HypothesisTest(
+        statistic=float(ratio.statistic),
+        pvalue=float(null.pvalue(ratio.statistic)),
+        status=status,
+        df=rank if likelihood.chi_square else None,
+        n=len(g),
+        hypothesis=hypothesis,
+        likelihood=likelihood,
+        calibration=calibration,
+        ratio=ratio,
+        warnings=notes,
+        null=null,
+        ceiling=ceiling,
     )
 
 
@@ -163,16 +209,15 @@ def _refusing_overflow() -> Iterator[None]:
         raise ValueError("the moments overflow float64; rescale the data") from None
 
 
-def _regression(
-    x: Any, y: Any, beta: Any, missing: Missing
-) -> tuple[Columns, np.ndarray, np.ndarray, str, np.ndarray]:
-    """The covariates as read, their complete rows, the residuals, the hypothesis, the rows kept."""
+def _regression(x: Any, y: Any, beta: Any, missing: Missing) -> tuple[Sample, np.ndarray, str]:
+    """The covariates, the residuals, and the hypothesis in words."""
     require_same_order(X=x, y=y)
     table, outcome = as_table(x, "X"), as_table(y, "y")
     if outcome.values.shape[1] != 1:
         raise ValueError(f"y must be a single column; got shape {outcome.values.shape}")
     coefficients = as_vector(beta, "beta", table.names, table.values.shape[1])
-    (design, response), kept = kept_rows([table, outcome], missing)
+    sample = read_sample([table, outcome], missing)
+    design, response = sample.values
     with np.errstate(over="ignore", invalid="ignore"):
         residuals = response[:, 0] - design @ coefficients
     if not np.isfinite(residuals).all():
@@ -180,10 +225,12 @@ def _regression(
     rounding = 8 * np.finfo(float).eps * (np.abs(design) @ np.abs(coefficients))
     if (np.abs(residuals) <= rounding).all():
         residuals = np.zeros_like(residuals)  # an exact fit, whose errors are not data
-    return table, design, residuals, f"the coefficients are {_shown(coefficients)}", kept
+    covariates = replace(sample, values=design, names=table.names, argument="X")
+    return covariates, residuals, f"the coefficients are {_shown(coefficients)}"
 
 
 def _shown(vector: np.ndarray) -> str:
     if (vector == vector[0]).all():
         return f"{vector[0]:.6g}"
-    return f"({', '.join(f'{value:.6g}' for value in vector[:4])}{', ...' * (len(vector) > 4)})"
+    more = ", ..." if len(vector) > 4 else ""
+    return f"({', '.join(f'{value:.6g}' for value in vector[:4])}{more})"

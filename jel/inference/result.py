@@ -30,6 +30,8 @@ class HypothesisTest:
         calibration: Likewise.
         ratio: The `Ratio` on the data, holding NumPy arrays. None for the tests of a `Fit`.
         warnings: The warnings that were issued.
+        null: The distribution that the statistic was compared with.
+        ceiling: The value that the statistic can never exceed. Finite only if it is adjusted.
     """
 
     statistic: float
@@ -42,28 +44,28 @@ class HypothesisTest:
     calibration: Calibration
     ratio: Ratio | None
     warnings: tuple[str, ...]
-    _null: Null
-    _ceiling: float = np.inf
+    null: Null
+    ceiling: float = np.inf
 
     @property
     def null_distribution(self) -> np.ndarray | None:
         """Every replicate of the statistic, NaN if unconverged. None if nothing was simulated."""
-        return np.asarray(self._null.statistics) if isinstance(self._null, SimulatedNull) else None
+        return np.asarray(self.null.statistics) if isinstance(self.null, SimulatedNull) else None
 
     @property
     def unconverged(self) -> int:
         """How many replicates failed. Each was counted as exceeding the statistic."""
-        return count_failures(self._null) if isinstance(self._null, SimulatedNull) else 0
+        return count_failures(self.null) if isinstance(self.null, SimulatedNull) else 0
 
     def critical_value(self, level: float = 0.95) -> float:
         """The test at significance `1 - level` rejects when the statistic exceeds this."""
         level = checked_level(level)
         warn(
             note
-            for note in cannot_reject(self._ceiling, self._null, level)
+            for note in cannot_reject(self.ceiling, self.null, level)
             if note not in self.warnings
         )
-        return float(self._null.critical_value(level))
+        return float(self.null.critical_value(level))
 
     def summary(self) -> str:
         """The test and its warnings, as text."""
@@ -76,7 +78,7 @@ class HypothesisTest:
             facts.append(("replicates", f"{replicates.size} ({counts})"))
         elif self.df is not None:
             facts.append(("degrees of freedom", str(self.df)))
-        facts.append(("critical value at 0.95", f"{float(self._null.critical_value(0.95)):.6g}"))
+        facts.append(("critical value at 0.95", f"{float(self.null.critical_value(0.95)):.6g}"))
         facts.append(("p-value", f"{self.pvalue:.4g}"))
         return text_report(f"Test that {self.hypothesis}", facts, self.warnings)
 

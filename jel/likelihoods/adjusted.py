@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 from jax import Array
 
+from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.bartlett import independent_factor
-from jel.likelihoods.base import row_weights, tuning
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio, with_pseudo_rows
 from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.likelihoods.traits import Traits
 from jel.numerics.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
 from jel.numerics.columns import is_spanned, standardizer
 from jel.runtime.executors import Values, namespace
@@ -36,13 +37,13 @@ class AdjustedEL(DualLikelihood):
     continuous = ("a",)
 
     def __post_init__(self) -> None:
-        self._set_number("a", zero=True, choices=(None, "bartlett"))
+        self.check_number("a", zero=True, choices=(None, "bartlett"))
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
-        return adjusted_ratio(g, weights, self._multiples(g, weights))
+        return adjusted_ratio(g, weights, self.multiples_of_mean(g, weights))
 
-    def _multiples(self, g: Values, weights: Values) -> Values:
+    def multiples_of_mean(self, g: Values, weights: Values) -> Values:
         xp = namespace(g, weights)
         if self.a is None:
             return one_point(xp.log(xp.maximum(weights.sum(axis=-1), 1)) / 2, g)
@@ -50,14 +51,14 @@ class AdjustedEL(DualLikelihood):
             return two_points(independent_factor(g, weights) / 2)
         return one_point(self.a, g)
 
-    def _estimates_multiples(self) -> bool:
+    def estimates_multiples(self) -> bool:
         return isinstance(self.a, str)
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return isinstance(self.a, str)
-
-    def _size(self, n: int, q: int) -> int:
-        return super()._size(n, q) * (q if isinstance(self.a, str) else 1)
+    def traits(self, n: int, q: int) -> Traits:
+        usual = super().traits(n, q)
+        if self.estimates_multiples():
+            return replace(usual, mixes_rows=True, entries=q * usual.entries)
+        return usual
 
 
 @dataclass(frozen=True)
@@ -76,14 +77,14 @@ class BalancedEL(DualLikelihood):
     continuous = ("s",)
 
     def __post_init__(self) -> None:
-        self._set_number("s")
+        self.check_number("s")
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
-        ratio = empirical_ratio(*with_pseudo_rows(g, weights, self._multiples(g, weights)))
+        ratio = empirical_ratio(*with_pseudo_rows(g, weights, self.multiples_of_mean(g, weights)))
         return invalid_unless(tuning(self.s, g)[1] & (weights.sum(axis=-1) > 1), ratio)
 
-    def _multiples(self, g: Values, weights: Values) -> Values:
+    def multiples_of_mean(self, g: Values, weights: Values) -> Values:
         xp, n = namespace(g, weights), weights.sum(axis=-1)
         basis = standardizer(centre(g, weights), weights)
         white = vecmat(weighted_mean(g, weights), basis)
@@ -92,11 +93,11 @@ class BalancedEL(DualLikelihood):
         reachable = is_spanned(g, weights, basis)[..., None]
         return xp.where(reachable, xp.stack([-beyond, 2 + beyond], axis=-1), 0)
 
-    def _estimates_multiples(self) -> bool:
+    def estimates_multiples(self) -> bool:
         return True
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return True
+    def traits(self, n: int, q: int) -> Traits:
+        return replace(super().traits(n, q), mixes_rows=True)
 
 
 def one_point(a: Values, like: Values) -> Values:

@@ -1,8 +1,9 @@
 """The protocol that every likelihood follows."""
 
 import abc
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,31 +12,24 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jel.likelihoods.arguments import as_array, as_moments, finite_moments, row_weights
 from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.likelihoods.traits import Traits, Variants
 from jel.numerics.arrays import centre, dot, matvec
-from jel.numerics.columns import conditioned, conditioner, tamed
-from jel.runtime.executors import Values, namespace, unfused
-from jel.runtime.settings import Settings, is_users_own
+from jel.numerics.columns import clip_unweighted_rows, conditioned, conditioner
+from jel.runtime.executors import Values, namespace
+from jel.runtime.settings import Settings, drop_stale_shortcuts
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Variants:
-    """The ratio on one data set as a function of a vector, with the work they share done once.
-
-    The vector has an entry for each of `rows`. `size` and `reuse` are as in `Replicates`.
-    """
-
-    ratio: Partial
-    rows: int = field(metadata={"static": True})
-    size: int = field(metadata={"static": True})
-    reuse: int | None = field(default=None, metadata={"static": True})
+_EXECUTOR_SHORTCUTS = "runs_in_numpy", "has_closed_form"
+_SHORTCUTS = *_EXECUTOR_SHORTCUTS, "affine_invariant", "ratio_by_weights", "ratio_by_signs"
 
 
 class Likelihood(Settings, abc.ABC):
     """Turns rows of moments into a likelihood ratio.
 
-    To write one, subclass this as a frozen dataclass and define `ratio`.
+    To write one, subclass this as a frozen dataclass and define `ratio`. Every other member has a
+    safe default. A class that replaces an inherited `ratio` keeps its parent's traits, but loses
+    the last three attributes and the two `ratio_by_` methods unless it states them again.
 
     Attributes:
         continuous: Names of the fields that are traced, and so can be differentiated.
@@ -43,21 +37,21 @@ class Likelihood(Settings, abc.ABC):
             calibration, and which calibrations are refused.
         chi_square: Whether the statistic's limit is chi-square with `Ratio.rank` degrees of
             freedom.
+        affine_invariant: Whether the statistic is unchanged by any invertible map of the columns.
+        runs_in_numpy: Whether `ratio` also takes NumPy arrays, with any leading axis as a batch.
+        has_closed_form: Whether it is a `DualLikelihood` whose `ratio` is just what its parts say.
     """
 
     time_series: ClassVar[bool] = False
     chi_square: ClassVar[bool] = True
-    _affine_invariant: ClassVar[bool] = False  # unchanged by any invertible map of the columns
-    _runs_in_numpy: ClassVar[bool] = False  # whether `ratio` takes NumPy arrays, with lanes
+    affine_invariant: ClassVar[bool] = False
+    runs_in_numpy: ClassVar[bool] = False
+    has_closed_form: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        # A built-in likelihood's shortcuts would bypass a user's own definition of its ratio.
-        if is_users_own(cls, "ratio") or is_users_own(cls, "__call__"):
-            cls._runs_in_numpy = False
-        if is_users_own(cls, "ratio"):
-            for name in ("_affine_invariant", "_mixes_rows", "_reweighted", "_flipped"):
-                setattr(cls, name, vars(Likelihood)[name])
+        drop_stale_shortcuts(cls, Likelihood, "ratio", _SHORTCUTS)
+        drop_stale_shortcuts(cls, Likelihood, "__call__", _EXECUTOR_SHORTCUTS)
 
     def __call__(self, g: ArrayLike, weights: ArrayLike | None = None) -> Ratio:
         """The ratio for the hypothesis that the rows of `g`, (n, q) or (n,), have mean zero.
@@ -71,93 +65,55 @@ class Likelihood(Settings, abc.ABC):
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         """The ratio for a finite (n, q) float array and, if given, valid weights of its dtype."""
 
-    def _adapted(self, g: np.ndarray) -> Self:
-        """This likelihood with the settings it leaves open fixed from the data."""
+    def traits(self, n: int, q: int) -> Traits:
+        """The facts that guards and calibrations go by. Raise ValueError if it cannot run.
+
+        The default reads the numbers of rows and columns from the shapes that `ratio` returns.
+        """
+        ratio = _own_ratio.eval_shape(self, jax.ShapeDtypeStruct((n, q), jnp.result_type(float)))
+        rows, columns = min(n, ratio.probabilities.size), min(q, ratio.multiplier.size)
+        return Traits(rows=rows or n, columns=columns or q, entries=n * q + q * q)
+
+    def adapted_to(self, g: np.ndarray) -> Self:
+        """This likelihood with the settings that it leaves open fixed from the data."""
         return self
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        """Whether it is affine invariant, and spreads each row over many of those it uses."""
-        return False
+    def doubts_about(
+        self, g: np.ndarray, replicates: np.ndarray | None, label: Callable[[int], str]
+    ) -> Iterable[str]:
+        """Warnings for a test of these moments. `label(j)` names column j as the user knows it."""
+        return ()
 
-    def _for_null(self, g: Values) -> Values:
-        """Moments with the same null distribution, on which a calibration loses no digits."""
-        return conditioned(g) if self._affine_invariant else g
-
-    def _rows(self, g: Values) -> Values:
-        """The rows that are solved on, before any pseudo-rows."""
+    def solved_rows(self, g: Values) -> Values:
+        """The rows that it solves on, before any pseudo-rows."""
         return g
 
-    def _shape(self, n: int, q: int) -> tuple[int, int]:
-        """The shape of `_rows` for (n, q) moments."""
-        return n, q
+    def for_path(self, steps: int, n: int, q: int) -> "Likelihood | None":
+        """One that has, on `steps` rows, the law that this has on n. None if there is none."""
+        return self if steps == n else None
 
-    def _size(self, n: int, q: int) -> int:
-        """About how many array entries one call holds."""
-        return n * q + q * q
-
-    def _reweighted(self, g: Values) -> Variants:
+    def ratio_by_weights(self, g: Values) -> Variants:
         """The ratio as a function of weights, on rows centred so that the hypothesis is true."""
-        return Variants(Partial(evaluate, self, centre(g)), len(g), self._size(*g.shape))
+        return Variants(Partial(evaluate, self, centre(g)), len(g), self.traits(*g.shape).entries)
 
-    def _flipped(self, g: Values) -> Variants:
+    def ratio_by_signs(self, g: Values) -> Variants:
         """The ratio as a function of a sign for each row."""
-        return Variants(Partial(_evaluate_flipped, self, g), len(g), self._size(*g.shape))
+        return Variants(Partial(_evaluate_flipped, self, g), len(g), self.traits(*g.shape).entries)
 
 
-def as_array(values: Any) -> Any:
-    """An array that `jit` takes as one argument. A masked entry becomes NaN."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values * 1.0, np.nan)
-    return values if isinstance(values, jax.Array) else np.asarray(values)
+@jax.jit
+def _own_ratio(likelihood: Likelihood, g: Array) -> Ratio:
+    return likelihood.ratio(g, None)
 
 
-def as_moments(g: ArrayLike) -> Array:
-    """`g` as an (n, q) array of float32 or float64."""
-    g = jnp.asarray(g)
-    if g.ndim not in (1, 2) or g.size == 0:
-        raise ValueError(
-            f"moments must be a non-empty (n, q) or (n,) array; got shape {g.shape}. "
-            "For a batch of data sets, use jax.vmap"
-        )
-    if jnp.iscomplexobj(g):
-        raise TypeError("moments must be real; give real and imaginary parts as separate columns")
-    if not jnp.issubdtype(g.dtype, jnp.floating):
-        g = g.astype(float)
-    return g.astype(jnp.float64 if g.dtype == jnp.float64 else jnp.float32).reshape(len(g), -1)
-
-
-def finite_moments(g: Values) -> tuple[Values, Values]:
-    """The moments, or zeros unless all are finite (so no NaN can reach a gradient), and which."""
-    xp = namespace(g)
-    valid = xp.isfinite(g).all(axis=(-2, -1))
-    return g if xp is np and valid.all() else xp.where(valid[..., None, None], g, 0), valid
-
-
-def row_weights(rows: Values, weights: Values | None) -> Values:
-    """The given weights, checked against the rows, or ones."""
-    xp, n = namespace(rows, weights), rows.shape[-2]
-    if weights is None:
-        # XLA would spend seconds adding up a long constant while it compiles.
-        return unfused(xp.ones(n, rows.dtype)) if n > 10_000 else xp.ones(n, rows.dtype)
-    if (weights.shape[-1:] if xp is np else weights.shape) != (n,):
-        raise ValueError(
-            f"weights must have shape ({n},): one for each row, block or pair that this "
-            f"likelihood solves on; got shape {weights.shape}"
-        )
-    return weights
-
-
-def tuning(value: Values, like: Values, *, zero: bool = False) -> tuple[Values, Values]:
-    """A traced tuning constant in the dtype of `like` (1 if out of range), and whether it is in."""
-    xp = namespace(value, like)
-    value = xp.asarray(value).astype(like.dtype)
-    valid = xp.isfinite(value) & (value >= 0 if zero else value > 0)
-    return xp.where(valid, value, 1), valid
+def for_a_null(likelihood: Likelihood, g: Values) -> Values:
+    """Moments with the same null distribution, on which a calibration loses no digits."""
+    return conditioned(g) if likelihood.affine_invariant else g
 
 
 def evaluate(likelihood: Likelihood, g: Values, weights: Values | None = None) -> Ratio:
     """`likelihood(g, weights)` on the executor of its arrays. In NumPy the weights are trusted."""
-    if likelihood._runs_in_numpy and namespace(g, weights) is np:
+    if likelihood.runs_in_numpy and namespace(g, weights) is np:
         return _guarded_ratio(likelihood, g, weights)
     return likelihood(g, weights)
 
@@ -185,10 +141,10 @@ def safe_to_mix(
     likelihood: Likelihood, g: Values, weights: Values | None
 ) -> tuple[Values, Values | None]:
     """Moments that this likelihood can mix without losing digits, and the map (if any) to them."""
-    if not likelihood._mixes_rows(*g.shape[-2:]):
+    if not (likelihood.affine_invariant and likelihood.traits(*g.shape[-2:]).mixes_rows):
         return g, None
     counts = None if likelihood.time_series or weights is None else row_weights(g, weights)
-    g = g if counts is None else tamed(g, counts)
+    g = g if counts is None else clip_unweighted_rows(g, counts)
     if g.shape[-1] == 1:
         return g, None
     basis = conditioner(g, counts)

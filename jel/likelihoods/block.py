@@ -7,11 +7,12 @@ from typing import Literal, Self
 import numpy as np
 
 from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, one_point, two_points
+from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import bias_corrected_factor
-from jel.likelihoods.base import row_weights
 from jel.likelihoods.block_length import length_from_data, length_from_shape, rank_of
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.traits import Traits
 from jel.numerics.arrays import by_columns
 from jel.numerics.columns import without_cancelled
 from jel.runtime.executors import Values
@@ -27,10 +28,10 @@ class FixedBlocks(DualLikelihood):
 
     def __post_init__(self) -> None:
         if isinstance(self.length, str):
-            self._check_choice("length", ["auto"])
+            self.check_choice("length", ["auto"])
         else:
-            self._set_integer("length", 1, optional=True)
-        self._set_integer("step", 1)
+            self.check_integer("length", 1, optional=True)
+        self.check_integer("step", 1)
 
     def _length(self, n: int, q: int) -> int:
         if isinstance(self.length, str):
@@ -43,32 +44,38 @@ class FixedBlocks(DualLikelihood):
             raise ValueError(f"the block length {length} is longer than the series ({n} rows)")
         return length
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return 8 * (self._length(n, q) + self.step) > n
+    def _count(self, n: int, q: int) -> int:
+        return (n - self._length(n, q)) // self.step + 1
 
-    def _shape(self, n: int, q: int) -> tuple[int, int]:
-        return (n - self._length(n, q)) // self.step + 1, q
+    def traits(self, n: int, q: int) -> Traits:
+        length = self._length(n, q)
+        return replace(
+            super().traits(n, q),
+            rows=self._count(n, q),
+            block_length=length,
+            mixes_rows=8 * (length + self.step) > n,
+        )
 
-    def _combined(self, values: Values) -> Values:
+    def combined_rows(self, values: Values) -> Values:
         return block_means(values, self._length(*values.shape[-2:]), self.step)
 
-    def _shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
+    def shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
         # A row's share is the mean of the weights placed on the `length` rows up to it.
         length = self._length(n, 1)
         placed = np.zeros((*weights.shape[:-1], n + length - 1, 1))
         placed[..., length - 1 : n : self.step, 0] = weights
         return block_means(placed, length, 1)[..., 0]
 
-    def _rows(self, g: Values) -> Values:
+    def solved_rows(self, g: Values) -> Values:
         g = by_columns(g)
-        return without_cancelled(self._combined(g), abs(g).mean(axis=-2))
+        return without_cancelled(self.combined_rows(g), abs(g).mean(axis=-2))
 
-    def _scale(self, n: int, q: int) -> float:
+    def statistic_scale(self, n: int, q: int) -> float:
         """n / (Q M) makes up for overlap. Blocks with gaps between them have none."""
         length = self._length(n, q)
-        return n / (self._shape(n, q)[0] * length) if self.step <= length else 1.0
+        return n / (self._count(n, q) * length) if self.step <= length else 1.0
 
-    def _adapted(self, g: np.ndarray) -> Self:
+    def adapted_to(self, g: np.ndarray) -> Self:
         if isinstance(self.length, int):
             return self
         if self.length == "auto":
@@ -87,7 +94,14 @@ class BlockEL(FixedBlocks):
     """
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
-        return empirical_ratio(self._rows(g), weights, self._scale(*g.shape[-2:]))
+        return empirical_ratio(self.solved_rows(g), weights, self.statistic_scale(*g.shape[-2:]))
+
+    def for_path(self, steps: int, n: int, q: int) -> Self:
+        """Blocks that are the same share of the series."""
+        old = self._length(n, q)
+        length = max(1, round(old * steps / n))
+        step = 1 if self.step == 1 < old else max(1, round(self.step * length / old))
+        return replace(self, length=length, step=step)
 
 
 @dataclass(frozen=True)
@@ -108,27 +122,27 @@ class AdjustedBlockEL(FixedBlocks):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set_number("a", zero=True, choices=(None, "bartlett"))
+        self.check_number("a", zero=True, choices=(None, "bartlett"))
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         return adjusted_block_ratio(self, g, weights)
 
-    def _multiples(self, g: Values, weights: Values) -> Values:
+    def multiples_of_mean(self, g: Values, weights: Values) -> Values:
         n, q = g.shape[-2:]
         if not isinstance(self.a, str):
             return given_point(self.a, g)
         length = self._length(n, q)
         disjoint = block_means(g, length, max(length, self.step))
-        return two_points(bias_corrected_factor(disjoint) / (2 * self._scale(n, q)))
+        return two_points(bias_corrected_factor(disjoint) / (2 * self.statistic_scale(n, q)))
 
-    def _estimates_multiples(self) -> bool:
+    def estimates_multiples(self) -> bool:
         return isinstance(self.a, str)
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return isinstance(self.a, str) or super()._mixes_rows(n, q)
-
-    def _size(self, n: int, q: int) -> int:
-        return super()._size(n, q) * (8 * q if isinstance(self.a, str) else 1)
+    def traits(self, n: int, q: int) -> Traits:
+        usual = super().traits(n, q)
+        if self.estimates_multiples():
+            return replace(usual, mixes_rows=True, entries=8 * q * usual.entries)
+        return usual
 
 
 def given_point(a: Values | None, g: Values) -> Values:
@@ -138,14 +152,14 @@ def given_point(a: Values | None, g: Values) -> Values:
 
 def adjusted_block_ratio(likelihood: DualLikelihood, g: Values, weights: Values | None) -> Ratio:
     """Adjusted EL of the likelihood's blocks."""
-    if weights is not None and likelihood._estimates_multiples():
+    if weights is not None and likelihood.estimates_multiples():
         raise ValueError(
             "a='bartlett' is estimated from neighbouring blocks, so it takes no weights"
         )
-    blocks = likelihood._rows(g)
+    blocks = likelihood.solved_rows(g)
     weights = row_weights(blocks, weights)
-    multiples = likelihood._multiples(g, weights)
-    return adjusted_ratio(blocks, weights, multiples, likelihood._scale(*g.shape[-2:]))
+    multiples = likelihood.multiples_of_mean(g, weights)
+    return adjusted_ratio(blocks, weights, multiples, likelihood.statistic_scale(*g.shape[-2:]))
 
 
 def block_means(g: Values, length: int, step: int) -> Values:

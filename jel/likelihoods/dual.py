@@ -4,8 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from jel.likelihoods.base import Likelihood, row_weights
+from jel.likelihoods.arguments import row_weights
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio, marked
+from jel.likelihoods.traits import Traits
 from jel.numerics.arrays import by_columns, divide, joined, weighted_mean
 from jel.runtime.executors import Values, namespace
 from jel.solver.dual import solve_dual
@@ -15,29 +17,38 @@ class DualLikelihood(Likelihood):
     """Plain EL of rows that are linear in the moments, and of multiples of their mean.
 
     A subclass builds its `ratio` from these parts, and a fit takes the statistic's derivatives
-    from the same parts in closed form. The multiples of the mean are called pseudo-rows.
+    from the same parts in closed form. The multiples of the mean are called pseudo-rows. The parts
+    are `combined_rows`, `shared_out`, `statistic_scale`, `multiples_of_mean` and
+    `estimates_multiples`. With their defaults it is `EL`.
     """
 
-    _affine_invariant: ClassVar[bool] = True
-    _runs_in_numpy: ClassVar[bool] = True
+    affine_invariant: ClassVar[bool] = True
+    runs_in_numpy: ClassVar[bool] = True
+    has_closed_form: ClassVar[bool] = True
 
-    def _combined(self, values: Values) -> Values:
+    def traits(self, n: int, q: int) -> Traits:
+        return Traits(rows=n, columns=q, entries=n * q + q * q, needs_hull=True)
+
+    def solved_rows(self, g: Values) -> Values:
+        return self.combined_rows(g)
+
+    def combined_rows(self, values: Values) -> Values:
         """The linear map from n rows of any width to those solved on, before any pseudo-rows."""
         return values
 
-    def _shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
+    def shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
         """The transpose of that map: what weights on its rows come to on the n original ones."""
         return weights
 
-    def _scale(self, n: int, q: int) -> float:
+    def statistic_scale(self, n: int, q: int) -> float:
         """The statistic is `-2 log R` times this."""
         return 1.0
 
-    def _multiples(self, g: Values, weights: Values) -> Values | None:
+    def multiples_of_mean(self, g: Values, weights: Values) -> Values | None:
         """The multiple of the mean that each pseudo-row is, given the weights of the others."""
         return None
 
-    def _estimates_multiples(self) -> bool:
+    def estimates_multiples(self) -> bool:
         """Whether those multiples change with the moments."""
         return False
 

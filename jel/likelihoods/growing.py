@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import adjusted_block_ratio, given_point
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.traits import Traits
 from jel.numerics.columns import without_cancelled
 from jel.runtime.executors import Values, namespace
 
@@ -39,15 +40,15 @@ class ProgressiveBlockEL(DualLikelihood):
     time_series = True
 
     def __post_init__(self) -> None:
-        self._set_number("a", zero=True, choices=(None, "bartlett"))
+        self.check_number("a", zero=True, choices=(None, "bartlett"))
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         return adjusted_block_ratio(self, g, weights)
 
-    def _shape(self, n: int, q: int) -> tuple[int, int]:
-        return len(_lengths(n)), q
+    def traits(self, n: int, q: int) -> Traits:
+        return replace(super().traits(n, q), rows=len(_lengths(n)), mixes_rows=True)
 
-    def _combined(self, values: Values) -> Values:
+    def combined_rows(self, values: Values) -> Values:
         lengths = _lengths(values.shape[-2])
         used = values[..., : lengths.sum(), :]
         if namespace(values) is np:
@@ -55,25 +56,22 @@ class ProgressiveBlockEL(DualLikelihood):
         block = np.repeat(np.arange(len(lengths)), lengths)
         return jax.ops.segment_sum(used, block, len(lengths), indices_are_sorted=True)
 
-    def _shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
+    def shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
         lengths, shares = _lengths(n), np.zeros((*weights.shape[:-1], n))
         shares[..., : lengths.sum()] = np.repeat(weights, lengths, axis=-1)
         return shares
 
-    def _rows(self, g: Values) -> Values:
-        sums = self._combined(g)
+    def solved_rows(self, g: Values) -> Values:
+        sums = self.combined_rows(g)
         return without_cancelled(sums, 2 * sums.shape[-2] * abs(g).mean(axis=-2))
 
-    def _multiples(self, g: Values, weights: Values) -> Values:
+    def multiples_of_mean(self, g: Values, weights: Values) -> Values:
         if isinstance(self.a, str):
-            return two_points(bias_corrected_factor(self._rows(g)) / 2)
+            return two_points(bias_corrected_factor(self.solved_rows(g)) / 2)
         return given_point(self.a, g)
 
-    def _estimates_multiples(self) -> bool:
+    def estimates_multiples(self) -> bool:
         return isinstance(self.a, str)
-
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return True
 
 
 def _lengths(n: int) -> np.ndarray:
@@ -99,25 +97,33 @@ class ExpansiveBlockEL(Likelihood):
     weight: Literal["constant", "linear", "cosine"] = "constant"
     scans: Literal["forward", "both"] = "both"
     time_series = True
-    _affine_invariant = True
-    _runs_in_numpy = True
+    affine_invariant = True
+    runs_in_numpy = True
     chi_square = False
 
     def __post_init__(self) -> None:
-        self._check_choice("weight", _WEIGHTS)
-        self._check_choice("scans", ["forward", "both"])
+        self.check_choice("weight", _WEIGHTS)
+        self.check_choice("scans", ["forward", "both"])
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return True
+    def traits(self, n: int, q: int) -> Traits:
+        return Traits(
+            rows=n if self.scans == "forward" else 2 * n,
+            columns=q,
+            entries=n * q + q * q,
+            needs_hull=True,
+            mixes_rows=True,
+            path_steps=2000,
+        )
 
-    def _shape(self, n: int, q: int) -> tuple[int, int]:
-        return n if self.scans == "forward" else 2 * n, q
+    def for_path(self, steps: int, n: int, q: int) -> Self:
+        """Its limit is the same for any long series."""
+        return self
 
-    def _rows(self, g: Values) -> Values:
+    def solved_rows(self, g: Values) -> Values:
         xp, n = namespace(g), g.shape[-2]
         w = xp.asarray(_WEIGHTS[self.weight](np.arange(1, n + 1) / n), g.dtype)
         scans = [g] if self.scans == "forward" else [g, g[..., ::-1, :]]
         return xp.concatenate([w[:, None] * scan.cumsum(axis=-2) for scan in scans], axis=-2)
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
-        return empirical_ratio(self._rows(g), weights, 1 / (2 * g.shape[-2]))
+        return empirical_ratio(self.solved_rows(g), weights, 1 / (2 * g.shape[-2]))

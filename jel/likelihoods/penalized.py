@@ -1,14 +1,19 @@
 """Penalized empirical likelihood, which needs no convex hull."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.likelihoods.base import Likelihood, Variants, row_weights, tuning
+from jel.likelihoods import wide_doubts
+from jel.likelihoods.arguments import row_weights, tuning
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.cross_fit import cross_fitted_gram
 from jel.likelihoods.ratio import Ratio, invalid_unless, marked
+from jel.likelihoods.traits import Traits, Variants
+from jel.numerics import tolerances
 from jel.numerics.arrays import (
     centre,
     divide,
@@ -19,7 +24,7 @@ from jel.numerics.arrays import (
     rescale_columns,
     variances,
 )
-from jel.numerics.columns import is_spanned, soft_standardizer, standardizer, tamed
+from jel.numerics.columns import clip_unweighted_rows, is_spanned, soft_standardizer, standardizer
 from jel.runtime.executors import Values, namespace
 from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.penalized_mean import solve_for_mean
@@ -51,11 +56,11 @@ class PenalizedEL(Likelihood):
     cross_fit: bool = False
     continuous = ("c",)
     chi_square = False
-    _runs_in_numpy = True
+    runs_in_numpy = True
 
     def __post_init__(self) -> None:
-        self._set_number("c")
-        self._check_choice("cross_fit", [False, True])
+        self.check_number("c")
+        self.check_choice("cross_fit", [False, True])
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         if self.cross_fit:
@@ -64,21 +69,41 @@ class PenalizedEL(Likelihood):
                     "PenalizedEL(cross_fit=True) takes no weights: a repeated row would set the "
                     "scale of its own product. Calibrate it with SignFlip"
                 )
-            return self._flipped(g).ratio(row_weights(g, None), value_only=False)
+            return self._by_signs(g).ratio(row_weights(g, None), value_only=False)
 
         c, valid = tuning(self.c, g)
-        g = g if weights is None else tamed(g, row_weights(g, weights))
+        g = g if weights is None else clip_unweighted_rows(g, row_weights(g, weights))
         weights, units = row_weights(g, weights), power_of_two(abs(g).max(axis=-2))
         g = g / units[..., None, :]
         scales = inverse_root(variances(g, weights))
-        solution, pull = solve_for_mean(g, weights, scales[..., None, :], c / g.shape[-1])
-        ratio = _as_ratio(solution.value, solution, pull * scales / units, scales > 0)
+        solution, multiplier = solve_for_mean(g, weights, scales[..., None, :], c / g.shape[-1])
+        ratio = _as_ratio(solution.value, solution, multiplier * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 
-    def _size(self, n: int, q: int) -> int:
-        return n * q + (n * n if self.cross_fit else 0)
+    def traits(self, n: int, q: int) -> Traits:
+        return Traits(
+            rows=n,
+            columns=q,
+            entries=n * q + (n * n if self.cross_fit else 0),
+            needs_hull=False,
+            allows_repeats=q <= n and not self.cross_fit,
+            is_penalized=True,
+            penalty=None if self.cross_fit else self.c,
+        )
 
-    def _flipped(self, g: Values) -> Variants:
+    def doubts_about(
+        self, g: np.ndarray, replicates: np.ndarray | None, label: Callable[[int], str]
+    ) -> Iterator[str]:
+        yield from wide_doubts.constant_columns(g, label, type(self).__name__)
+        if self.cross_fit:
+            yield from wide_doubts.outlier(g, label)
+        else:
+            yield from wide_doubts.skewness(g, replicates, float(self.c))
+
+    def ratio_by_signs(self, g: Values) -> Variants:
+        return self._by_signs(g)
+
+    def _by_signs(self, g: Values) -> Variants:
         n, p = g.shape[-2:]
         c, valid = tuning(self.c, g)
         g = rescale_columns(g)
@@ -106,25 +131,26 @@ class MahalanobisEL(Likelihood):
 
     h: float | Array | None = None
     continuous = ("h",)
-    _affine_invariant = True
-    _runs_in_numpy = True
+    affine_invariant = True
+    runs_in_numpy = True
 
     def __post_init__(self) -> None:
-        self._set_number("h", choices=(None,))
+        self.check_number("h", choices=(None,))
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
         h, valid = tuning(weights.sum(axis=-1) ** -0.5 if self.h is None else self.h, g)
         basis = self._standardizer(g, weights)
-        solution, pull = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
+        solution, multiplier = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
         used = (basis != 0).any(axis=-2)
-        ratio = _as_ratio(solution.value, solution, matvec(basis, pull), used, factor=2)
+        ratio = _as_ratio(solution.value, solution, matvec(basis, multiplier), used, factor=2)
         # Along a direction that the rows do not vary in, any distance is infinite.
         status = first_of((~is_spanned(g, weights, basis), OUTSIDE_HULL), otherwise=ratio.status)
         return invalid_unless(valid, marked(ratio, status))
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return True
+    def traits(self, n: int, q: int) -> Traits:
+        # It needs no hull for a finite value, but breaks down in the same place.
+        return Traits(rows=n, columns=q, entries=n * q + q * q, needs_hull=True, mixes_rows=True)
 
     def _standardizer(self, g: Values, weights: Values) -> Values:
         return standardizer(centre(g, weights), weights)
@@ -134,11 +160,11 @@ class MahalanobisEL(Likelihood):
 class SoftEL(MahalanobisEL):
     """`MahalanobisEL` with a floor under each variance, so that it is never infinite."""
 
-    def _mixes_rows(self, n: int, q: int) -> bool:
-        return False
+    def traits(self, n: int, q: int) -> Traits:
+        return replace(super().traits(n, q), mixes_rows=False)
 
     def _standardizer(self, g: Values, weights: Values) -> Values:
-        return soft_standardizer(g, weights, eps(g) ** 0.5)
+        return soft_standardizer(g, weights, tolerances.LOSS_FLOOR(g))
 
 
 def _as_ratio(

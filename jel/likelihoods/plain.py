@@ -1,12 +1,12 @@
 """Owen's empirical likelihood."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jax.tree_util import Partial
 
-from jel.likelihoods.base import Variants
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.traits import Traits, Variants
 from jel.numerics.arrays import centre
 from jel.numerics.columns import drop_dependent_columns
 from jel.runtime.executors import Values
@@ -28,7 +28,10 @@ class EL(DualLikelihood):
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         return empirical_ratio(g, weights)
 
-    def _reweighted(self, g: Values) -> Variants:
+    def traits(self, n: int, q: int) -> Traits:
+        return replace(super().traits(n, q), is_plain=True)
+
+    def ratio_by_weights(self, g: Values) -> Variants:
         n, q = g.shape
         rows = drop_dependent_columns(centre(g))
         size, reuse = (n + q * q, q * (q + 3) // 2) if shares_rows(n, q) else (n * q, None)

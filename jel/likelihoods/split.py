@@ -1,17 +1,21 @@
 """Split-sample empirical likelihood, for any number of moments."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 from jax import Array
 
-from jel.likelihoods.base import Likelihood, Variants, row_weights
+from jel.likelihoods import wide_doubts
+from jel.likelihoods.arguments import row_weights
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual import empirical_ratio
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.traits import Traits, Variants
 from jel.numerics.arrays import power_of_two
-from jel.numerics.columns import tamed, without_cancelled
+from jel.numerics.columns import clip_unweighted_rows, without_cancelled
 from jel.runtime.executors import Values, namespace
 from jel.runtime.keys import as_key
 from jel.solver.status import CONVERGED
@@ -33,7 +37,7 @@ class SplitEL(Likelihood):
 
     shuffle: int | Array | None = None
     continuous = ("shuffle",)
-    _runs_in_numpy = True
+    runs_in_numpy = True
 
     def __post_init__(self) -> None:
         if isinstance(self.shuffle, int) and not 0 <= self.shuffle < 2**31:
@@ -43,22 +47,35 @@ class SplitEL(Likelihood):
         if self.shuffle is not None and type(self.shuffle) is not int:
             as_key(self.shuffle)
 
-    def _shape(self, n: int, q: int) -> tuple[int, int]:
-        if n < 2:
-            raise ValueError("SplitEL needs at least 2 rows to make a pair; got 1")
-        return n // 2, 2
+    def traits(self, n: int, q: int) -> Traits:
+        return Traits(
+            rows=_count_pairs(n),
+            columns=2,
+            entries=n * q,
+            needs_hull=False,  # of its two columns, but not of the moments
+            fewest_rows=6,
+            allows_estimates=False,
+            is_plain=True,
+            pairs_rows=True,
+        )
 
-    def _rows(self, g: Values) -> Values:
+    def doubts_about(
+        self, g: np.ndarray, replicates: np.ndarray | None, label: Callable[[int], str]
+    ) -> Iterator[str]:
+        yield from wide_doubts.constant_columns(g, label, type(self).__name__)
+        yield from wide_doubts.unequal_scales(g, label)
+
+    def solved_rows(self, g: Values) -> Values:
         return self._split(g, None)[0]
 
     def _split(self, g: Values, weights: Values | None) -> tuple[Values, Values]:
         """The columns (W, W*), and the unit of g in which its products do not overflow."""
-        xp, (m, _) = namespace(g, weights), self._shape(*g.shape[-2:])
+        xp, m = namespace(g, weights), _count_pairs(g.shape[-2])
         if self.shuffle is not None:
             g = g[..., xp.asarray(jax.random.permutation(as_key(self.shuffle), g.shape[-2])), :]
         g = g[..., : 2 * m, :]
         if weights is not None:
-            g = tamed(g, xp.tile(row_weights(g[..., :m, :], weights), 2))
+            g = clip_unweighted_rows(g, xp.tile(row_weights(g[..., :m, :], weights), 2))
         unit = power_of_two(abs(g).max(axis=(-2, -1)))
         g = g / unit[..., None, None]
         first, second = g[..., :m, :], g[..., m:, :]
@@ -75,8 +92,11 @@ class SplitEL(Likelihood):
         multiplier = xp.where(solved, ratio.multiplier, 0) / unit[..., None] / units
         return replace(ratio, multiplier=xp.where(solved, multiplier, np.nan))
 
-    def _size(self, n: int, q: int) -> int:
-        return n * q
+    def ratio_by_weights(self, g: Values) -> Variants:
+        return EL().ratio_by_weights(self.solved_rows(g))
 
-    def _reweighted(self, g: Values) -> Variants:
-        return EL()._reweighted(self._rows(g))
+
+def _count_pairs(n: int) -> int:
+    if n < 2:
+        raise ValueError("SplitEL needs at least 2 rows to make a pair; got 1")
+    return n // 2

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +11,26 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jel.data.model_data import Layout
+from jel.data.sample import Sample
 from jel.estimation.equations import Differentiate, Equations
 from jel.numerics.arrays import column_units
 from jel.runtime.executors import Values, namespace, to_numpy
-from jel.runtime.settings import Settings
+from jel.runtime.settings import Settings, drop_stale_shortcuts
 
 
 class Setup(NamedTuple):
     """A model made ready for one data set.
 
-    `hypothesis` is the matrix that `Fit.test()` uses. `coefficients` is whether zero is a value
-    worth testing for every parameter.
+    Attributes:
+        moments: The model, with any setting that it left open filled in.
+        init: Where the search starts.
+        names: One for each parameter.
+        hypothesis: The matrix of combinations that `Fit.test()` compares with zero.
+        dispersion: For `Fit.dispersion`.
+        coefficients: Whether zero is a value worth testing for every parameter.
+        warnings: Doubts about the data.
+        subtitle: For the summary's first line.
     """
 
     moments: Any
@@ -35,26 +44,41 @@ class Setup(NamedTuple):
 
 
 class Model(Settings, abc.ABC):
-    """A moment function `model(params, data)` that can find its own start."""
+    """A moment function `model(params, data)` that can find its own start.
 
-    # The data that `fit` reads: one table, samples of any lengths, or tables with the same rows.
-    _layout: ClassVar[Literal["table", "samples"] | tuple[str, ...]] = "table"
+    To write one, subclass this as a frozen dataclass and define `moments` and `setup`. A class
+    that replaces inherited moments loses `has_closed_form` unless it states it again.
+
+    Attributes:
+        layout: The data that `fit` reads: "table" for one array, "samples" for several of any
+            lengths as `(values, groups)`, or the names of a tuple of arrays with the same rows.
+        has_closed_form: Whether `moments` also takes NumPy arrays, with any leading axis of the
+            parameters as a batch, and `derivatives_along` is defined. A fit then compiles nothing.
+    """
+
+    layout: ClassVar[Layout] = "table"
+    has_closed_form: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for method in ("moments", "__call__"):
+            drop_stale_shortcuts(cls, Model, method, ["has_closed_form"])
 
     def __call__(self, params: Array, data: Any) -> Array:
         """The (n, q) moments."""
-        return self._moments(jnp.asarray(params).ravel(), data)
+        return self.moments(jnp.asarray(params).ravel(), data)
 
     @abc.abstractmethod
-    def _moments(self, params: Values, data: Any) -> Values:
-        """The same from a vector of parameters, on either executor."""
+    def moments(self, params: Values, data: Any) -> Values:
+        """The same, from a vector of parameters."""
 
     @abc.abstractmethod
-    def _derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
-        """Their derivatives in closed form, for parameters with one axis of lanes."""
+    def setup(self, sample: Sample) -> Setup:
+        """From the rows that count. Raise ValueError if the model cannot be fitted to them."""
 
-    @abc.abstractmethod
-    def _setup(self, data: Any, names: Any, weights: np.ndarray) -> Setup:
-        """From checked float64 data and its column names. Raises if the model cannot be fitted."""
+    def derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
+        """A function from a batch of parameters, multipliers and weights to `Derivatives`."""
+        raise NotImplementedError(f"{type(self).__name__} has no derivatives in closed form")
 
 
 class ModelEquations(Equations):
@@ -65,10 +89,10 @@ class ModelEquations(Equations):
         self.data = jax.tree.map(lambda array: np.array(array, order="F"), data)
 
     def rows(self, theta: np.ndarray) -> np.ndarray:
-        return self.model._moments(theta, self.data)
+        return self.model.moments(theta, self.data)
 
     def derivatives_along(self, basis: np.ndarray) -> Differentiate:
-        return self.model._derivatives_along(basis, self.data)
+        return self.model.derivatives_along(basis, self.data)
 
     def traced(self) -> Partial:
         return self._on_device

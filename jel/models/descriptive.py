@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from jel.data.sample import Sample
 from jel.estimation.equations import Derivatives, Differentiate
 from jel.models.base import Model, Setup, as_columns
 from jel.models.index import IndexModel
@@ -40,17 +41,20 @@ def _centred(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class Mean(Model):
     """The mean of each column. The parameters have the columns' names."""
 
-    def _moments(self, params: Values, data: Values) -> Values:
+    has_closed_form = True
+
+    def moments(self, params: Values, data: Values) -> Values:
         return (data.reshape(len(data), -1).T - params[..., None]).mT
 
-    def _derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
+    def derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
         def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
             tilts = np.broadcast_to(-(lam @ basis)[:, None, :], (len(theta), *data.shape))
             return Derivatives(tilts, -weights.sum(axis=-1)[:, None, None] * basis, 0.0)
 
         return differentiate
 
-    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         _columns(self, data, names)
         return Setup(self, np.average(data, axis=0, weights=weights), names)
 
@@ -59,11 +63,13 @@ class Mean(Model):
 class Variance(Model):
     """The parameters "mean" and "variance" of one column."""
 
-    def _moments(self, params: Values, data: Values) -> Values:
+    has_closed_form = True
+
+    def moments(self, params: Values, data: Values) -> Values:
         deviations = data.reshape(-1) - params[..., :1]
         return as_columns(deviations, deviations**2 - params[..., 1:2])
 
-    def _derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
+    def derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
         d_mean, d_variance = basis
 
         def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
@@ -79,7 +85,8 @@ class Variance(Model):
 
         return differentiate
 
-    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         _columns(self, data, names, 1, values=3)
         return Setup(self, np.concatenate(_centred(data, weights)[:2]), ["mean", "variance"])
 
@@ -93,7 +100,8 @@ class _Shape(StandardizedMoments):
     def _terms(self) -> tuple[tuple[tuple[int, ...], int], ...]:
         return ((1,), 0), ((2,), 1), ((self._power,), self._normal)
 
-    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         _columns(self, data, names, 1, values=4)
         mean, variance, z = _centred(data, weights)
         shape = np.average(z**self._power, axis=0, weights=weights) - self._normal
@@ -122,7 +130,8 @@ class Correlation(StandardizedMoments):
     def _terms(self) -> tuple[tuple[tuple[int, ...], int], ...]:
         return ((1, 0), 0), ((0, 1), 0), ((2, 0), 1), ((0, 2), 1), ((1, 1), 0)
 
-    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         _columns(self, data, names, 2, values=3)
         mean, variance, z = _centred(data, weights)
         correlation = np.average(z[:, 0] * z[:, 1], weights=weights)
@@ -150,8 +159,8 @@ class Quantile(IndexModel):
     continuous = ("probability", "bandwidth")
 
     def __post_init__(self) -> None:
-        self._set_number("probability")
-        self._set_number("bandwidth", choices=(None,))
+        self.check_number("probability")
+        self.check_number("bandwidth", choices=(None,))
         if isinstance(self.probability, float) and self.probability >= 1:
             raise ValueError(f"Quantile: probability must be below 1; got {self.probability}")
 
@@ -168,7 +177,8 @@ class Quantile(IndexModel):
         density = below * (1 - below) / self.bandwidth
         return density if order == 1 else density * (1 - 2 * below) / self.bandwidth
 
-    def _setup(self, data: np.ndarray, names: list[str], weights: np.ndarray) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         _columns(self, data, names, 1)
         n, p = weights.sum(), self.probability
         if n * min(p, 1 - p) < 4:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jel.data.sample import Sample
 from jel.models.base import Setup, least_squares, require_independent
 from jel.models.glm_checks import require_overlap, require_residuals
 from jel.models.index import IndexModel
@@ -38,8 +39,8 @@ class GLM(IndexModel):
     link: str
 
     def __post_init__(self) -> None:
-        self._check_choice("family", FAMILIES)
-        self._check_choice("link", FAMILIES[self.family])
+        self.check_choice("family", FAMILIES)
+        self.check_choice("link", FAMILIES[self.family])
 
     def _design(self, data: tuple[Values, ...], params: Values) -> tuple[Values, Values]:
         return data[1], data[1]
@@ -73,7 +74,8 @@ class GLM(IndexModel):
         return _Scoring(value, score, np.maximum(information, 1e-300), mean)
 
     @np.errstate(all="ignore")
-    def _setup(self, data: tuple[np.ndarray, ...], names: list[str], weights: np.ndarray) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         y, x, offset = data
         self._check_response(y)
         require_independent(x, names, "the design")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jel.data.sample import Sample
 from jel.models.base import Setup, as_columns
 from jel.models.index import IndexModel, difference
 from jel.runtime.executors import Values, namespace
@@ -18,7 +19,7 @@ Stacked = tuple[Values, Values]
 class _Groups(IndexModel):
     """Each value less its sample's mean, in that sample's column."""
 
-    _layout = "samples"
+    layout = "samples"
 
     def _design(self, data: Stacked, params: Values) -> tuple[Values, Values]:
         _, groups = data
@@ -66,9 +67,8 @@ class TwoSample(_Groups):
         members, _ = super()._design(data, params)
         return members, as_columns(members[:, 0], members[:, 0] + members[:, 1])
 
-    def _setup(
-        self, data: tuple[np.ndarray, np.ndarray], names: list[str], weights: np.ndarray
-    ) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         if len(names) != 2:
             raise ValueError(f"TwoSample takes 2 samples; got {len(names)}. Use ANOVA for more")
         first, second = _group_means(data, names, weights)
@@ -86,9 +86,8 @@ class TwoSample(_Groups):
 class ANOVA(_Groups):
     """The mean of each sample. `Fit.test()` is the one-way test that all are equal."""
 
-    def _setup(
-        self, data: tuple[np.ndarray, np.ndarray], names: list[str], weights: np.ndarray
-    ) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         if len(names) < 2:
             raise ValueError(f"ANOVA takes at least 2 samples; got {len(names)}")
         identity = np.eye(len(names))

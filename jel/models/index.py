@@ -18,6 +18,8 @@ from jel.runtime.executors import Values
 class IndexModel(Model):
     """A subclass gives z and x, and the residual as a function of the index `x_i' params`."""
 
+    has_closed_form = True
+
     @abc.abstractmethod
     def _design(self, data: Any, params: Values) -> tuple[Values, Values]:
         """z, which is (n, q), and x, which is (n, p). Only the size and dtype of params count."""
@@ -26,11 +28,11 @@ class IndexModel(Model):
     def _residuals(self, index: Values, data: Any, order: int) -> Values:
         """The residuals, or their first or second derivative. One number stands for every row."""
 
-    def _moments(self, params: Values, data: Any) -> Values:
+    def moments(self, params: Values, data: Any) -> Values:
         z, x = self._design(data, params)
         return (z.T * self._residuals(matvec(x, params), data, 0)[..., None, :]).mT
 
-    def _derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
+    def derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
         z, x = self._design(data, basis[0])
         directions = basis.T @ x.T  # (p, n): how each row's index changes along the basis
         mixed = WeightedProducts(z, directions.T)

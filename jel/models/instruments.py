@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jel.data.sample import Sample
 from jel.models.base import Setup, least_squares, require_independent
 from jel.models.index import IndexModel, difference
 from jel.runtime.executors import Values
@@ -16,7 +17,7 @@ class InstrumentalVariables(IndexModel):
     The data are `(y, X, Z)`. No intercept is added, and exogenous columns belong in both X and Z.
     """
 
-    _layout = ("y", "X", "Z")
+    layout = ("y", "X", "Z")
 
     def _design(self, data: tuple[Values, ...], params: Values) -> tuple[Values, Values]:
         _, x, z = data
@@ -25,9 +26,8 @@ class InstrumentalVariables(IndexModel):
     def _residuals(self, index: Values, data: tuple[Values, ...], order: int) -> Values:
         return difference(data[0].reshape(-1), index, order)
 
-    def _setup(
-        self, data: tuple[np.ndarray, ...], names: list[list[str]], weights: np.ndarray
-    ) -> Setup:
+    def setup(self, sample: Sample) -> Setup:
+        data, names, weights = sample.values, sample.names, sample.counts
         y, x, z = data
         if y.shape[1] != 1:
             raise ValueError(

@@ -22,16 +22,18 @@ class StandardizedMoments(Model):
     That last one is taken off the last moment.
     """
 
+    has_closed_form = True
+
     @abc.abstractmethod
     def _terms(self) -> tuple[tuple[Powers, int], ...]:
         """For each moment, the power of each column in it, and the number that is taken off."""
 
-    def _moments(self, params: Values, data: Values) -> Values:
+    def moments(self, params: Values, data: Values) -> Values:
         z = _standardized(params, data)
         moments = [_product(z, powers) - value for powers, value in self._terms()]
         return as_columns(*moments[:-1], moments[-1] - params[..., -1:])
 
-    def _derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
+    def derivatives_along(self, basis: np.ndarray, data: np.ndarray) -> Differentiate:
         rules = _rules(tuple(powers for powers, _ in self._terms()))
         count = data.shape[1]
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from jel.numerics import tolerances
 from jel.numerics.arrays import (
     centre,
     dot,
-    eps,
     inverse_root,
     joined,
     power_of_two,
@@ -46,7 +46,7 @@ def typical_scales(rows: Values) -> Values:
 def independent_scaled_columns(rows: Values) -> Values:
     """`independent_columns` of rows already divided by their `typical_scales`."""
     clipped = rows / namespace(rows).maximum(1, abs(rows).max(axis=-1, keepdims=True))
-    return orthogonalize(clipped.mT, eps(rows) ** (2 / 3))[2] > 0
+    return orthogonalize(clipped.mT, tolerances.DEPENDENT_COLUMN(rows))[2] > 0
 
 
 def independent_columns(rows: Values) -> Values:
@@ -106,7 +106,9 @@ def conditioner(rows: Values, weights: Values | None = None) -> Values:
     keep = independent_columns(shifted)
     basis = whitener(shifted, keep)
     likeness = (abs(basis.diagonal(0, -2, -1)) * abs(shifted).max(axis=-2)).max(axis=-1)
-    is_needed = (likeness > eps(rows) ** -0.25) & xp.isfinite(basis).all(axis=(-2, -1))
+    is_needed = (likeness > 1 / tolerances.ALIKE_COLUMNS(rows)) & xp.isfinite(basis).all(
+        axis=(-2, -1)
+    )
     is_mapped = is_needed[..., None] & keep
     return xp.where(is_mapped[..., None, :], basis, xp.eye(q, dtype=rows.dtype))
 
@@ -121,11 +123,11 @@ def without_cancelled(sums: Values, terms: Values) -> Values:
 
     The solvers ignore units, so they would take that error for data.
     """
-    is_noise = abs(sums).max(axis=-2) <= eps(sums) ** 0.8 * terms
+    is_noise = abs(sums).max(axis=-2) <= tolerances.CANCELLED(sums) * terms
     return namespace(sums).where(is_noise[..., None, :], 0, sums)
 
 
-def tamed(rows: Values, weights: Values) -> Values:
+def clip_unweighted_rows(rows: Values, weights: Values) -> Values:
     """The rows, with those of weight zero kept from setting the units of all the rest."""
     xp, counted = namespace(rows, weights), weights[..., None] > 0
     limit = 2.0**20 * constant(xp.where(counted, abs(rows), 0).max(axis=-2, keepdims=True))

@@ -1,9 +1,11 @@
-"""Warnings."""
+"""Warnings, and the wording that errors share."""
 
+import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -19,3 +21,10 @@ def warn(messages: Iterable[str]) -> None:
         while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
             frame, level = frame.f_back, level + 1
         warnings.warn(message, JelWarning, stacklevel=level)
+
+
+def did_you_mean(name: Any, known: Iterable[Any], fold: Callable[[str], str] = str) -> str | None:
+    """The question about the nearest known name, if one is near once both are `fold`ed."""
+    spellings = {fold(str(option)): str(option) for option in known}
+    nearest = difflib.get_close_matches(fold(str(name)), spellings, n=1)
+    return f"did you mean {spellings[nearest[0]]!r}?" if nearest else None

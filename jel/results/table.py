@@ -80,3 +80,8 @@ class Table:
 
     def _repr_html_(self) -> str:
         return html_report(repr(self))
+
+
+def whole_table(table: Table) -> str:
+    """Every row as text, without the title."""
+    return table._text()

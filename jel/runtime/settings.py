@@ -39,7 +39,7 @@ class Settings:
         vars(settings).update(static, **dict(zip(names, leaves, strict=True)))
         return settings
 
-    def _set_integer(
+    def check_integer(
         self, name: str, minimum: int, maximum: int = 2**31 - 1, *, optional: bool = False
     ) -> None:
         """Check that a field is a whole number, and store it as a Python integer."""
@@ -49,7 +49,7 @@ class Settings:
                 f"{type(self).__name__}: {name}", value, minimum, maximum
             )
 
-    def _set_number(self, name: str, *, zero: bool = False, choices: tuple[Any, ...] = ()) -> None:
+    def check_number(self, name: str, *, zero: bool = False, choices: tuple[Any, ...] = ()) -> None:
         """Check that a field is a positive number or one of `choices`; a tracer passes."""
         value = getattr(self, name)
         if isinstance(value, jax.core.Tracer) or (
@@ -66,7 +66,7 @@ class Settings:
             raise error(f"{type(self).__name__}: {name} must be {wanted}{others}; got {value!r}")
         vars(self)[name] = float(value)
 
-    def _check_choice(self, name: str, choices: Iterable[Any]) -> None:
+    def check_choice(self, name: str, choices: Iterable[Any]) -> None:
         value, choices = getattr(self, name), list(choices)
         if not isinstance(value, Hashable) or value not in choices:
             listed = ", ".join(map(repr, choices))
@@ -75,10 +75,19 @@ class Settings:
             )
 
 
-def is_users_own(cls: type, method: str) -> bool:
-    """Whether a class outside jel defines the method that this class has."""
-    owner = next(base for base in cls.__mro__ if method in vars(base))
-    return not owner.__module__.startswith("jel.")
+def drop_stale_shortcuts(cls: type, base: type, method: str, shortcuts: Iterable[str]) -> None:
+    """If `cls` replaces an inherited `method`, reset the shortcuts written for the old one.
+
+    They would bypass the new definition. One that is stated with it, or after it, stays.
+    """
+    definers = [
+        place
+        for place, owner in enumerate(cls.__mro__)
+        if method in vars(owner) and not getattr(vars(owner)[method], "__isabstractmethod__", False)
+    ]
+    for name in shortcuts if len(definers) > 1 else ():
+        if not any(name in vars(owner) for owner in cls.__mro__[: definers[0] + 1]):
+            setattr(cls, name, vars(base)[name])
 
 
 def whole_number(name: str, value: Any, minimum: int, maximum: int = 2**31 - 1) -> int:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jel.numerics import tolerances
 from jel.numerics.arrays import by_rows, dot, eps, joined, matvec, power_of_two, vecdot, vecmat
 from jel.numerics.columns import independent_scaled_columns, typical_scales
 from jel.numerics.linalg import orthogonalize
@@ -71,7 +72,7 @@ def solve_carefully(rows: Values, weights: Values) -> DualSolution:
         stalled = (state.change < 1e-2) & (change < 1e-2) & (decrement >= state.decrement / 2)
         status = first_of(
             (_separates(columns, xp.stack([direction, multiplier], axis=-2)), OUTSIDE_HULL),
-            ((change < eps(rows) ** 0.5) | stalled, CONVERGED),
+            ((change < tolerances.LAST_CHANGE(rows)) | stalled, CONVERGED),
             (~xp.isfinite(change) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
         )
@@ -95,7 +96,7 @@ def solve_carefully(rows: Values, weights: Values) -> DualSolution:
     tilt = matvec(rows, multiplier)
     logs = xp.where(abs(tilt) < 0.5, xp.log1p(tilt), xp.log(end.denominators))
     value = xp.maximum(vecdot(shares, xp.where(active, logs, 0)), 0)
-    tight = end.decrement <= eps(rows) ** 0.5 * value + eps(rows) * shares.sum(axis=-1)
+    tight = end.decrement <= tolerances.CERTIFIED(rows) * value + eps(rows) * shares.sum(axis=-1)
     status = first_of(
         (~finite, INVALID_INPUT),
         ((end.status == CONVERGED) & ~(tight & xp.isfinite(value)), NOT_CONVERGED),
@@ -140,7 +141,7 @@ def _line_search(r: Values, weights: Values, decrement: Values) -> tuple[Values,
 
 def _separates(columns: Values, directions: Values) -> Values:
     """Whether no row opposes one of the directions by more than rounding error in its entries."""
-    xp, tolerance = namespace(columns), eps(columns) ** 0.8
+    xp, tolerance = namespace(columns), tolerances.ON_A_FACE(columns)
     directions = directions / power_of_two(abs(directions).max(axis=-1, keepdims=True))
     # A face along the axes has a normal with exact zeros, which the iterates only approach.
     snapped = xp.where(abs(directions) > tolerance, directions, 0)

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.numerics.arrays import eps, log1p
+from jel.numerics import tolerances
+from jel.numerics.arrays import log1p
 from jel.numerics.linalg import solve_lanes
 from jel.runtime.executors import (
     Values,
@@ -72,7 +73,9 @@ def solve_in_numpy(
 
 def _tolerance(rows: Values, value_only: bool) -> float:
     # After a step whose decrement is d, the value is within about d^2 / 2 of the optimum.
-    return eps(rows) ** (0.38 if value_only and rows.dtype == np.float64 else 2 / 3)
+    if value_only and rows.dtype == np.float64:
+        return tolerances.LAST_DECREMENT_FOR_VALUE(rows)
+    return tolerances.LAST_DECREMENT(rows)
 
 
 def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
@@ -117,7 +120,7 @@ def _newton(
     identity = np.eye(q, dtype=bool).reshape(q, q, *[1] * len(lanes))
     unused = (identity & ~design.present[None]).astype(weights.dtype)
     smallest_square = float(np.finfo(weights.dtype).tiny) ** 0.5
-    smallest_pivot = eps(weights) ** 0.4
+    smallest_pivot = tolerances.SOUND_PIVOT(weights)
 
     def step(state: _State) -> _State:
         z = 1 + design.times(state.multiplier)

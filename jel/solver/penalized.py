@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jel.numerics import tolerances
 from jel.numerics.arrays import divide, dot, eps, log, matvec, vecdot, vecmat
 from jel.runtime.executors import Values, custom_jvp, iterate, namespace
 from jel.solver.dual import no_tangent
@@ -37,7 +38,7 @@ class PenalizedSolution(NamedTuple):
 class _State(NamedTuple):
     probabilities: Values
     denominators: Values
-    pull: Values  # Ap
+    product: Values  # Ap
     error: Values  # the largest |p z / s - 1|
     length: Values  # of the last step
     steps: Values
@@ -72,16 +73,17 @@ def solve_penalized(
     """
     xp = namespace(linear, shares, *jax.tree.leaves(quadratic))
     active, inverse_shares = shares > 0, divide(1.0, shares)
-    tolerance = eps(shares) ** (0.45 if value_only else 0.7)
+    enough = tolerances.PENALIZED_ERROR_FOR_VALUE if value_only else tolerances.PENALIZED_ERROR
+    tolerance = enough(shares)
 
-    def state_at(p: Values, z: Values, pull: Values, length: Values, steps: Values) -> _State:
+    def state_at(p: Values, z: Values, product: Values, length: Values, steps: Values) -> _State:
         error = xp.where(active, abs(p * inverse_shares * z - 1), 0).max(axis=-1)
         status = first_of(
             (error < tolerance, CONVERGED),
             (~xp.isfinite(error) | (steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
         )
-        return _State(p, z, pull, error, length, steps, status)
+        return _State(p, z, product, error, length, steps, status)
 
     def step(state: _State) -> _State:
         p, z, error = state.probabilities, state.denominators, state.error
@@ -90,24 +92,24 @@ def solve_penalized(
         # A step is worth solving only as well as Newton's own error, or the tolerance, allows.
         forcing = xp.minimum(0.1 * xp.maximum(error, tolerance / error), 1e-2)
         rhs = xp.where(active, target[..., None] * shares / p - z, 0)
-        d_p, d_pull, d_constant = _bordered_solve(
+        d_p, d_product, d_constant = _bordered_solve(
             quadratic, xp.where(active, p / z, 0), rhs, None, forcing, state.status == RUNNING
         )
-        d_z = d_pull + d_constant[..., None]
+        d_z = d_product + d_constant[..., None]
         fall = xp.where(active, xp.maximum(-d_p / p, -d_z / z), 0).max(axis=-1, keepdims=True)
         length = 0.9 / xp.maximum(fall, 0.9)
-        moved = p + length * d_p, z + length * d_z, state.pull + length * d_pull
+        moved = p + length * d_p, z + length * d_z, state.product + length * d_product
         return state_at(*moved, length[..., 0], state.steps + 1)
 
-    pull = quadratic(shares)
-    slope = pull + linear
+    product = quadratic(shares)
+    slope = product + linear
     slope -= vecdot(shares, slope)[..., None]
     z = slope + xp.maximum(1, -2 * xp.where(active, slope, 0).min(axis=-1, keepdims=True))
     p = xp.broadcast_to(shares, z.shape)
-    start = state_at(p, z, pull, xp.ones(z.shape[:-1], z.dtype), xp.int32(0))
+    start = state_at(p, z, product, xp.ones(z.shape[:-1], z.dtype), xp.int32(0))
     end = iterate(lambda state: state.status == RUNNING, step, start, quadratic)
 
-    penalty = vecdot(end.probabilities, end.pull / 2 + linear)
+    penalty = vecdot(end.probabilities, end.product / 2 + linear)
     value = divergence(end.probabilities, shares) + penalty
     status = first_of((~xp.isfinite(value), NOT_CONVERGED), otherwise=end.status)
     solved = status == CONVERGED
@@ -197,9 +199,9 @@ def _solve_penalized_jvp(
     )
     p, z = solution.probabilities, solution.denominators
     inverse = divide(1.0, z)
-    _, d_pull = jax.jvp(lambda operator: operator(p), (quadratic,), (d_quadratic,))
+    _, d_product = jax.jvp(lambda operator: operator(p), (quadratic,), (d_quadratic,))
     # The shares sum to 1, so their tangent sums to 0 and constants drop out of its factor.
-    d_value = dot(p, d_pull / 2 + d_linear) + dot(d_shares, jnp.log(jnp.where(z > 0, z, 1)))
+    d_value = dot(p, d_product / 2 + d_linear) + dot(d_shares, jnp.log(jnp.where(z > 0, z, 1)))
 
     # Linearise p = s / z, z = Ap + b + c and sum(p) = 1, and solve for the tangents of z and c.
     diagonal, direct = p * inverse, d_shares * inverse
@@ -219,7 +221,7 @@ def _solve_penalized_jvp(
         )
         return jnp.append(rhs[:-1] + shift, constant)
 
-    rhs = jnp.append(quadratic(direct) + d_pull + d_linear, direct.sum())
+    rhs = jnp.append(quadratic(direct) + d_product + d_linear, direct.sum())
     d_z = lax.custom_linear_solve(system, rhs, solve, solve_transposed)[:-1]
     return solution, PenalizedSolution(
         d_value, direct - diagonal * d_z, d_z, no_tangent(solution.status)

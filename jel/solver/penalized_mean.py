@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jel.numerics import tolerances
 from jel.numerics.arrays import centre, dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.runtime.executors import Values, constant, custom_jvp, namespace
 from jel.solver.penalized import PenalizedSolution, divergence, gram_of, solve_penalized
@@ -35,7 +36,8 @@ def solve_for_mean(
     # Rounding the linear term moves each z, and the value by the square of that.
     lost = n * eps(rows) ** 2 * 2 * strength * (vecdot(mean, mean) + q)
     status = first_of(
-        (~(lost <= eps(rows) ** 0.5 * (1 + value)), NOT_CONVERGED), otherwise=solution.status
+        (~(lost <= tolerances.CERTIFIED(rows) * (1 + value)), NOT_CONVERGED),
+        otherwise=solution.status,
     )
     value = _at_optimum(constant(value), (rows, weights, basis, strength), p, z)
     return solution._replace(value=value, status=status), root * residual

@@ -13,9 +13,9 @@ from jax import Array
 from jel import simulate
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
-from jel.diagnostics.advice import require_enough_rows
-from jel.inference.running import chosen_calibration, require_instance, require_room
-from jel.likelihoods.base import Likelihood, as_moments
+from jel.diagnostics import guards
+from jel.likelihoods.arguments import as_moments
+from jel.likelihoods.base import Likelihood
 from jel.numerics.arrays import dot
 from jel.runtime.keys import as_key
 from jel.study.catalogue import Choice, Hotelling
@@ -103,21 +103,31 @@ class Cell:
         """The shape of the moments."""
         return _shape(self.source)
 
-    def methods(self) -> tuple[Likelihood | Hotelling, Calibration]:
-        """The likelihood and calibration, or an error that says why they cannot run here."""
+    def methods(self) -> tuple[Likelihood | None, Calibration]:
+        """The likelihood and calibration, or an error that says why they cannot run here.
+
+        There is no likelihood in Hotelling's test.
+        """
         n, q = self.shape
         likelihood = self.likelihood.factory(**dict(self.likelihood.settings))
         calibration = self.calibration.factory(**dict(self.calibration.settings))
         is_regression = self.source.process.factory is simulate.regression
         if is_regression and self.shift:
             raise ValueError("the regression process takes its own delta in place of a shift")
-        if isinstance(likelihood, Hotelling):
-            if not (is_regression and q < n and isinstance(calibration, ChiSquare | None)):
+        if self.likelihood.factory is Hotelling:
+            if not (is_regression and q < n and calibration in (None, ChiSquare())):
                 raise ValueError("Hotelling needs the regression process, p < n and ChiSquare")
-            return likelihood, ChiSquare()
-        require_instance(likelihood, Likelihood, "likelihood", "jel.EL()")
-        calibration = chosen_calibration(calibration, likelihood)
-        require_enough_rows(likelihood, n, q)
-        calibration.check(likelihood, n, q)
-        require_room(calibration, likelihood, n, q)
+            return None, ChiSquare()
+        guards.require_likelihood(likelihood)
+        guards.require_calibration(calibration)
+        with jax.enable_x64(True):
+            guards.require_enough_rows(likelihood, n, q)
+            calibration = guards.chosen_calibration(calibration, likelihood, n, q)
+            calibration.check(likelihood, n, q)
+            guards.require_room(likelihood, n, q)
         return likelihood, calibration
+
+    def draw_count(self) -> int:
+        """How many values the calibration simulates in each run."""
+        likelihood, calibration = self.methods()
+        return 0 if likelihood is None else calibration.draw_count(likelihood, *self.shape)

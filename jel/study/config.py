@@ -12,6 +12,7 @@ from jel.results.messages import warn
 from jel.runtime.settings import whole_number
 from jel.study.catalogue import CATALOGUE, Family, as_list, known_settings, read_family
 from jel.study.cell import Cell, Source
+from jel.study.measures import MEASURES, Measure
 from jel.study.reading import matched, with_known_keys
 
 FORMAT = 1
@@ -41,7 +42,7 @@ class Study:
     title: str
     seed: int
     levels: tuple[float, ...]
-    measure: str
+    measure: Measure
     cells: list[Cell]
     settings: dict[str, Any]
 
@@ -59,7 +60,7 @@ def read_study(config: Mapping[str, Any]) -> Study:
         "title": _text("title", given["title"]),
         "seed": _whole("seed", given["seed"], 0, 2**63 - 1),
         "levels": [_number("levels", level) for level in as_list(given["levels"], "levels")],
-        "measure": matched(given["measure"], ["rejection", "critical_value"], "measure"),
+        "measure": matched(given["measure"], MEASURES, "measure"),
     }
     if not all(0 < level < 1 for level in settings["levels"]):
         raise ValueError(f"levels must be between 0 and 1, such as 0.95; got {given['levels']}")
@@ -87,7 +88,8 @@ def read_study(config: Mapping[str, Any]) -> Study:
             raise ValueError(f"cell {number} ({cell}) is impossible: {error}") from error
     settings["grid"] = [_plain(grid) for grid in grids]
     levels = tuple(settings["levels"])
-    return Study(settings["title"], settings["seed"], levels, settings["measure"], cells, settings)
+    measure = MEASURES[settings["measure"]](levels)
+    return Study(settings["title"], settings["seed"], levels, measure, cells, settings)
 
 
 def _read_grid(table: Any, shared: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 
 from jel.results.report import printable
+from jel.study.measures import shown_in
 from jel.study.results import Row, StudyResults
 
 _ROWS_PER_PAGE = 40
@@ -38,7 +39,7 @@ def _page(title: str, rows: list[Row], varying: list[str]) -> bytes:
     from matplotlib.figure import Figure
 
     levels = list(dict.fromkeys(row["level"] for row in rows))
-    measure = "rejection_rate" if "rejection_rate" in rows[0] else "critical_value"
+    measure = shown_in(rows[0])[0]
     figure = Figure(figsize=(4.5 * len(levels), 1.2 + 0.24 * len(rows) / len(levels)))
     panels = figure.subplots(1, len(levels), sharey=True, squeeze=False)[0]
     for panel, level in zip(panels, levels, strict=True):
@@ -57,7 +58,8 @@ def _page(title: str, rows: list[Row], varying: list[str]) -> bytes:
         panel.grid(alpha=0.25)
     fixed = [name for name in _SETTINGS if name not in varying and rows[0][name]]
     key = "bars: 2 standard errors"
-    key += "; red cross: the test cannot reject" * any(map(_is_stuck, rows))
+    if any(map(_is_stuck, rows)):
+        key += "; red cross: the test cannot reject"
     lines = filter(None, [printable(title)[:100], _name(rows[0], fixed), key])
     panels[0].set_title("\n".join(lines), loc="left", size=9, parse_math=False)
     buffer = io.BytesIO()

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jel.calibration.base import Calibration, MonteCarlo, ratio_and_null
+from jel.calibration.base import Calibration, as_monte_carlo, ratio_and_null
 from jel.calibration.null import ChiSquareNull, Null, SimulatedNull, reaches
 from jel.estimation.hotelling import hotelling_statistic
-from jel.likelihoods.base import Likelihood, finite_moments
+from jel.likelihoods.arguments import finite_moments
+from jel.likelihoods.base import Likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
 from jel.runtime.batch import Replicates, fold_replicates
 from jel.solver.status import CONVERGED, NOT_CONVERGED, first_of
-from jel.study.catalogue import Hotelling
 
 # Fixed, so that where a calibration stops does not depend on the machine or the chunk size.
 STRIDE = 64
@@ -33,15 +33,15 @@ def _moments(data: Any, shift: Array) -> Array:
 
 
 def whole_null(
-    likelihood: Likelihood | Hotelling,
+    likelihood: Likelihood | None,
     calibration: Calibration,
     shift: Array,
     data: Any,
     key: Array,
 ) -> Outcome:
-    """The outcome, with the null distribution."""
+    """The outcome, with the null distribution. With no likelihood, the test is Hotelling's."""
     null: Null
-    if isinstance(likelihood, Hotelling):
+    if likelihood is None:
         statistic, rank = hotelling_statistic(*data)
         null = ChiSquareNull(rank.astype(statistic.dtype), jnp.ones_like(statistic))
         status = first_of((jnp.isnan(statistic), NOT_CONVERGED), otherwise=CONVERGED)
@@ -57,7 +57,7 @@ def whole_null(
 
 
 def decision(
-    likelihood: Likelihood | Hotelling,
+    likelihood: Likelihood | None,
     calibration: Calibration,
     shift: Array,
     significance: Array,
@@ -65,12 +65,13 @@ def decision(
     key: Array,
 ) -> Outcome:
     """The outcome, with p-values that are exact up to `significance` and only bounds above it."""
-    if isinstance(likelihood, Hotelling) or not isinstance(calibration, MonteCarlo):
+    monte_carlo = as_monte_carlo(calibration)
+    if likelihood is None or monte_carlo is None:
         return whole_null(likelihood, calibration, shift, data, key)._replace(null=None)
     g = _moments(data, shift)
     ratio = likelihood(g)
-    g = likelihood._for_null(finite_moments(g)[0])
-    return _curtailed(ratio, calibration._replicates(likelihood, g, key), significance)
+    g = for_a_null(likelihood, finite_moments(g)[0])
+    return _curtailed(ratio, monte_carlo.simulation(likelihood, g, key), significance)
 
 
 def _curtailed(ratio: Ratio, replicates: Replicates, significance: Array) -> Outcome:

@@ -1,11 +1,12 @@
 """Reading a config file as people save it, and matching names as people type them."""
 
 import codecs
-import difflib
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+from jel.results.messages import did_you_mean
 
 _MAX_BYTES = 2**22
 
@@ -50,11 +51,9 @@ def matched(name: Any, known: Iterable[str], kind: str) -> str:
     spellings = {_folded(option): option for option in known}
     if isinstance(name, str) and _folded(name) in spellings:
         return spellings[_folded(name)]
-    nearest = difflib.get_close_matches(_folded(str(name)), spellings, n=1)
-    if nearest:
-        raise ValueError(f"unknown {kind} {name!r}; did you mean {spellings[nearest[0]]!r}?")
     options = f"choose from {', '.join(spellings.values())}" if spellings else "there are none"
-    raise ValueError(f"unknown {kind} {name!r}; {options}")
+    hint = did_you_mean(name, spellings.values(), _folded) or options
+    raise ValueError(f"unknown {kind} {name!r}; {hint}")
 
 
 def with_known_keys(table: Mapping[Any, Any], known: Iterable[str], kind: str) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from jel.results.report import html_report, printable, text_table
 from jel.study.cell import Cell
 from jel.study.config import Study
-from jel.study.tally import Totals
+from jel.study.measures import Totals, shown_in
 
 Row = dict[str, Any]
 
@@ -37,8 +36,7 @@ class StudyResults:
         first = self.rows[0]
         unused = {"label": "", "shift": 0, "shifted_share": 1}
         fixed = [n for n in settings if n not in varying and first[n] != unused.get(n)]
-        measured = ["rejection_rate", "coverage"] if "coverage" in first else ["critical_value"]
-        measured.append("standard_error")
+        measured = [*shown_in(first), "standard_error"]
         counts = [name for name in (*_COUNTS, "cannot_reject") if any(r[name] for r in self.rows)]
         body = [
             [
@@ -86,26 +84,9 @@ def _rows(study: Study, number: int, cell: Cell, totals: Totals) -> Iterator[Row
             "level": level,
             "runs": runs,
         }
-        if study.measure == "rejection":
-            rejections = totals["rejections"][place]
-            rate = rejections / runs
-            row |= {"rejections": rejections, "rejection_rate": rate}
-            row["coverage"] = (runs - rejections - totals["unconverged"]) / runs
-            row["standard_error"] = math.sqrt(rate * (1 - rate) / runs)
-        else:
-            row["critical_value"], row["standard_error"] = _mean_critical_value(totals, place)
+        row |= study.measure.columns(totals, place)
         row |= {name: totals[name] for name in _COUNTS}
         yield row | {"cannot_reject": totals["cannot_reject"][place]}
-
-
-def _mean_critical_value(totals: Totals, place: int) -> tuple[float, float]:
-    runs = totals["runs"]
-    if totals["critical_missing"][place] or totals["critical_infinite"][place]:
-        return math.nan if totals["critical_missing"][place] else math.inf, math.nan
-    mean = totals["critical_sum"][place] / runs
-    variance = totals["critical_squares"][place] / runs - mean**2
-    variance = variance if variance > 1e-12 * mean**2 else 0.0  # rounding, which depends on chunks
-    return mean, math.sqrt(variance / (runs - 1)) if runs > 1 else math.nan
 
 
 def as_csv(results: StudyResults) -> bytes:

@@ -20,9 +20,10 @@ from jel.study import cluster, figures
 from jel.study.catalogue import CATALOGUE
 from jel.study.config import Study, read_study
 from jel.study.folder import Folder
+from jel.study.measures import Totals
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import Totals, add_totals, are_short, in_groups, run_cells
+from jel.study.tally import add_totals, are_short, in_groups, run_cells
 
 
 def run_study(

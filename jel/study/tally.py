@@ -12,21 +12,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.calibration.base import MonteCarlo
-from jel.calibration.limit_laws import LimitLaw
-from jel.likelihoods.base import Likelihood
 from jel.runtime.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
 from jel.runtime.compiling import is_short
 from jel.runtime.executors import to_numpy
 from jel.runtime.keys import as_key, checked_key, fold_in
-from jel.solver.status import Status
 from jel.study.cell import Cell, Source
 from jel.study.config import Study
-from jel.study.kernels import Outcome, decision, whole_null
+from jel.study.kernels import Outcome
+from jel.study.measures import Totals
 
-Totals = dict[str, Any]
-
-_SLACK = 1e-12  # so that 1 - 0.9 is not below a p-value of 0.1
 _REPLICATES_PER_RUN = 512  # a guess, to size spans that Ctrl-C can interrupt
 _LARGEST_GROUP = 8  # cells, all of which a kill would send back to their start
 
@@ -73,7 +67,7 @@ def in_groups(cells: Mapping[int, Cell]) -> Iterator[list[int]]:
 
 
 def _is_nested(cell: Cell) -> bool:
-    return isinstance(cell.methods()[1], MonteCarlo | LimitLaw)
+    return cell.draw_count() > 0
 
 
 class _Test:
@@ -83,16 +77,10 @@ class _Test:
         likelihood, calibration = cell.methods()
         n, q = cell.shape
         shift = cell.shift * (np.arange(q) < max(1, round(cell.shifted_share * q)))
-        if study.measure == "rejection":
-            significance = np.float64(1 - min(study.levels) + _SLACK)
-            self.kernel = Partial(decision, likelihood, calibration, shift, significance)
-        else:
-            self.kernel = Partial(whole_null, likelihood, calibration, shift)
-        size = max(n * q, likelihood._size(n, q) if isinstance(likelihood, Likelihood) else 0)
-        self.work = size * _REPLICATES_PER_RUN if _is_nested(cell) else size
-        settings = vars(calibration)
-        replicates = settings.get("replicates") or settings.get("paths")
-        self.optimise = not is_short((size * replicates if replicates else self.work) * cell.runs)
+        self.kernel, draws = study.measure.kernel(likelihood, calibration, shift), cell.draw_count()
+        size = n * q if likelihood is None else max(n * q, likelihood.traits(n, q).entries)
+        self.work = size * _REPLICATES_PER_RUN if draws else size
+        self.optimise = not is_short(size * max(draws, 1) * cell.runs)
 
     def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
         return to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.optimise))
@@ -129,29 +117,7 @@ def run_cells(
             outcomes = jax.tree.map(
                 lambda x: x[: len(some)], [test(data, lanes, devices) for test in tests]
             )
-            return [_totals(outcome, study.levels) for outcome in outcomes]
+            return list(map(study.measure.totals, outcomes))
 
     starts = range(0, len(runs), span)
     yield from on_all_cores(run_span, starts, alone=1 if len(devices) == 1 else None)
-
-
-def _totals(outcome: Outcome, levels: Sequence[float]) -> Totals:
-    assert outcome.pvalue is not None
-    assert outcome.ceiling_pvalue is not None
-    significances = 1 - np.array(levels)[:, None] + _SLACK
-    totals = {
-        "runs": len(outcome.status),
-        "outside_hull": np.sum(outcome.status == Status.OUTSIDE_HULL),
-        "unconverged": np.sum(np.isnan(outcome.pvalue)),
-        "unconverged_replicates": np.sum(outcome.failed_replicates),
-        "rejections": np.sum(outcome.pvalue <= significances, axis=1),
-        "cannot_reject": np.sum(outcome.ceiling_pvalue > significances, axis=1),
-    }
-    if outcome.null is not None:
-        values = np.array([outcome.null.critical_value(level) for level in levels])
-        values[:, np.isnan(outcome.pvalue)] = np.nan  # that null is not of the run's data
-        finite = np.where(np.isfinite(values), values, 0)
-        totals["critical_missing"] = np.sum(np.isnan(values), axis=1)
-        totals["critical_infinite"] = np.sum(np.isinf(values), axis=1)
-        totals["critical_sum"], totals["critical_squares"] = finite.sum(1), (finite**2).sum(1)
-    return totals

@@ -123,14 +123,40 @@ def test_the_thresholded_kappa_ignores_the_order_of_columns(rng):
     )
 
 
+def one_column_statistics(rows):
+    """-2 log R of each row of a matrix taken as a sample, by bisection on the multiplier."""
+    low, high = -1 / rows.max(axis=1), -1 / rows.min(axis=1)
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_below = np.sum(rows / (1 + middle[:, None] * rows), axis=1) > 0
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    inside = (rows.min(axis=1) < 0) & (rows.max(axis=1) > 0)
+    return np.where(inside, 2 * np.log1p(middle[:, None] * rows).sum(axis=1), np.inf)
+
+
+def fixed_b(increments):
+    """Overlapping blocks of a fifth of the series."""
+    n = increments.shape[1]
+    sums = np.cumsum(np.pad(increments, ((0, 0), (1, 0))), axis=1)
+    blocks = sums[:, n // 5 :] - sums[:, : -(n // 5)]
+    return n / (blocks.shape[1] * (n // 5)) * one_column_statistics(blocks)
+
+
+def expansive(increments):
+    scans = np.hstack([np.cumsum(increments, axis=1), np.cumsum(increments[:, ::-1], axis=1)])
+    return one_column_statistics(scans) / (2 * increments.shape[1])
+
+
 @pytest.mark.parametrize(
-    ("likelihood", "level", "expected"),
-    [(jel.BlockEL(40), 0.95, 6.58), (jel.ExpansiveBlockEL(), 0.9, 2.54)],
-    ids=["fixed-b", "expansive"],
+    ("likelihood", "statistic"), [(jel.BlockEL(40), fixed_b), (jel.ExpansiveBlockEL(), expansive)]
 )
-def test_wiener_paths_give_separately_simulated_critical_values(rng, likelihood, level, expected):
-    result = jel.mean_test(rng.normal(size=200), 0, likelihood, jel.WienerPaths(4000, steps=500))
-    assert result.critical_value(level) == pytest.approx(expected, rel=0.12)
+def test_wiener_paths_have_the_law_of_a_simulation_in_numpy(rng, likelihood, statistic):
+    """At 10,000 paths each, a 5% tail has a standard error of 0.003."""
+    with np.errstate(all="ignore"):
+        expected = statistic(rng.normal(size=(10_000, 100)))
+    result = jel.mean_test(rng.normal(size=200), 0, likelihood, jel.WienerPaths(steps=100))
+    assert np.mean(expected > result.critical_value(0.95)) == pytest.approx(0.05, abs=0.011)
+    assert stats.ks_2samp(result.null_distribution, expected).pvalue > 1e-3
 
 
 def test_the_forward_scan_misses_the_hull_as_sparre_andersen_says(rng):

@@ -120,13 +120,13 @@ def test_subsampling(rng):
     ],
 )
 def test_the_papers_rules_for_the_subsample_size(size, alpha, expected):
-    rule = jel.Subsampling(size, alpha=alpha)._adapted(jel.PenalizedEL(), np.empty((200, 400)))
+    rule = jel.Subsampling(size, alpha=alpha).adapted_to(jel.PenalizedEL(), np.empty((200, 400)))
     assert rule.size == expected
 
 
 def test_the_rule_can_use_an_estimated_alpha():
     x = np.asarray(jax.jit(lambda: jel.simulate.long_range(0, 200, 400, alpha=0.25))())
-    assert jel.Subsampling(alpha="hurst")._adapted(jel.PenalizedEL(), x).size in (9, 10, 11)
+    assert jel.Subsampling(alpha="hurst").adapted_to(jel.PenalizedEL(), x).size in (9, 10, 11)
 
 
 def test_the_answer_does_not_depend_on_chunks_layer_or_float64_flag(rng):

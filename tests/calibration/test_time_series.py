@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import signal
+from statsmodels.tsa.stattools import acf
 
 import jel
 from jel.calibration import autoregression
@@ -67,6 +68,7 @@ def test_the_automatic_block_length_follows_the_dependence(rng):
     assert lengths[1:] == pytest.approx(best, rel=0.12)
     x = ar(rng, [0.5], (100, 1))
     result = jel.mean_test(x, 0, jel.BlockEL("auto"), jel.ChiSquare())
-    assert result.likelihood == jel.BlockEL(length_from_data(x))
+    rho = acf(x[:, 0], nlags=1)[1]
+    assert result.likelihood == jel.BlockEL(round((150 * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3)))
     with pytest.raises(ValueError, match="cannot run as a kernel"):
         jel.BlockEL("auto")(x)

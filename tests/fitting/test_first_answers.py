@@ -10,6 +10,7 @@ from scipy import optimize
 import jel
 from jel import models
 from jel.calibration.draws import random_counts
+from jel.extending import Sample
 from jel.fitting import inversion
 from jel.models import glm, glm_checks
 from tests import direct
@@ -136,7 +137,7 @@ def test_bootstrap_refits_that_start_near_their_answers_are_the_least_values():
 def test_the_scores_rule_out_separation_only_where_the_linear_program_does(rng, monkeypatch, link):
     def verdict(x, y):
         try:
-            glm.GLM("binomial", link)._setup((y, x, np.zeros(12)), list("abc"), np.ones(12))
+            glm.GLM("binomial", link).setup(Sample(values=(y, x, np.zeros(12)), names=list("abc")))
         except ValueError as error:
             return "separated" in str(error)
         return False

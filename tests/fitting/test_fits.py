@@ -98,8 +98,16 @@ def test_simultaneous_intervals_and_tests(means):
     assert direct.el(x[:, 1] - ends[1, 0]) == pytest.approx(critical, rel=0.015)
     table = fit.simultaneous_test(None, ends[:, 1])
     np.testing.assert_allclose(table["pvalue"], 0.05, atol=1e-4)
-    resampled = fit.confint(simultaneous=True, calibration=jel.Bootstrap(999))
-    assert direct.el(x[:, 1] - resampled["b"][0]) == pytest.approx(critical, rel=0.3)
+
+
+def test_a_resampled_simultaneous_interval_is_set_by_the_largest_statistic(means):
+    x, fit = means
+    largest = []
+    for index in range(39):
+        counts = random_counts(jax.random.fold_in(jax.random.key(0), index), 80, int)
+        largest.append(max(map(direct.el, np.repeat(x - x.mean(axis=0), counts, axis=0).T)))
+    ends = fit.confint(0.9, simultaneous=True, calibration=jel.Bootstrap(39))
+    assert direct.el(x[:, 1] - ends["b"][0]) == pytest.approx(sorted(largest)[-4], rel=1e-7)
 
 
 def test_the_bootstrap_estimates_again_in_each_replicate(means):

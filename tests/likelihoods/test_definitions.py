@@ -76,21 +76,20 @@ def test_a_negative_estimate_takes_two_points(g):
     assert far.statistic == pytest.approx(float(far.ceiling), rel=1e-6)
 
 
-def test_the_dependent_factor_term_by_term(rng):
+def printed_factor(blocks):
     """Equation (17), with every alpha-tilde summed over its windows as printed."""
-    blocks = rng.exponential(size=(14, 2))
     y = blocks - blocks.mean(axis=0)
-    y = y @ np.linalg.inv(np.linalg.cholesky(y.T @ y / 14)).T
+    y = y @ np.linalg.inv(np.linalg.cholesky(y.T @ y / len(y))).T
 
     def moment(*groups):
         total = 0
-        for places in itertools.product(range(14), repeat=len(groups)):
+        for places in itertools.product(range(len(y)), repeat=len(groups)):
             if max(places) - min(places) <= sum(groups) - 2:
                 product = np.array(1.0)
                 for place in np.repeat(places, groups):
                     product = np.multiply.outer(product, y[place])
                 total = total + product
-        return total / 14
+        return total / len(y)
 
     a, b, e = moment(3), moment(2, 1), np.einsum
     t1a = e("rkl,ikl->ri", a, moment(1, 1, 1)) / 3
@@ -112,7 +111,12 @@ def test_the_dependent_factor_term_by_term(rng):
         - 3 / 4 * e("rikk->ri", moment(4))
     )
     total = 2 * (t1a + t1b + t2a + t3a + t3b) + t1c + t2b + e("rkik->ri", pairs) / 4
-    assert jax.jit(dependent_factor)(blocks) == pytest.approx(np.trace(total) / 2)
+    return np.trace(total) / y.shape[1]
+
+
+def test_the_dependent_factor_term_by_term(rng):
+    blocks = rng.exponential(size=(14, 2))
+    assert jax.jit(dependent_factor)(blocks) == pytest.approx(printed_factor(blocks))
 
 
 def test_the_block_factor_reduces_to_the_independent_one(rng):
@@ -136,11 +140,16 @@ def test_the_bootstrap_removes_most_of_the_bias(rng):
     assert abs(corrected - 1.5) < abs(plain - 1.5) / 2
 
 
-def test_block_bartlett_uses_that_factor(g):
-    blocks = direct.blocks(g, 3, 3)
-    a = float(jax.jit(bias_corrected_factor)(blocks)) / 2
+def test_block_bartlett_is_the_printed_factor_less_its_bootstrap_bias(g):
+    blocks = direct.blocks(g, 5, 5)
+    keys = (jax.random.fold_in(jax.random.key(0), index) for index in range(64))
+    draws = (np.asarray(jax.random.randint(key, (9,), 0, 9, np.int32)) for key in keys)
+    bias = np.mean([printed_factor(blocks[rows]) for rows in draws]) - direct.bartlett_factor(
+        blocks
+    )
+    a = (printed_factor(blocks) - bias) / 2
     expected = direct.adjusted(blocks, *([a] if a > 0 else [2 * a, -a]))
-    assert jel.AdjustedBlockEL(3, 3, "bartlett")(g).statistic == pytest.approx(expected)
+    assert jel.AdjustedBlockEL(5, 5, "bartlett")(g).statistic == pytest.approx(expected)
 
 
 def test_progressive(g):

@@ -14,7 +14,7 @@ STEP = 1e-5
 def along_a_line(likelihood, g, weighted):
     """A number made of every output, as the moments, weights and constants all move with t."""
     rng = np.random.default_rng(1)
-    rows = likelihood._shape(*g.shape)[0]
+    rows = likelihood.traits(*g.shape).rows
     d_g, weights, d_weights = (
         rng.normal(size=g.shape),
         rng.uniform(1, 2, rows),

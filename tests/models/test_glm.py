@@ -9,7 +9,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import jel
-from jel.fitting.formula import _design, _parse
+from jel.data.formula import _design, _parse
+from jel.extending import Sample
 from jel.models.glm import FAMILIES, GLM
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
@@ -83,7 +84,7 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
     )
     peer = sm.GLM(y, x, peer_family).fit(tol=1e-13)
     model, data = GLM(family, link), (y, x, np.zeros(90))
-    setup = model._setup(data, ["Intercept", "x"], np.ones(90))
+    setup = model.setup(Sample(values=data, names=["Intercept", "x"]))
     np.testing.assert_allclose(setup.init, peer.params, rtol=1e-5)
     away = peer.params * 1.01
     np.testing.assert_allclose(

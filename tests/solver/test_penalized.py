@@ -53,6 +53,8 @@ def test_many_columns_need_no_p_by_p_array():
 
 def test_flips_of_many_columns_run_in_blocks(rng):
     g, signs = rng.normal(size=(40, 3301)), rng.choice([-1.0, 1.0], (3, 40))
-    flips = jax.jit(lambda g, signs: jax.vmap(jel.PenalizedEL()._flipped(g).ratio)(signs).statistic)
+    flips = jax.jit(
+        lambda g, signs: jax.vmap(jel.PenalizedEL().ratio_by_signs(g).ratio)(signs).statistic
+    )
     expected = [direct.paper_k(g * sign[:, None]) for sign in signs]
     np.testing.assert_allclose(flips(g, signs), expected, rtol=1e-9)

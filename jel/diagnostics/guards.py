@@ -1,0 +1,78 @@
+"""Refusing, before any work, a method that cannot work."""
+
+from typing import Any
+
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.calibration.defaults import default_calibration
+from jel.likelihoods.base import Likelihood
+from jel.runtime.batch import require_memory
+from jel.solver.status import OUTSIDE_HULL
+
+FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"
+
+
+def require_likelihood(value: Any) -> None:
+    """Refuse anything but a likelihood object, with the likely fix."""
+    _require_instance(value, Likelihood, "jel.EL()")
+
+
+def require_calibration(value: Any) -> None:
+    """Refuse anything but a calibration object or None, with the likely fix."""
+    if value is not None:
+        _require_instance(value, Calibration, "jel.Bootstrap()")
+
+
+def _require_instance(value: Any, kind: type, example: str) -> None:
+    argument = kind.__name__.lower()
+    if isinstance(value, type) and issubclass(value, kind):
+        raise TypeError(f"{argument} must be an object: write {value.__name__}() with parentheses")
+    if not isinstance(value, kind):
+        hint = ". Pass that as calibration=..." if isinstance(value, Calibration) else ""
+        raise TypeError(
+            f"{argument} must be a jel.{kind.__name__}, such as {example}; got {value!r}{hint}"
+        )
+
+
+def chosen_calibration(
+    calibration: Calibration | None, likelihood: Likelihood, n: int, q: int
+) -> Calibration:
+    """The user's calibration, checked, or the likelihood's own."""
+    require_calibration(calibration)
+    return default_calibration(likelihood, n, q) if calibration is None else calibration
+
+
+def require_enough_rows(likelihood: Likelihood, n: int, q: int) -> int:
+    """The number of rows solved on, or an error if the ratio would not depend on the data."""
+    if n < 2:
+        raise ValueError(f"a test needs at least 2 rows; got {n}")
+    name, traits = type(likelihood).__name__, likelihood.traits(n, q)
+    if n < traits.fewest_rows:
+        raise ValueError(f"{name} needs at least {traits.fewest_rows} rows; got {n}")
+    if traits.columns >= traits.rows and needs_hull(likelihood, n, q):
+        unit = "blocks" if likelihood.time_series else "rows"
+        has_blocks = likelihood.time_series and traits.rows < n
+        way_out = "shorter blocks or fewer moments" if has_blocks else FOR_MANY_MOMENTS
+        raise ValueError(
+            f"{name} cannot test {traits.columns} moments with {traits.rows} {unit}: their "
+            f"convex hull has no interior. Use {way_out}"
+        )
+    return traits.rows
+
+
+def needs_hull(likelihood: Likelihood, n: int, q: int) -> bool:
+    """What the likelihood says, or else whether positive rows make it infinite or bounded."""
+    if (stated := likelihood.traits(n, q).needs_hull) is not None:
+        return stated
+    ratio = likelihood(np.random.default_rng(0).uniform(0.1, 1, (n, q)))
+    return bool(np.asarray(ratio.status) == OUTSIDE_HULL or np.isfinite(ratio.ceiling))
+
+
+def require_room(likelihood: Likelihood, n: int, q: int) -> None:
+    """Refuse a ratio that would not fit in memory."""
+    entries = likelihood.traits(n, q).entries
+    way_out = "fewer rows or fewer columns"
+    if entries > 2 * n * q:
+        way_out = f"a plainer likelihood (no cross_fit, no a='bartlett'), {way_out}"
+    require_memory(entries, f"{likelihood!r} on {n:,} rows of {q:,}", f"use {way_out}")

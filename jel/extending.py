@@ -1,0 +1,24 @@
+"""The parts for writing a likelihood, a calibration or a model of your own."""
+
+from jel.calibration.base import MonteCarlo
+from jel.calibration.null import ChiSquareNull, SimulatedNull
+from jel.data.sample import Sample
+from jel.estimation.equations import Derivatives
+from jel.likelihoods.dual import DualLikelihood
+from jel.likelihoods.traits import Traits, Variants
+from jel.models.base import Model, Setup
+from jel.runtime.batch import Replicates
+
+__all__ = [
+    "ChiSquareNull",
+    "Derivatives",
+    "DualLikelihood",
+    "Model",
+    "MonteCarlo",
+    "Replicates",
+    "Sample",
+    "Setup",
+    "SimulatedNull",
+    "Traits",
+    "Variants",
+]

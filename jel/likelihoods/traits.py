@@ -1,0 +1,66 @@
+"""What the rest of jel may ask about a likelihood."""
+
+from dataclasses import dataclass, field
+
+import jax
+from jax.tree_util import Partial
+
+from jel.runtime.executors import Values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """Facts about one likelihood on n rows of q moments. `Likelihood.traits` returns them.
+
+    Attributes:
+        rows: How many rows it solves on: observations, blocks or pairs, but no pseudo-rows.
+        columns: How many columns those have.
+        entries: About how many array entries one ratio holds, for chunks and the memory guard.
+        needs_hull: Whether it breaks down as the moments near the rows in number, because zero
+            leaves their convex hull. With None, jel finds out by trying data that are outside.
+        fewest_rows: The least n on which its statistic depends on the data.
+        block_length: How many neighbouring rows make one that it solves on.
+        mixes_rows: Whether each row is spread over many of those it solves on. If it is also
+            affine invariant, an outlying row is then first gathered into one column.
+        allows_repeats: Whether resampling with replacement gives its null distribution.
+        allows_estimates: Whether its chi-square limit holds with estimated parameters.
+        is_plain: Whether it is plain EL of its `solved_rows`, so that Bartlett's factor holds.
+        pairs_rows: Whether it pairs rows by position, so that sorted data mislead it. Its
+            chi-square limit is approached slowly, and its default calibration is the bootstrap.
+        is_penalized: Whether Lahiri and Mukhopadhyay's rules for a subsample's size are for it.
+        penalty: Their constant c, if it is their statistic and so has their limit laws.
+        path_steps: The most steps that `WienerPaths` takes by default. None is n.
+    """
+
+    rows: int
+    columns: int
+    entries: int
+    needs_hull: bool | None = None
+    fewest_rows: int = 2
+    block_length: int = 1
+    mixes_rows: bool = False
+    allows_repeats: bool = True
+    allows_estimates: bool = True
+    is_plain: bool = False
+    pairs_rows: bool = False
+    is_penalized: bool = False
+    penalty: Values | None = None
+    path_steps: int | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Variants:
+    """The ratio on one data set as a function of a vector, with the work they share done once.
+
+    Attributes:
+        ratio: From the vector to a `Ratio`.
+        rows: The vector's length.
+        size: As in `Replicates`.
+        reuse: Likewise.
+    """
+
+    ratio: Partial
+    rows: int = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
+    reuse: int | None = field(default=None, metadata={"static": True})

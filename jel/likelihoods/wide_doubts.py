@@ -1,0 +1,82 @@
+"""Data on which the likelihoods for many columns are known to mislead, and what to do instead."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jel.numerics.arrays import column_units
+
+Label = Callable[[int], str]
+
+_BLOCK_ENTRIES = 2**16
+
+
+def constant_columns(g: np.ndarray, label: Label, likelihood: str) -> Iterator[str]:
+    """Columns that refute the hypothesis outright, but have no variance to be weighted by."""
+    is_constant = (g == g[0]).all(axis=0)
+    if (refuted := np.flatnonzero(is_constant & (g[0] != 0))).size:
+        more = f" (as do {refuted.size - 1} more)" if refuted.size > 1 else ""
+        yield (
+            f"{label(int(refuted[0]))} is constant and differs from its hypothesised mean{more}. "
+            f"That refutes the hypothesis, but {likelihood} gives it little or no "
+            "weight. Correct its mean, or drop it"
+        )
+
+
+def unequal_scales(g: np.ndarray, label: Label) -> Iterator[str]:
+    """Columns so small beside others that a sum over them all cannot see them."""
+    sizes = np.abs(g).mean(axis=0)
+    small, large = int(np.argmin(np.where(sizes > 0, sizes, np.inf))), int(np.argmax(sizes))
+    if sizes[large] / 100 > sizes[small]:
+        yield (
+            f"the moments of {label(large)} are over 100 times as large as those of "
+            f"{label(small)}. SplitEL weights columns by their size, so it will miss a departure "
+            "in the small ones. Put the columns on one scale"
+        )
+
+
+def _scaled_blocks(g: np.ndarray) -> Iterator[np.ndarray]:
+    """Copies of a few columns at a time, which stay in the cache, with no entry above 1."""
+    width = max(1, _BLOCK_ENTRIES // len(g))
+    for start in range(0, g.shape[1], width):
+        block = g[:, start : start + width]
+        yield block / column_units(block)
+
+
+def outlier(g: np.ndarray, label: Label) -> Iterator[str]:
+    """One entry whose products with the other rows hold most of the statistic's variance."""
+    n, p = g.shape
+    # Without the largest entry, which is 1, the sums of squares are accurate however small.
+    rests = np.concatenate(
+        [np.sort(block**2, axis=0)[:-1].mean(axis=0) for block in _scaled_blocks(g)]
+    )
+    column = int(np.argmin(np.where(rests > 0, rests, np.inf)))
+    if 0 < rests[column] < 1 / (5 * n * p):
+        yield (
+            f"row {np.argmax(np.abs(g[:, column]))} of {label(column)} is "
+            f"{rests[column] ** -0.5:.2g} times the size of its other rows. Under cross-fitting it "
+            "drowns the other columns, so the test has little power. Check it, or use PenalizedEL()"
+        )
+
+
+def skewness(g: np.ndarray, replicates: np.ndarray | None, c: float) -> Iterator[str]:
+    """Skewed columns raise the paper's K by about `2 c mean(skewness^2) / n`."""
+    (n, p), squared = g.shape, 0.0
+    for z in _scaled_blocks(g):
+        z -= z[0].copy()
+        z -= z.mean(axis=0)
+        z /= np.maximum(z.std(axis=0), np.finfo(float).tiny)
+        # The square of a sample skewness is biased upwards by its variance, which this takes off.
+        influence = z * (z * z - 3)
+        squared += np.sum(influence.mean(axis=0) ** 2 - influence.var(axis=0) / (n - 1)) / p
+    spread = c * math.sqrt(2 / p)
+    if replicates is not None and replicates.size >= 19:
+        spread = float(np.subtract(*np.nanquantile(replicates, [0.84, 0.16]))) / 2
+    shift = 2 * c * squared / n
+    if squared > 0.1 and shift > 0.2 * spread > 0:
+        yield (
+            f"the columns are skewed, which raises this statistic by about {shift / spread:.1f} "
+            "null standard deviations and makes the p-value too small. "
+            "Use PenalizedEL(cross_fit=True)"
+        )
