@@ -205,6 +205,7 @@ def latency():
     calls = [lambda: [jel.mean_test(x).statistic for x in batch]]
     if peers.has("statsmodels"):
         calls.append(lambda: [peers.statsmodels_statistic(x) for x in batch])
+    steady(calls[0])
     ours, *others = in_turns(calls, 10)
     each = ours.seconds / len(batch)
     for theirs in others:

@@ -22,7 +22,7 @@ from jel.data.sample import Sample, read_matrix, read_sample
 from jel.diagnostics import advice, guards
 from jel.estimation.hotelling import hotelling_statistic
 from jel.inference.result import HypothesisTest
-from jel.inference.running import chi_square_null, nulls_for, observed_ratio
+from jel.inference.running import chi_square_null, nulls_for, tested_ratio
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
@@ -171,7 +171,7 @@ def _test(
         calibration = calibration.adapted_to(likelihood, g)
         calibration.check(likelihood, *g.shape)
         guards.require_room(likelihood, *g.shape)
-        ratio = observed_ratio(likelihood, g)
+        ratio = tested_ratio(likelihood, g)
         (null,) = nulls_for(calibration, likelihood, [g], key, [ratio])
         status, rank, ceiling = Status(int(ratio.status)), int(ratio.rank), float(ratio.ceiling)
         replicates = null.statistics if isinstance(null, SimulatedNull) else None

@@ -1,6 +1,7 @@
 """Owen's empirical likelihood."""
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
@@ -29,13 +30,18 @@ class EL(DualLikelihood):
         return empirical_ratio(g, weights)
 
     def traits(self, n: int, q: int) -> Traits:
-        return replace(super().traits(n, q), is_plain=True)
+        return _traits(n, q)
 
     def ratio_by_weights(self, g: Values) -> Variants:
         n, q = g.shape
         rows = drop_dependent_columns(centre(g))
         size, reuse = (n + q * q, q * (q + 3) // 2) if shares_rows(n, q) else (n * q, None)
         return Variants(Partial(_replicate, rows), n, size, reuse)
+
+
+@functools.lru_cache(maxsize=64)  # the guards of one test ask several times
+def _traits(n: int, q: int) -> Traits:
+    return Traits(rows=n, columns=q, entries=n * q + q * q, needs_hull=True, is_plain=True)
 
 
 def _replicate(rows: Values, weights: Values) -> Ratio:

@@ -148,7 +148,7 @@ def test_a_loop_of_small_jobs_comes_to_be_compiled_once(rng, monkeypatch):
         with compilations() as compiled:
             jel.mean_test(x, calibration=bootstrap)
         counts.append(len(compiled))
-    assert counts == [0, 0, 0, 1, 0, 0]
+    assert counts == [0, 0, 0, 2, 0, 0]  # the ratio on the data, and its replicates
 
 
 class Tripling:
