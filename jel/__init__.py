@@ -13,9 +13,10 @@ from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
 from jel.estimation.estimate import Estimate, estimate, profile
 from jel.estimation.objectives import log_likelihood, loss
-from jel.fitting.fit import ConvergenceError, fit
+from jel.fitting.fit import fit
 from jel.fitting.fitted import Fit
 from jel.fitting.formula import glm
+from jel.fitting.solving import ConvergenceError
 from jel.inference.hypothesis import (
     coefficient_test,
     hotelling_coefficient_test,

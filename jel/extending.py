@@ -6,10 +6,11 @@ from jel.data.sample import Sample
 from jel.estimation.equations import Derivatives
 from jel.likelihoods.dual import DualLikelihood
 from jel.likelihoods.traits import Traits, Variants
-from jel.models.base import Model, Setup
+from jel.models.base import Basis, Model, Setup
 from jel.runtime.batch import Replicates
 
 __all__ = [
+    "Basis",
     "ChiSquareNull",
     "Derivatives",
     "DualLikelihood",

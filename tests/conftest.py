@@ -21,6 +21,25 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
+BROAD = (
+    "test_platforms.py",
+    "test_reference_values.py",
+    "test_extending.py",
+    "data/",
+    "fitting/",
+    "models/",
+    "runtime/",
+    "study/test_stored.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(BROAD):
+            item.add_marker("broad")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -77,6 +77,37 @@ def test_blocks_are_counted_from_what_the_ratio_returns(rng):
         jel.mean_test(rng.normal(size=(30, 4)), 0, Blocks(jel.BlockEL(10, 10)))
 
 
+@dataclass(frozen=True)
+class Grouped(jel.Likelihood):
+    """EL of the means of pairs of rows."""
+
+    uses_weights: bool = True
+
+    def ratio(self, g, weights):
+        return jel.EL()((g[::2] + g[1::2]) / 2, weights if self.uses_weights else None)
+
+
+@quiet
+def test_one_that_solves_on_fewer_rows_is_resampled_and_fitted_by_those(rng):
+    x, bootstrap = rng.normal(size=(80, 1)), jel.Bootstrap(19)
+    pairs = (x[::2] + x[1::2]) / 2
+    found, expected = (
+        jel.mean_test(x, 0, Grouped(), bootstrap),
+        jel.mean_test(pairs, 0, None, bootstrap),
+    )
+    np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-8)
+    fits = jel.fit(jel.models.Mean(), x, likelihood=Grouped()), jel.fit(jel.models.Mean(), pairs)
+    for calibration in (None, bootstrap):
+        np.testing.assert_allclose(
+            *(fit.confint(calibration=calibration) for fit in fits), rtol=1e-7
+        )
+
+
+def test_one_that_ignores_its_weights_is_caught_by_the_bootstrap(rng):
+    with pytest.warns(jel.JelWarning, match="may ignore the weights"):
+        jel.mean_test(rng.normal(size=80), 0, Grouped(uses_weights=False), jel.Bootstrap(19))
+
+
 def test_fields_may_have_the_names_of_traits(rng):
     @dataclass(frozen=True)
     class Named(Same):

@@ -10,8 +10,8 @@ from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.base import Likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
-from jel.runtime.batch import require_memory
 from jel.runtime.executors import Values, namespace
+from jel.runtime.memory import require_memory
 
 
 @dataclass(frozen=True)

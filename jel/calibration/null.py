@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jel.numerics import tolerances
+from jel.numerics.special import betainc
 from jel.runtime.executors import Values, namespace, special_functions
 
 
@@ -45,7 +46,8 @@ def reaches(replicates: Any, statistic: Any) -> Any:
     # A replicate that equals the statistic in theory may differ from it by rounding.
     tolerance = tolerances.TIE(replicates)
     threshold = xp.minimum(statistic * (1 - tolerance), statistic - tolerance)
-    return ~(replicates < xp.asarray(threshold)[..., None])
+    threshold = xp.asarray(threshold)[..., None]
+    return ~xp.less(*xp.broadcast_arrays(replicates, threshold))
 
 
 @jax.tree_util.register_dataclass
@@ -105,10 +107,11 @@ class HotellingNull(Null):
     n: Values
 
     def pvalue(self, statistic: Any) -> Any:
-        xp, special = _libraries(statistic, self.df)
+        xp, _ = _libraries(statistic, self.df)
         share = (self.n - 1) / (self.n - 1 + statistic)
         df = xp.maximum(self.df, 1)
-        return xp.where(self.n > df, special.betainc((self.n - df) / 2, df / 2, share), xp.nan)
+        tail = betainc((self.n - df) / 2, df / 2, xp.asarray(share))
+        return xp.where(self.n > df, tail, xp.nan)
 
     def critical_value(self, level: float) -> Any:
         df, n = _concrete(self.df, self.n)

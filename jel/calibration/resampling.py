@@ -35,8 +35,9 @@ class Bootstrap(Resampling):
         if not likelihood.traits(n, q).allows_repeats:
             self.refuse(
                 likelihood,
-                "with more columns than rows, or with cross-fitting, repeated rows inflate the "
-                "statistic and the test almost never rejects. Use SignFlip",
+                "it does not allow repeated rows. With more columns than rows, or with "
+                "cross-fitting, they inflate the statistic and the test almost never rejects. "
+                "Use SignFlip",
             )
 
     def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:

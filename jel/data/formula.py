@@ -1,35 +1,52 @@
 """A formula and a data frame, read into a regression's response, design and offset."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.data.inputs import (
-    Columns,
-    Missing,
-    as_table,
-    complete_rows,
-    is_pandas,
-    named_columns,
-    require_same_order,
-)
+from jel.data.frames import catalogue
+from jel.data.grammar import parse
+from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
 from jel.data.sample import Sample, read_sample
-from jel.results.messages import did_you_mean
+
+_FUNCTIONS = {
+    "offset": lambda x: x,
+    "abs": np.abs,
+    "cbind": lambda *columns: dict(enumerate(columns)),
+}
+GROUPED = "For grouped binary data, write the response as cbind(successes, failures)"
+
+
+class Response(NamedTuple):
+    """A regression's left side.
+
+    Attributes:
+        trials: For `cbind`, of which the values are the successful share.
+        success: For a binomial response, what was counted as one, if that needs saying.
+    """
+
+    values: np.ndarray
+    trials: np.ndarray | None = None
+    success: str | None = None
 
 
 def read_formula(
     formula: str, data: Any, family: str, offset: Any, weights: Any, missing: Missing
-) -> Sample:
-    """The values are `(y, X, offset)`. The offset and the weights may be names of columns."""
+) -> tuple[Sample, Response]:
+    """The values are `(y, X, offset)`, and any trials. The offset and weights may name columns."""
+    try:
+        import formulaic  # noqa: F401
+    except ImportError as error:
+        raise ImportError("jel.glm needs formulaic: pip install formulaic") from error
+
     require_same_order(data=data, offset=offset, weights=weights)
-    frame = _as_pandas(data)
-    parsed, used = _parse(formula, frame)
-    offset, weights = (
-        frame[_known(x, frame)] if isinstance(x, str) else x for x in (offset, weights)
-    )
+    columns = catalogue(data)
+    parsed, used = parse(formula, columns.names)
+    named = [name for name in (offset, weights) if isinstance(name, str)]
+    frame = columns.to_pandas([*used, *named])
+    offset, weights = (frame[x] if isinstance(x, str) else x for x in (offset, weights))
 
     # The columns may be text, so only their gaps are read here.
     tables = [Columns("the data", np.where(frame[used].isna(), np.nan, 0.0), used)]
@@ -38,80 +55,19 @@ def read_formula(
         if tables[1].values.shape[1] != 1:
             raise ValueError(f"offset must be a single column; got shape {tables[1].values.shape}")
     sample = read_sample(tables, missing, weights)
-    y, x, names, total_offset = _design(parsed, frame.loc[sample.kept, used], family)
+    frame = _typed(frame.loc[sample.kept, used], str(parsed))
+    left, right = _evaluated(parsed, frame)
+    response = _response(left, frame, family)
+    x, names, total_offset = _design(right)
     if offset is not None:
         total_offset = total_offset + sample.values[1][:, 0]
-    return replace(sample, values=(y, x, total_offset), names=names)
+    trials = () if response.trials is None else (response.trials,)
+    values = response.values, x, total_offset, *trials
+    return replace(sample, values=values, names=names), response
 
 
-def _as_pandas(data: Any) -> Any:
-    try:
-        import formulaic  # noqa: F401
-        import pandas
-    except ImportError as error:
-        raise ImportError("jel.glm needs formulaic: pip install formulaic") from error
-
-    if not is_pandas(data, "DataFrame"):
-        if (columns := named_columns(data)) is None:
-            raise TypeError(
-                f"data must be a data frame or a mapping of columns; got {type(data).__name__}"
-            )
-        if isinstance(data, Mapping):
-            require_same_order(**{str(name): column for name, column in columns})
-        frame = pandas.DataFrame(
-            {name: getattr(column, "array", column) for name, column in columns}
-        )
-        for name, dtype in (
-            getattr(data, "schema", {}).items() if hasattr(data, "get_columns") else ()
-        ):
-            if (
-                hasattr(dtype, "categories") and type(dtype).__name__ == "Enum"
-            ):  # keep polars' order
-                frame[name] = pandas.Categorical(frame[name], list(dtype.categories))
-        data = frame
-    if data.empty:
-        raise ValueError("the data are empty")
-    return data.reset_index(drop=True)
-
-
-def _known(name: str, frame: Any) -> str:
-    if name not in frame.columns:
-        known = list(map(str, frame.columns))
-        hint = did_you_mean(name, known) or f"the columns are {', '.join(known[:20])}"
-        raise ValueError(f"unknown column {name!r}; {hint}")
-    if list(frame.columns).count(name) > 1:
-        raise ValueError(f"two columns are both called {name!r}")
-    return name
-
-
-def _parse(formula: str, frame: Any) -> tuple[Any, list[str]]:
-    """The parsed formula, and the columns that it uses."""
-    import formulaic
-
-    if not isinstance(formula, str) or "~" not in formula:
-        raise ValueError(f"the formula must look like 'y ~ a + b'; got {formula!r}")
-    try:
-        available = {"__formulaic_variables_available__": list(frame.columns)}
-        parsed = formulaic.Formula(formula, _context=available)
-        if not all(isinstance(side, formulaic.SimpleFormula) for side in (parsed.lhs, parsed.rhs)):
-            raise ValueError(f"the formula must have one part on each side of ~; got {formula!r}")
-        variables = {str(name) for name in parsed.required_variables}
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"cannot read the formula {formula!r}: {str(error).splitlines()[0]}"
-        ) from error
-    # formulaic counts functions among the variables, and misses the arguments of its own.
-    functions = set(re.findall(r"(\w+)\s*\(", formula))
-    words = re.findall(r"`([^`]+)`|(?<![\w.'\"])([^\W\d][\w.]*)(?![\w.]|\s*(?:\(|=[^=]))", formula)
-    mentioned = {quoted or bare for quoted, bare in words} & set(frame.columns)
-    return parsed, [_known(name, frame) for name in sorted(mentioned | (variables - functions))]
-
-
-def _design(
-    parsed: Any, frame: Any, family: str
-) -> tuple[np.ndarray, np.ndarray, list[str], np.ndarray]:
-    """The response, the design, its column names, and the sum of the offset terms."""
-    import formulaic
+def _typed(frame: Any, formula: str) -> Any:
+    """Each column as a factor, a Boolean or a float."""
     import pandas
 
     frame = frame.infer_objects()
@@ -122,29 +78,66 @@ def _design(
             frame[name] = column.astype("category")
         elif pandas.api.types.is_bool_dtype(column):
             frame[name] = column.to_numpy(bool)
-        elif not re.search(rf"\bC\(\s*`?{re.escape(name)}\b", str(parsed)):
+        elif not re.search(rf"""\bC\(\s*(`|Q\(['"])?{re.escape(name)}(?![\w.])""", formula):
             # Even integers, whose powers would overflow. A factor's levels keep their spelling.
             frame[name] = as_table(column, "the data").values[:, 0]
+    return frame
+
+
+def _evaluated(parsed: Any, frame: Any) -> tuple[Any, Any]:
+    import formulaic
+
     try:
         with np.errstate(all="ignore"):
-            left, right = parsed.get_model_matrix(
-                frame, context={"offset": lambda x: x, "abs": np.abs}, na_action="ignore"
-            )
+            matrices = parsed.get_model_matrix(frame, context=_FUNCTIONS, na_action="ignore")
     except formulaic.errors.FormulaicError as error:
         hint = ". For R's factor(x), write C(x)" if "factor(" in str(parsed) else ""
         raise ValueError(f"cannot evaluate the formula: {error}{hint}") from error
-    if left.shape[1] == 2 and family == "binomial" and left.model_spec.factor_contrasts:
-        left = left.iloc[:, 1:]  # a factor of two levels: the second is a success
-    if left.shape[1] != 1:
+    return matrices.lhs, matrices.rhs
+
+
+def _finite(matrix: Any, what: str) -> np.ndarray:
+    table = Columns(what, np.asarray(matrix, float), list(matrix.columns))
+    return complete_rows([table], hint=False)[0]
+
+
+def _response(left: Any, frame: Any, family: str) -> Response:
+    names, values = list(left.columns), _finite(left, "the response")
+    is_binomial, factors = family == "binomial", list(left.model_spec.factor_contrasts.items())
+    if names[0].startswith("cbind("):
+        if not is_binomial or len(names) != 2:
+            raise ValueError("cbind takes successes and failures, and needs family='binomial'")
+        return _shares(values, names[0].removesuffix("[0]"))
+    if is_binomial and len(names) == 2 and len(factors) == 1:
+        ((factor, contrasts),) = factors
+        failure, success = map(str, contrasts.levels)
+        return Response(values[:, 1], success=f"{factor} is {success!r}, not {failure!r}")
+    if len(names) != 1:
+        hint = f". {GROUPED}" if is_binomial and not factors else ""
         raise ValueError(
-            f"the response must be one numeric column; it gives {', '.join(left.columns[:5])}"
+            f"the response must be one numeric column; it gives {', '.join(names[:5])}{hint}"
         )
-    tables = [
-        Columns(what, np.asarray(part, float), list(part.columns))
-        for what, part in (("the response", left), ("the design", right))
-    ]
-    y, x = complete_rows(tables, hint=False)
+    is_flag = is_binomial and names[0] in frame and frame[names[0]].dtype == bool
+    return Response(values[:, 0], success=f"{names[0]} is True" if is_flag else None)
+
+
+def _shares(counts: np.ndarray, written: str) -> Response:
+    for row, column in np.argwhere((counts < 0) | (counts % 1 != 0))[:1]:
+        raise ValueError(
+            f"{written} needs counts, but of the rows used, row {row} has {counts[row, column]:g} "
+            f"{('successes', 'failures')[column]}. The second column is the failures, not the total"
+        )
+    trials = counts.sum(axis=1)
+    if not trials.any():
+        raise ValueError(f"{written} has no trial in any row")
+    success = f"the first of {written}; each row is one independent unit"
+    return Response(counts[:, 0] / np.maximum(trials, 1), trials, success)
+
+
+def _design(right: Any) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """The design, its column names, and the sum of the offset terms."""
+    x = _finite(right, "the design")
     is_offset = np.array([name.startswith("offset(") for name in right.columns], bool)
     if is_offset.all():
         raise ValueError("the formula has no coefficient to estimate")
-    return y[:, 0], x[:, ~is_offset], list(right.columns[~is_offset]), x[:, is_offset].sum(axis=1)
+    return x[:, ~is_offset], list(right.columns[~is_offset]), x[:, is_offset].sum(axis=1)

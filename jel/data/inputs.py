@@ -56,14 +56,22 @@ def named_columns(data: Any) -> list[tuple[Any, Any]] | None:
         return [(data.name, data)]
     import narwhals
 
-    frame = narwhals.from_native(data, allow_series=True, pass_through=True)
-    if isinstance(frame, narwhals.LazyFrame):
-        raise TypeError("a lazy data frame has no values yet; call .collect() on it")
+    frame = as_frame(data)
     if isinstance(frame, narwhals.Series):
         return [(frame.name or None, frame.to_numpy())]
     if isinstance(frame, narwhals.DataFrame):
         return [(column.name, column.to_numpy()) for column in frame.iter_columns()]
     return None
+
+
+def as_frame(data: Any) -> Any:
+    """narwhals' view of another library's frame or series. Anything else is left as it is."""
+    import narwhals
+
+    frame = narwhals.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        raise TypeError("a lazy data frame has no values yet; call .collect() on it")
+    return frame
 
 
 def as_table(data: Any, argument: str) -> Columns:

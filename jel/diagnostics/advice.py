@@ -24,18 +24,32 @@ def about_the_data(
     g: np.ndarray,
     rows: int,
     rank: int,
+    is_weighted: bool = False,
 ) -> Iterator[str]:
     """Reasons to doubt this method on these moments."""
     # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
-    if rows < _ENOUGH_ROWS * rank and needs_hull(likelihood, *g.shape):
-        yield from _few_rows(likelihood, calibration, rows, rank)
+    if are_few(rows, rank) and needs_hull(likelihood, *g.shape):
+        yield from _few_rows(likelihood, calibration, rows, rank, resampling_for(likelihood, g))
     if likelihood.affine_invariant:
         yield from about_dependence(g, rank)
-    yield from _serial_correlation(likelihood, calibration, g)
+    if not is_weighted:  # a table of counts has no order in time
+        yield from _serial_correlation(likelihood, calibration, g)
+
+
+def are_few(rows: int, rank: int) -> bool:
+    """Whether the chi-square limit is far off, whatever the rows' distribution."""
+    return rows < _ENOUGH_ROWS * rank
+
+
+def resampling_for(likelihood: Likelihood, g: np.ndarray) -> str:
+    """The calibration to name in place of chi-square."""
+    if likelihood.time_series:
+        return "SieveBootstrap()"
+    return "Bootstrap()" if likelihood.traits(*g.shape).allows_repeats else "SignFlip()"
 
 
 def _few_rows(
-    likelihood: Likelihood, calibration: Calibration, rows: int, rank: int
+    likelihood: Likelihood, calibration: Calibration, rows: int, rank: int, resampling: str
 ) -> Iterator[str]:
     unit = "blocks" if likelihood.time_series else "rows"
     if 2 * rank > rows:
@@ -46,10 +60,9 @@ def _few_rows(
             f"moments, or {way_out}"
         )
     elif calibration.in_fits == "chi-square":
-        way_out = "SieveBootstrap()" if likelihood.time_series else "Bootstrap()"
         yield (
             f"there are only {rows / rank:.1f} {unit} for each moment, so the chi-square p-value "
-            f"is unreliable. Use calibration={way_out}"
+            f"is unreliable. Use calibration={resampling}"
         )
 
 
@@ -164,6 +177,11 @@ def about_the_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
         yield (
             f"{failed} of {null.status.size} replicates did not converge. They were counted as "
             "exceeding the statistic, so the p-value may be too large"
+        )
+    if isinstance(null, SimulatedNull) and null.status.size > 9 and null.statistics.max() < 1e-12:
+        yield (
+            "every replicate is 0, so the p-value means nothing. The rows may be constant, or a "
+            "likelihood of your own may ignore the weights by which Bootstrap resamples"
         )
     bound = null.ceiling if isinstance(null, SimulatedNull) else None
     if bound is not None and math.inf > float(null.critical_value(level)) > bound / 2:

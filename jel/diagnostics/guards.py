@@ -7,7 +7,7 @@ import numpy as np
 from jel.calibration.base import Calibration
 from jel.calibration.defaults import default_calibration
 from jel.likelihoods.base import Likelihood
-from jel.runtime.batch import require_memory
+from jel.runtime.memory import require_memory
 from jel.solver.status import OUTSIDE_HULL
 
 FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"
@@ -54,6 +54,8 @@ def require_enough_rows(likelihood: Likelihood, n: int, q: int) -> int:
         unit = "blocks" if likelihood.time_series else "rows"
         has_blocks = likelihood.time_series and traits.rows < n
         way_out = "shorter blocks or fewer moments" if has_blocks else FOR_MANY_MOMENTS
+        if traits.rows < n and not likelihood.time_series:
+            unit += f" (which it makes from {n})"
         raise ValueError(
             f"{name} cannot test {traits.columns} moments with {traits.rows} {unit}: their "
             f"convex hull has no interior. Use {way_out}"

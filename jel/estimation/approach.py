@@ -46,8 +46,13 @@ class _Trial(NamedTuple):
     length: Values  # of the next step to try, as a share of Gauss-Newton's
 
 
-def approach(problem: MomentProblem, theta: Values) -> Approach:
-    """Take Gauss-Newton steps on the standardized mean of the moments."""
+def approach(
+    problem: MomentProblem,
+    theta: Values,
+    near_enough: float = _NEAR_ENOUGH,
+    most_steps: int = _MAX_STEPS,
+) -> Approach:
+    """Take Gauss-Newton steps on the standardized mean of the moments, until they are short."""
     xp = namespace(theta)
     inputs = None if xp is np else problem
 
@@ -82,7 +87,7 @@ def approach(problem: MomentProblem, theta: Values) -> Approach:
             return _Trial(xp.where(is_better, point, theta), is_better, trial.length / 2)
 
         # Rounding can keep a step from doing better, and a short one is not worth halving.
-        shortest = xp.where(norm(move) <= _NEAR_ENOUGH, 0.5, 0.5**_MAX_HALVINGS).astype(move.dtype)
+        shortest = xp.where(norm(move) <= near_enough, 0.5, 0.5**_MAX_HALVINGS).astype(move.dtype)
         found = iterate(
             lambda trial: ~trial.is_better & (trial.length > shortest),
             halve,
@@ -97,7 +102,7 @@ def approach(problem: MomentProblem, theta: Values) -> Approach:
         theta, Frame(identity, identity), xp.full((), np.inf, theta.dtype), xp.int32(0)
     )
     return iterate(
-        lambda state: (state.distance > _NEAR_ENOUGH) & (state.steps < _MAX_STEPS),
+        lambda state: (state.distance > near_enough) & (state.steps < most_steps),
         step,
         start,
         inputs,

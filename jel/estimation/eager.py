@@ -95,9 +95,7 @@ class EagerSurface:
 
     def _compiled(self, function: Any, theta: np.ndarray, reach: np.ndarray) -> Any:
         n, q = self.shape
-        weights = np.ones(n) if self.weights is None else self.weights
-        # With weights of one, the fit and its bootstrap share a compilation.
-        counts = None if self.likelihood.time_series else np.broadcast_to(weights, (len(theta), n))
+        counts = None if self.weights is None else np.broadcast_to(self.weights, (len(theta), n))
         offset = np.zeros(q) if self.offset is None else self.offset
         moments = Partial(_less, self.equations.traced(), offset)
         shared = TracedSurface(TracedProblem(moments, self.likelihood), self.frame)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
@@ -19,8 +20,8 @@ from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio, marked
 from jel.numerics.arrays import divide, dot
 from jel.numerics.linalg import solve_symmetric
+from jel.runtime.executors import tie, varying_axes
 from jel.runtime.tracing import on_flat_vector
-from jel.solver.dual import no_tangent
 from jel.solver.status import CONVERGED
 
 Moments = Callable[[Any, Any], ArrayLike]
@@ -118,11 +119,21 @@ def _estimate(
     if theta.size == 0:
         raise ValueError("init holds no parameters")
     weights = None if weights is None else jnp.asarray(weights, theta.dtype)
-    problem = TracedProblem(on_flat_vector(moments, unravel, theta, data), likelihood, weights)
-    if of is not None:
-        problem = replace(
-            problem, constraint=on_flat_vector(of, unravel, theta), value=jnp.asarray(value)
-        )
+
+    def problem_at(theta: Array, data: Any) -> TracedProblem:
+        problem = TracedProblem(on_flat_vector(moments, unravel, theta, data), likelihood, weights)
+        if of is None:
+            return problem
+        constraint = on_flat_vector(of, unravel, theta)
+        return replace(problem, constraint=constraint, value=jnp.asarray(value))
+
+    problem = problem_at(theta, data)
+    if varying_axes(problem, theta):
+        # Under `shard_map` a program holds only for arguments that vary as they did in its trace.
+        theta, data = tie((theta, data), problem)
+        problem = problem_at(theta, data)
+        others = tie((problem.likelihood, problem.weights, problem.value), theta)
+        problem = replace(problem, likelihood=others[0], weights=others[1], value=others[2])
     theta, ratio = _estimate_flat(problem, theta)
     return Estimate(params=unravel(theta), ratio=ratio)
 
@@ -144,14 +155,16 @@ def _estimate_flat(problem: TracedProblem, theta: Array) -> tuple[Array, Ratio]:
     return jnp.where(status == CONVERGED, theta, jnp.nan), marked(ratio, status)
 
 
-def _is_float(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+def _can_mask(leaf: Any, solved: Array) -> bool:
+    """Not an integer, nor a closed-over array that `shard_map` holds the same on every device."""
+    is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return is_float and varying_axes(solved) <= varying_axes(leaf)
 
 
 def _frozen_unless(solved: Array, tree: Any) -> Any:
     """The same values, with nothing flowing back into them from a lane that failed."""
     return jax.tree.map(
-        lambda x: jnp.where(solved, x, lax.stop_gradient(x)) if _is_float(x) else x, tree
+        lambda x: jnp.where(solved, x, lax.stop_gradient(x)) if _can_mask(x, solved) else x, tree
     )
 
 
@@ -173,7 +186,9 @@ def _solve_jvp(
     solved, p = solution[3] == CONVERGED, len(solution[0])
     problem, theta, slope = _frozen_unless(solved, (primals[0], *solution[:2]))
     d_problem = jax.tree.map(
-        lambda x, dx: jnp.where(solved, dx, 0) if _is_float(x) else dx, primals[0], tangents[0]
+        lambda x, dx: jnp.where(solved, dx, 0) if _can_mask(x, solved) else dx,
+        primals[0],
+        tangents[0],
     )
     # Constant rescalings change no derivative, and keep the linear system well conditioned.
     basis = lax.stop_gradient(solution[2])
@@ -185,7 +200,8 @@ def _solve_jvp(
         pressure = dot(slope + scales * shift[p:], problem.violation(moved))
         return problem.ratio(moved).statistic - pressure
 
-    origin = jnp.zeros(p + len(slope), theta.dtype)
+    # Under `shard_map`, a gradient in a value that the devices share would be summed over them.
+    origin = tie(jnp.zeros(p + len(slope), theta.dtype), theta)
     _, d_gradient = jax.jvp(
         functools.partial(jax.grad(lagrangian), origin), (problem,), (d_problem,)
     )
@@ -195,4 +211,4 @@ def _solve_jvp(
     d_theta, d_slope = (
         jnp.where(solved, x, 0) for x in (dot(basis, shift[:p]), scales * shift[p:])
     )
-    return solution, (d_theta, d_slope, jnp.zeros_like(basis), no_tangent(solution[3]))
+    return solution, (d_theta, d_slope, jnp.zeros_like(basis), zero_from_primal(solution[3]))

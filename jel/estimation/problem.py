@@ -24,10 +24,12 @@ class Frame(NamedTuple):
 
     basis: Values
     inverse: Values
+    least_size: float | None = None  # where theta goes through a calculation that loses digits
 
     def size(self, theta: Values) -> Values:
         """The magnitude of theta in these units. Its rounding error is eps times this."""
-        return norm(matvec(abs(self.inverse), abs(theta)))
+        size = norm(matvec(abs(self.inverse), abs(theta)))
+        return size if self.least_size is None else size + self.least_size
 
 
 class Expansion(NamedTuple):

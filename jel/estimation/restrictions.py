@@ -95,7 +95,7 @@ class _Smooth(Restriction):
 
 def expand(function: Partial, basis: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
     """A JAX function's outputs, with their gradients and Hessians along the basis."""
-    return call_in_lanes(_expand, (function, basis), (theta,), basis.size)
+    return call_in_lanes(_expand, (function, basis), (theta,), basis.size, most_lanes=128)
 
 
 def _expand(shared: tuple[Partial, Array], theta: Array) -> tuple[Array, Array, Array]:

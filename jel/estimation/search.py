@@ -6,6 +6,10 @@ enough reach is always inside the hull, and reach 1 is the problem itself.
 
 So each step does one of three things. Outside the hull it *retreats* to a smaller reach. Inside,
 it *moves* downhill, until it has settled at this reach; then it *extends* the reach.
+
+With a weak instrument the statistic levels off at one value in two opposite directions. A search
+may slide down towards infinity while the minimum lies just beyond, on the way back from the other
+side. So one that has gone a long way also tries its *mirror* image in its starting point.
 """
 
 from typing import Any, NamedTuple
@@ -31,6 +35,9 @@ _FIRST_RADIUS = 8  # standard errors
 _SMALLEST_RADIUS = 1e-12
 _SMALLEST_REACH = 1e-12
 _SMALLEST_STRIDE = 1e-5
+_FIRST_MIRROR = 100  # standard errors from the start
+_NEXT_MIRROR = 10  # times as far
+_RUNAWAY = 1e8  # times the size of the start; further out, the derivatives are rounding error
 # A search has settled at its reach when it can gain only this share, or take only this step.
 _SETTLED_GAIN = 1e-3
 _SETTLED_RADIUS = 1e-6
@@ -57,6 +64,8 @@ class State(NamedTuple):
     point: Point
     radius: Values  # the longest step to try
     stride: Values  # by what share to extend the reach
+    origin: Values  # the first theta that kept to the constraint
+    mirror_at: Values  # the distance from there at which to try the other side
     doubtful: Values  # whether a ratio on the way did not converge
     steps: Values
     status: Values
@@ -93,6 +102,8 @@ def begin(surface: Surface, constraint: Constraint, theta: Values, hint: Any = N
         point=point,
         radius=_FIRST_RADIUS * ones,
         stride=ones,
+        origin=theta,
+        mirror_at=_FIRST_MIRROR * ones,
         doubtful=no,
         steps=xp.zeros(lanes, np.int32),
         status=point.status,
@@ -100,19 +111,23 @@ def begin(surface: Surface, constraint: Constraint, theta: Values, hint: Any = N
 
 
 def advance(surface: Surface, constraint: Constraint, state: State, slack: float = 0.0) -> State:
-    """Retreat, move or extend; keep the new point if it is any good; and see if that is the end.
+    """Take one action; keep the new point if it is any good; and see if that is the end.
 
     It may end while the decrement is still `slack`. The least statistic is then the last one less
     half the decrement, to within about `slack ** 1.5`.
     """
-    here, action = state.point, _action(state)
+    xp, here = namespace(state.radius), state.point
+    distance = norm(matvec(surface.frame.inverse, here.theta - state.origin))
+    action = _action(state, distance)
     theta, reach = _proposal(surface.frame, state, action)
     trial = _point_at(surface, constraint, constraint.projected(theta), reach, here.hint)
 
-    size = surface.frame.size(here.theta)
+    size = constraint.frame.size(here.theta)
     noise = (tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * size) * (1 + here.statistic)
     is_no_worse = trial.statistic <= here.statistic + noise
+    is_better = trial.statistic < here.statistic - noise
     good = (trial.status == CONVERGED) & (is_no_worse | ~action.moves)
+    good &= is_better | ~action.mirrors
     # Outside the hull there is nothing worth keeping.
     point = by_lane(good | (here.status != CONVERGED), trial, here)
     radius, stride = _boldness(state, action, good)
@@ -120,13 +135,23 @@ def advance(surface: Surface, constraint: Constraint, state: State, slack: float
     doubtful = state.doubtful | (trial.status == NOT_CONVERGED)
     blocked = (reach < _SMALLEST_REACH) | (stride < _SMALLEST_STRIDE)
     status = first_of(
+        (distance > _RUNAWAY * (1 + surface.frame.size(state.origin)), NOT_CONVERGED),
         (_is_minimum(point, size, slack), CONVERGED),
         (point.status == INVALID_INPUT, INVALID_INPUT),
         (blocked & ~doubtful, OUTSIDE_HULL),
         (blocked | (radius < _SMALLEST_RADIUS) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
         otherwise=RUNNING,
     )
-    return State(point, radius, stride, doubtful, state.steps + 1, status)
+    return State(
+        point=point,
+        radius=radius,
+        stride=stride,
+        origin=by_lane(state.steps == 0, trial.theta, state.origin),
+        mirror_at=xp.where(action.mirrors, _NEXT_MIRROR * distance, state.mirror_at),
+        doubtful=doubtful,
+        steps=state.steps + 1,
+        status=status,
+    )
 
 
 class _Action(NamedTuple):
@@ -135,14 +160,21 @@ class _Action(NamedTuple):
     retreats: Values
     moves: Values
     extends: Values
+    mirrors: Values
 
 
-def _action(state: State) -> _Action:
+def _action(state: State, distance: Values) -> _Action:
     here = state.point
     inside = here.status == CONVERGED
     gains_little = here.decrement <= _SETTLED_GAIN * (here.statistic + here.reach**2)
     extends = inside & (here.reach < 1) & (gains_little | (state.radius < _SETTLED_RADIUS))
-    return _Action(retreats=~inside & (state.steps > 0), moves=inside & ~extends, extends=extends)
+    mirrors = inside & (here.reach == 1) & (distance > state.mirror_at)
+    return _Action(
+        retreats=~inside & (state.steps > 0),
+        moves=inside & ~extends & ~mirrors,
+        extends=extends,
+        mirrors=mirrors,
+    )
 
 
 def _proposal(frame: Frame, state: State, action: _Action) -> tuple[Values, Values]:
@@ -151,6 +183,7 @@ def _proposal(frame: Frame, state: State, action: _Action) -> tuple[Values, Valu
     length = norm(here.step)
     shift = matvec(frame.basis, here.step) * xp.minimum(1, state.radius / length)[..., None]
     theta = xp.where((action.moves & (length > 0))[..., None], here.theta + shift, here.theta)
+    theta = xp.where(action.mirrors[..., None], 2 * state.origin - here.theta, theta)
     reach = xp.where(action.retreats, here.reach / 4, here.reach)
     return theta, xp.where(action.extends, xp.minimum(1, reach * (1 + state.stride)), reach)
 

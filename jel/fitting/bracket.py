@@ -26,26 +26,32 @@ class _Solved(NamedTuple):
 class Bracket:
     """Until there is an `answer`: search at `t` from `start()`, and `update` with what was found.
 
+    It sets out from theta at t = 0. That is the estimate if there is a `heading`, which is how
+    theta starts to move. `outside` is a t that is already known to be beyond the end.
+
     Attributes:
+        height: The statistic at the end.
         t: The distance to try next.
         answer: The end: infinite if it is unbounded, and NaN if it could not be found.
     """
 
-    def __init__(self, height: float, theta: np.ndarray, heading: np.ndarray) -> None:
-        self._goal = np.sqrt(height)
-        self.t = self._goal  # the Wald end
+    def __init__(
+        self, height: float, theta: np.ndarray, heading: np.ndarray | None, outside: float = np.inf
+    ) -> None:
+        self.height, self._goal = height, np.sqrt(height)
+        self.t = self._goal if outside == np.inf else outside / 2  # the first is the Wald end
         self.answer: float | None = None if 0 < height < np.inf else height
         self._inside = _Solved(0.0, theta)
-        self._outside = np.inf
+        self._outside = outside
         self._latest = self._inside  # on either side; the next search starts from it
-        self._heading = heading  # how theta changes with t there
-        self._is_rising = True  # at the inside end
+        self._heading = 0 * theta if heading is None else heading  # how theta changes with t there
+        self._is_rising = heading is not None  # at the inside end, as far as is known
         self._past_peak = np.inf  # a t where the profile was found falling again
         self._failures = 0
 
-    def start(self) -> np.ndarray:
-        """Where the search at `t` should begin."""
-        if self._is_rechecking():
+    def start(self, is_curved: bool) -> np.ndarray:
+        """Where the search at `t` should begin. A line could cross a curved target's pole."""
+        if is_curved or self._is_rechecking():
             return self._inside.theta
         return self._latest.theta + (self.t - self._latest.t) * self._heading
 

@@ -1,8 +1,8 @@
-"""Fitting a model: the checks before the search, and the diagnosis after it."""
+"""Fitting a model: from the arguments to a `Fit`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,30 +11,19 @@ from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
 from jel.data.model_data import read_for_function, read_for_model
 from jel.data.sample import Sample
-from jel.diagnostics import advice, guards
-from jel.estimation.approach import approach
-from jel.estimation.eager import EagerSurface
+from jel.diagnostics import advice
 from jel.estimation.estimate import as_parameters
-from jel.estimation.problem import Frame
-from jel.estimation.search import Point
 from jel.fitting.fitted import Fit
-from jel.fitting.inversion import Profile
-from jel.fitting.moment_function import checked_problem
+from jel.fitting.method import require_fitting
+from jel.fitting.parameters import Parameters
 from jel.fitting.profile_null import Nulls
-from jel.fitting.profiler import search_from
-from jel.inference.running import observed_ratio
+from jel.fitting.solving import solve_smooth, solve_tied
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.models.base import Model, Setup
-from jel.numerics.arrays import column_units
 from jel.results.messages import warn
-from jel.runtime.executors import eagerly, take_lanes
+from jel.runtime.executors import eagerly
 from jel.runtime.tracing import flattened
-from jel.solver.status import Status
-
-
-class ConvergenceError(ValueError):
-    """The search for an estimate failed. The message says how."""
 
 
 def fit(
@@ -56,6 +45,8 @@ def fit(
         data: For a function: an array, a data frame (which it sees as a mapping of columns), or
             a tuple or mapping of those.
         init: Where to start: a number, a vector or a pytree. Models bring their own.
+            The estimate is the optimum that a search from there reaches. With spare moments a few
+            other starts are tried too, and there is a warning if one does better.
         likelihood: None is `EL()`. Plain, adjusted and block likelihoods can be used.
         calibration: The default for the fit's tests and intervals. None is the likelihood's.
         weights: How many times each row counts. They are frequencies, not survey weights.
@@ -77,6 +68,7 @@ def fit(
         raise TypeError(f"the first argument must be a model or a moment function. {way_out}")
     if isinstance(init, Likelihood):
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
+    has_own_start = init is None
     with eagerly():
         if isinstance(moments, Model):
             title = type(moments).__name__
@@ -104,7 +96,7 @@ def fit(
                     f"names must list one name for each of {len(setup.names)} parameters"
                 )
             setup = setup._replace(names=list(map(str, names)))
-        return fit_prepared(setup, sample, likelihood, calibration, title)
+        return fit_prepared(setup, sample, likelihood, calibration, title, has_own_start)
 
 
 def _default_names(init: Any) -> list[str]:
@@ -122,12 +114,12 @@ def fit_prepared(
     likelihood: Likelihood | None,
     calibration: Calibration | None,
     title: str,
+    has_own_start: bool = True,
 ) -> Fit:
-    """Fit a sample that has been read. Call it `eagerly`."""
+    """Fit a sample that has been read. Call it `eagerly`. A user's start picks the optimum."""
     likelihood = EL() if likelihood is None else likelihood
     names, weights = setup.names, sample.weights
-    _check_likelihood(likelihood, weights)
-    guards.require_calibration(calibration)
+    require_fitting(likelihood, calibration, weights)
     if len(set(names)) < len(names):
         raise ValueError(
             f"two parameters are both called {next(n for n in names if names.count(n) > 1)!r}"
@@ -135,139 +127,52 @@ def fit_prepared(
     theta, unravel = flattened(setup.init)
     if theta.size == 0 or not np.isfinite(theta).all():
         raise ValueError(f"init must hold finite numbers; got {setup.init!r}")
-    problem = checked_problem(setup.moments, unravel, theta, sample)
-    n, q = problem.shape
-
-    near = approach(problem, theta)
-    _require_identified(near.frame, names, near.theta)
-    likelihood = likelihood.adapted_to(problem.rows(near.theta))
-    if not likelihood.traits(n, q).allows_estimates:
-        _refuse_estimates(likelihood)
-    rows = guards.require_enough_rows(likelihood, n, q)
-    calibration = guards.chosen_calibration(calibration, likelihood, n, q)
-    calibration.check(likelihood, n, q)
-    if not calibration.allows_estimates and q > 1:
-        raise ValueError(
-            f"{type(calibration).__name__} does not allow for parameters that are profiled out, "
-            "so it cannot be a fit's default. Use Bootstrap, or pass it to a test of all the "
-            "parameters"
+    # Only a likelihood that ignores linear maps of the moments lets them be changed.
+    basis = setup.basis if likelihood.affine_invariant else None
+    parameters = Parameters(names, unravel, None if basis is None else basis.parameters)
+    if basis is not None:
+        sample = replace(sample, values=basis.rewrite(sample.values))
+    if setup.tied_quantile is None:
+        start = parameters.theta_at(theta)
+        found = solve_smooth(
+            setup, parameters, start, sample, likelihood, calibration, may_move=has_own_start
         )
-    surface = problem.surface(likelihood, near.frame)
-    point = _converged_search(surface, near.theta, names)
-    point = _converged_search(surface, point.theta, names)  # for the curvature where that ended
+    else:
+        found = solve_tied(setup.tied_quantile, sample, likelihood, calibration)
 
-    theta, basis = point.theta, near.frame.basis
-    covariance = basis @ np.linalg.solve(surface.curvature_at(point) / 2, basis.T)
-    covariance = (covariance + covariance.T) / 2
-    g = problem.rows(theta)
-    ratio = observed_ratio(likelihood, g, weights)
-    rank, count = int(ratio.rank), rows if weights is None else weights.sum()
-    if rank < len(theta):
-        raise ValueError(
-            f"at the estimate only {rank} moments vary independently, which cannot identify "
-            f"{len(theta)} parameters. Some moment is constant, or a combination of the others"
-        )
-    slopes = problem.mean_slopes(theta) @ basis
-    influence, surplus = _combinations(_solved_rows(likelihood, g), weights, slopes, basis, rank)
+    (likelihood, calibration, _), profile, ratio = found.method, found.profile, found.ratio
+    if basis is not None:
+        ratio = replace(ratio, multiplier=basis.moments @ ratio.multiplier)
+    nulls = Nulls(
+        profile=profile,
+        likelihood=likelihood,
+        moments=found.moments,
+        sample=replace(sample, values=None),
+        whitening=found.whitening,
+        influence=found.influence,
+        surplus=found.surplus,
+    )
     notes = (
         *setup.warnings,
-        *advice.about_the_data(likelihood, calibration, g, round(count), rank),
+        *found.doubts,
+        *nulls.doubts(calibration, parameters),
         *advice.about_gaps(likelihood, calibration, sample),
-        *calibration.doubts_about(likelihood, g, None),
-        *advice.about_influence(g @ influence, weights, names),
+        *advice.about_influence(parameters.flat(found.moments @ found.influence), weights, names),
     )
     warn(notes)
-    least, surface = float(point.statistic), replace(surface, value_only=True)
-    profile = Profile(
-        surface, theta, point.hint, covariance, least, float(ratio.ceiling) - least, count
-    )
+    factor = parameters.flat(profile.factor.T).T
     return Fit(
-        params=unravel(theta.copy()),
+        params=parameters.structured(profile.theta.copy()),
         names=names,
-        covariance=covariance,
+        covariance=factor @ factor.T,
         ratio=ratio,
-        n=n,
+        n=len(found.moments),
         likelihood=likelihood,
         calibration=calibration,
         dispersion=setup.dispersion,
         warnings=notes,
         _title=title,
-        _nulls=Nulls(profile, likelihood, g, replace(sample, values=None), influence, surplus),
-        _unravel=unravel,
-        _setup=setup,
+        _nulls=nulls,
+        _parameters=parameters,
+        _setup=setup._replace(moments=None, basis=None),
     )
-
-
-def _converged_search(surface: EagerSurface, start: np.ndarray, names: list[str]) -> Point:
-    point = take_lanes(search_from(surface, start[None]), 0)
-    _require_converged(Status(point.status), point.theta, names, surface.shape[1])
-    return point
-
-
-def _solved_rows(likelihood: Likelihood, g: np.ndarray) -> np.ndarray:
-    return np.asarray(likelihood.solved_rows(g)) if likelihood.time_series else g
-
-
-def _combinations(
-    rows: np.ndarray, weights: np.ndarray | None, slopes: np.ndarray, basis: np.ndarray, rank: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The maps from a row of moments to its influence on theta, and to what is left over."""
-    units = column_units(rows)
-    scaled = rows / units * (1 if weights is None else np.sqrt(weights)[:, None])
-    _, spreads, axes = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
-    whitening = axes[:rank].T / spreads[:rank] / units[:, None]
-    white, p = whitening.T @ slopes, len(basis)
-    spare = np.linalg.svd(white)[0][:, p:]
-    return -whitening @ np.linalg.pinv(white).T @ basis.T, whitening @ spare
-
-
-def _check_likelihood(likelihood: Likelihood, weights: np.ndarray | None) -> None:
-    guards.require_likelihood(likelihood)
-    if not likelihood.chi_square:
-        _refuse_estimates(likelihood)
-    if likelihood.time_series and weights is not None:
-        raise ValueError(
-            "weights repeat rows, which has no meaning in a time series; leave them out"
-        )
-
-
-def _refuse_estimates(likelihood: Likelihood) -> NoReturn:
-    raise ValueError(
-        f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
-        "Fit with a plain, adjusted or block likelihood, or use moment_test"
-    )
-
-
-def _shown(theta: np.ndarray, names: list[str]) -> str:
-    return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names[:8], theta, strict=False))
-
-
-def _require_identified(frame: Frame, names: list[str], theta: np.ndarray) -> None:
-    if not np.isfinite(frame.basis).all():
-        raise ConvergenceError(f"the moments have no finite derivative at {_shown(theta, names)}")
-    for column in np.flatnonzero(~frame.basis.any(axis=0))[:1]:
-        raise ConvergenceError(
-            f"{names[column]!r} is not identified at {_shown(theta, names)}: the moments' mean "
-            "does not change with it, or changes as with earlier parameters. The design may be "
-            "rank-deficient, the data separated, init too far off, a moment a step function, or "
-            "the function's arguments not in the order (params, data)"
-        )
-
-
-def _require_converged(status: Status, theta: np.ndarray, names: list[str], q: int) -> None:
-    if status == Status.OUTSIDE_HULL:
-        cause = (
-            "The moments may contradict each other"
-            if q > len(theta)
-            else "The data may be separated"
-        )
-        raise ConvergenceError(
-            f"no parameters were found that put zero inside the convex hull of the moments (the "
-            f"search ended at {_shown(theta, names)}). {cause}; or try another init"
-        )
-    if status != Status.CONVERGED:
-        raise ConvergenceError(
-            f"the search did not converge ({status.name}); it ended at {_shown(theta, names)}. The "
-            "estimate may be infinite, as with separated data, or the moments not smooth. "
-            "Try another init"
-        )

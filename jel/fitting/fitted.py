@@ -1,21 +1,20 @@
 """A fitted model, and the inference that it offers."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 
 from jel.calibration.base import Calibration
-from jel.calibration.null import Null
 from jel.data.inputs import checked_level
 from jel.diagnostics import advice, guards
-from jel.fitting import intervals
-from jel.fitting.inversion import Profile
+from jel.fitting import intervals, joint
+from jel.fitting.parameters import Parameters
+from jel.fitting.profile import Profile
 from jel.fitting.profile_null import Nulls
-from jel.fitting.targets import Target, independent_part, read_hypothesis, read_target
+from jel.fitting.targets import Target, read_hypothesis, read_target
 from jel.inference.result import HypothesisTest
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
@@ -23,12 +22,13 @@ from jel.models.base import Setup
 from jel.results.messages import warn
 from jel.results.report import html_report, text_report
 from jel.results.table import Table, whole_table
-from jel.runtime.executors import eagerly, to_numpy
+from jel.runtime.executors import eagerly
 from jel.runtime.keys import checked_key
 from jel.runtime.settings import whole_number
-from jel.solver.status import Status
 
 Key = int | Array
+
+_BEYOND_DOUBT = 1e-4  # a p-value
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -44,8 +44,10 @@ class Fit:
     - a smooth JAX function of the parameters, in the structure of `init`.
 
     Everything else is profiled out. `calibration=None` is the fit's calibration, and `key` seeds
-    it. Tests and intervals agree: an interval holds the values near the estimate that the test
-    does not reject.
+    it. Tests and intervals agree: `confidence_set` holds the values that the test does not reject,
+    and an interval is its piece round the estimate.
+
+    The fit of a formula or a ready-made model can be pickled, for the same version of jel.
 
     Attributes:
         params: The estimate: a vector, or in the structure of `init`.
@@ -55,7 +57,7 @@ class Fit:
         n: The number of rows used.
         likelihood: With any setting that was left open filled in.
         calibration: The default for tests and intervals.
-        dispersion: Pearson's estimate, for the quasi-Poisson family; otherwise None.
+        dispersion: Pearson's estimate, for the quasi-Poisson and Gamma families; otherwise None.
         warnings: The warnings that were issued.
     """
 
@@ -70,13 +72,13 @@ class Fit:
     warnings: tuple[str, ...]
     _title: str
     _nulls: Nulls
-    _unravel: Callable[[Any], Any]
+    _parameters: Parameters
     _setup: Setup
 
     @property
     def standard_errors(self) -> np.ndarray:
         """In the order of `names`. They need no model for the variance, like sandwich errors."""
-        return np.sqrt(np.diag(self.covariance))
+        return self._profile.errors(self._target(None))
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -86,7 +88,7 @@ class Fit:
     @functools.cached_property
     def overidentification(self) -> HypothesisTest | None:
         """The test that all the moments can hold at once. None if there are none to spare."""
-        return self._overidentification(self.calibration, checked_key(0))
+        return self._issued(joint.of_surplus(self._nulls, self.calibration, checked_key(0)))
 
     def test(
         self,
@@ -102,18 +104,9 @@ class Fit:
         usually asked about, such as a regression's slopes or the differences between means.
         """
         calibration, key = self._method(calibration, key)
-        target, values = self._read(of, value)
-        target, values = independent_part(target, values, np.linalg.cholesky(self.covariance))
-        everything = np.eye(len(values))
-        null = self._nulls.of_target(target, calibration, key)
-        found = self._profile.rays(
-            target, everything[None], (values - target.estimates)[None]
-        ).at_ends()
-        words = ", ".join(f"{a} = {b:.6g}" for a, b in zip(target.labels, values, strict=True))
-        least, status = self._profile.least, Status(found.status[0])
-        return self._result(
-            words, found.statistic[0], status, len(values), calibration, null, least
-        )
+        test = self._issued(self._joint_test(of, value, calibration, key))
+        assert test is not None
+        return test
 
     def simultaneous_test(
         self,
@@ -149,6 +142,7 @@ class Fit:
 
         An unbounded end is infinite. An end that could not be found is NaN, with a warning. With
         `simultaneous`, all the intervals hold their true values at once with this probability.
+        If the test also accepts values apart from an interval, a warning gives them.
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target = self._target(of)
@@ -156,10 +150,36 @@ class Fit:
             nulls = [self._nulls.of_largest(target, calibration, key)]
         else:
             nulls = self._nulls.of_each(target, calibration, key)
-        ends = intervals.interval_ends(self._profile, target, nulls, level)
+        ends, _ = intervals.interval_ends(self._profile, target, nulls, level)
         kind = "simultaneous intervals" if simultaneous else "intervals"
         title = f"{100 * level:.4g}% {kind}, {calibration!r}"
         return Table(title, target.labels, ["lower", "upper"], ends)
+
+    def confidence_set(
+        self,
+        level: float = 0.95,
+        *,
+        of: Any = None,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """All the values of one quantity that the test does not reject: a row for each piece.
+
+        The columns are lower and upper, and the pieces are in order. Usually there is one, which
+        is the interval of `confint`. With a weak instrument, or for a ratio whose denominator may
+        be zero, there are often two half-lines. The pieces are found by a scan of the whole line.
+
+        >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+        >>> fit.confidence_set(of=lambda b: b[1] / b[2]).values.round()
+        array([[-inf, -44.],
+               [ 48.,  inf]])
+        """
+        level, (calibration, key) = checked_level(level), self._method(calibration, key)
+        target = self._one_target(of, "a confidence set")
+        (null,) = self._nulls.of_each(target, calibration, key)
+        pieces = intervals.all_pieces(self._profile, target, null, level)
+        title = f"{100 * level:.4g}% confidence set for {target.labels[0]}, {calibration!r}"
+        return Table(title, range(len(pieces)), ["lower", "upper"], pieces)
 
     def region(
         self,
@@ -176,9 +196,9 @@ class Fit:
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target, points = self._target(of), whole_number("points", points, 3, 10_000)
-        intervals.require_a_plane(self._profile, target)
+        optimum = intervals.require_a_plane(self._profile, target)
         null = self._nulls.of_target(target, calibration, key)
-        boundary = intervals.region_boundary(self._profile, target, null, level, points)
+        boundary = intervals.region_boundary(optimum, target, null, level, points)
         title = f"{100 * level:.4g}% region, {calibration!r}"
         return Table(title, range(points), target.labels, boundary)
 
@@ -191,8 +211,9 @@ class Fit:
         sample = self._nulls.sample
         weights = np.ones(self.n) if sample.weights is None else sample.weights
         changes = self._nulls.moments @ self._nulls.influence * (weights / weights.sum())[:, None]
-        white = np.linalg.solve(np.linalg.cholesky(self.covariance), changes.T)
-        values = sample.in_users_rows(np.column_stack([changes, np.sum(white**2, axis=0)]))
+        displacements = np.sum(np.linalg.solve(self._profile.factor, changes.T) ** 2, axis=0)
+        values = np.column_stack([self._parameters.flat(changes), displacements])
+        values = sample.in_users_rows(values)
         return Table(
             "Influence of each row", range(len(values)), [*self.names, "displacement"], values
         )
@@ -206,44 +227,51 @@ class Fit:
         key: Key = 0,
     ) -> Any:
         """The table of `summary` as a data frame."""
-        return self._table(checked_level(level), *self._method(calibration, key)).to_frame(library)
+        table, _ = self._table(checked_level(level), *self._method(calibration, key))
+        return table.to_frame(library)
 
     def summary(
         self, level: float = 0.95, *, calibration: Calibration | None = None, key: Key = 0
     ) -> str:
         """Each parameter's estimate, standard error and interval.
 
-        Coefficients are also tested against zero one by one. Other models get their usual test,
-        and spare moments the test of over-identification.
+        Coefficients are also tested against zero one by one. A model gets its usual test, which
+        for a regression is that all the slopes are zero, and spare moments get theirs.
         """
         level, (chosen, key) = checked_level(level), self._method(calibration, key)
         facts = [("calibration", repr(chosen)), ("intervals", f"{100 * level:.4g}%")]
-        if test := self._overidentification(chosen, key):
-            words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {test.pvalue:.4g}"
-            facts.append(("over-identification", words))
-        if self._setup.hypothesis is not None and not self._setup.coefficients:
-            test = self.test(calibration=calibration, key=key)
-            words = f"statistic {test.statistic:.4g}, p-value {test.pvalue:.4g}"
-            facts.append(("test", f"{test.hypothesis}: {words}"))
-        return self._report(facts, self._table(level, chosen, key))
+        table, notes = self._table(level, chosen, key)
+        tests = {"over-identification": joint.of_surplus(self._nulls, chosen, key)}
+        if self._setup.hypothesis is not None:
+            label = "all slopes are 0" if self._setup.coefficients else "test"
+            tests[label] = self._joint_test(None, None, chosen, key)
+        for label, test in tests.items():
+            if test is not None:
+                words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {test.pvalue:.4g}"
+                facts.append((label, f"{test.hypothesis}: {words}" if label == "test" else words))
+                # A doubt is only worth its lines if it could change the verdict.
+                if not test.pvalue < _BEYOND_DOUBT:
+                    notes += [f"{label}: {note}" for note in test.warnings]
+        return self._report(facts, table, *notes)
 
     def __repr__(self) -> str:
-        values = np.column_stack([self._profile.theta, self.standard_errors])
+        values = np.column_stack([self._parameters.flat(self._profile.theta), self.standard_errors])
         return self._report([], Table("", self.names, ["estimate", "standard_error"], values))
 
     def _repr_html_(self) -> str:
         return html_report(repr(self))
 
-    def _report(self, more: list[tuple[str, str]], table: Table) -> str:
-        facts = [("likelihood", repr(self.likelihood)), ("rows", str(self.n)), *more]
+    def _report(self, more: list[tuple[str, str]], table: Table, *notes: str) -> str:
+        facts = [*self._setup.facts, ("likelihood", repr(self.likelihood))]
+        facts += [("rows", str(self.n)), *more]
         if self.dispersion is not None:
             facts.append(("dispersion", f"{self.dispersion:.6g}"))
-        return text_report(self._title, facts, self.warnings, whole_table(table))
+        return text_report(self._title, facts, (*self.warnings, *notes), whole_table(table))
 
-    def _table(self, level: float, calibration: Calibration, key: Any) -> Table:
+    def _table(self, level: float, calibration: Calibration, key: Any) -> tuple[Table, list[str]]:
         target = self._target(None)
         nulls = self._nulls.of_each(target, calibration, key)
-        ends = intervals.interval_ends(self._profile, target, nulls, level)
+        ends, notes = intervals.interval_ends(self._profile, target, nulls, level)
         numbers = [target.estimates, self.standard_errors, ends]
         columns = ["estimate", "standard_error", "lower", "upper"]
         if self._setup.coefficients:
@@ -251,14 +279,20 @@ class Fit:
             pvalues = [null.pvalue(value) for null, value in zip(nulls, statistics, strict=True)]
             numbers += [statistics, np.array(pvalues)]
             columns += ["statistic", "pvalue"]
-        return Table(self._title, self.names, columns, np.column_stack(numbers))
+        return Table(self._title, self.names, columns, np.column_stack(numbers)), notes
 
-    def _overidentification(self, calibration: Calibration, key: Any) -> HypothesisTest | None:
-        df = self._nulls.surplus.shape[1]
-        if df == 0:
+    def _joint_test(
+        self, of: Any, value: Any, calibration: Calibration, key: Any
+    ) -> HypothesisTest:
+        target, values = self._read(of, value)
+        return joint.of_target(self._nulls, target, values, self.standard_errors, calibration, key)
+
+    def _issued(self, test: HypothesisTest | None) -> HypothesisTest | None:
+        """With its own warnings issued, and those about the whole fit listed after them."""
+        if test is None:
             return None
-        null, words = self._nulls.of_surplus(calibration, key), "all the moment conditions hold"
-        return self._result(words, self._profile.least, Status.CONVERGED, df, calibration, null, 0)
+        warn(test.warnings)
+        return replace(test, warnings=(*test.warnings, *self._doubts(test.calibration)))
 
     @property
     def _profile(self) -> Profile:
@@ -272,68 +306,30 @@ class Fit:
         return calibration, checked_key(key)
 
     def _doubts(self, calibration: Calibration) -> list[str]:
-        rows, rank = round(self._profile.rows), int(self.ratio.rank)
-        g = self._nulls.moments
         with eagerly():
-            return [
-                *advice.about_the_data(self.likelihood, calibration, g, rows, rank),
-                *calibration.doubts_about(self.likelihood, g, None),
-            ]
+            return list(self._nulls.doubts(calibration, self._parameters))
 
     def _target(self, of: Any) -> Target:
         with eagerly():
-            return read_target(of, self.names, self._profile.theta, self._unravel)
+            return read_target(of, self._parameters, self._profile.theta, self._profile.factor)
+
+    def _one_target(self, of: Any, what: str) -> Target:
+        target = self._target(of)
+        if len(target.labels) != 1:
+            raise ValueError(f"{what} is of one quantity; choose from {', '.join(target.labels)}")
+        return target
 
     def _read(self, of: Any, value: Any) -> tuple[Target, np.ndarray]:
-        of = self._setup.hypothesis if of is None else of
+        of, profile = self._setup.hypothesis if of is None else of, self._profile
         with eagerly():
-            return read_hypothesis(of, value, self.names, self._profile.theta, self._unravel)
-
-    def _result(
-        self,
-        words: str,
-        statistic: float,
-        status: Status,
-        df: int,
-        calibration: Calibration,
-        null: Null,
-        least: float,
-    ) -> HypothesisTest:
-        ceiling = float(self.ratio.ceiling) - least
-        notes = [
-            *advice.about_the_status(status, searched=True),
-            *advice.about_the_null(null, ceiling, 0.95),
-        ]
-        if statistic < -1e-6:
-            notes.append(
-                "the hypothesis fits better than the estimate, which is only a local optimum; "
-                "refit from another init"
-            )
-        warn(notes)
-        statistic = float(np.maximum(statistic, 0))
-        return HypothesisTest(
-            statistic=statistic,
-            pvalue=float(null.pvalue(statistic)),
-            status=status,
-            df=df,
-            n=self.n,
-            hypothesis=words,
-            likelihood=self.likelihood,
-            calibration=calibration,
-            ratio=None,
-            warnings=(*notes, *self._doubts(calibration)),
-            null=to_numpy(null),
-            ceiling=ceiling,
-        )
+            return read_hypothesis(of, value, self._parameters, profile.theta, profile.factor)
 
 
 def profile_curve(
     fit: Fit, of: Any, level: float, calibration: Calibration | None, key: Key
 ) -> intervals.Curve:
     """One quantity's profile, for a plot."""
-    target = fit._target(of)
-    if len(target.labels) != 1:
-        raise ValueError(f"a profile is of one quantity; choose from {', '.join(target.labels)}")
+    target = fit._one_target(of, "a profile")
     (null,) = fit._nulls.of_each(target, *fit._method(calibration, key))
     return intervals.profile_curve(fit._profile, target, null, level)
 

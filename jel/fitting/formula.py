@@ -3,10 +3,8 @@
 from typing import Any
 
 from jel.calibration.base import Calibration
-from jel.data.formula import read_formula
-from jel.data.inputs import (
-    Missing,
-)
+from jel.data.formula import GROUPED, read_formula
+from jel.data.inputs import Missing
 from jel.fitting.fit import fit_prepared
 from jel.fitting.fitted import Fit
 from jel.likelihoods.base import Likelihood
@@ -34,14 +32,16 @@ def glm(
     Args:
         formula: Such as "y ~ a + np.log(b) + C(group)", in formulaic's grammar. Text and
             categorical columns are factors. A term "offset(x)" adds x to the linear predictor.
+            A binomial response is a share, a Boolean, a factor whose second level is the success,
+            or "cbind(successes, failures)", where each row is one independent unit.
             A formula is evaluated as Python code, so take none from a source you do not trust.
         data: A pandas or polars data frame, or a mapping of columns.
-        family: "gaussian", "binomial", "poisson" or "quasipoisson".
+        family: "gaussian", "binomial", "poisson", "quasipoisson" or "gamma".
         link: None is the first of the family's. Gaussian: "identity", "log", "inverse". Binomial:
-            "logit", "probit", "cloglog", "log". Poisson: "log", "identity", "sqrt".
+            "logit", "probit", "cloglog", "log". Poisson: "log", "identity", "sqrt". Gamma:
+            "inverse", "log", "identity".
         offset: A column's name, or values, to add to the linear predictor.
-        weights: A column's name, or values: how many times each row counts. For grouped binary
-            data, give the successes and the failures as two rows, with their counts as weights.
+        weights: A column's name, or values: how many times each row counts.
         likelihood: As in `fit`.
         calibration: As in `fit`.
         missing: "raise", or "drop" to leave out rows with a missing value in a column that is used.
@@ -57,13 +57,15 @@ def glm(
         )
     family = family.lower().replace("-", "").replace("_", "")
     model = GLM(family, FAMILIES.get(family, "-")[0] if link is None else link)
-    sample = read_formula(formula, data, family, offset, weights, missing)
-    if family == "binomial" and weights is not None and (sample.values[0] % 1).any():
+    sample, response = read_formula(formula, data, family, offset, weights, missing)
+    is_share = family == "binomial" and response.trials is None and (response.values % 1).any()
+    if is_share and weights is not None:
         raise ValueError(
-            "weights count copies of a row, not the trials behind a proportion. Give each group's "
-            "successes (1) and failures (0) as two rows with their counts as weights, or leave "
-            "the weights out to treat each proportion as one observation"
+            f"weights count copies of a row, not the trials behind a proportion. {GROUPED}"
         )
     title = f"{formula} ({family} family, {model.link} link)"
     with eagerly():
-        return fit_prepared(model.setup(sample.counted()), sample, likelihood, calibration, title)
+        setup = model.setup(sample.counted())
+        if response.success:
+            setup = setup._replace(facts=(("success", response.success),))
+        return fit_prepared(setup, sample, likelihood, calibration, title)

@@ -7,8 +7,10 @@ import numpy as np
 
 from jel.calibration.null import Null
 from jel.diagnostics import advice
-from jel.fitting.inversion import Profile
+from jel.fitting.inversion import Optimum
+from jel.fitting.profile import Profile, piece_round
 from jel.fitting.targets import Target
+from jel.numerics.linalg import triangle_of
 from jel.results.messages import warn
 
 _CURVE_POINTS = 61
@@ -26,52 +28,72 @@ class Curve(NamedTuple):
 
 def each_statistic(profile: Profile, target: Target, values: np.ndarray) -> np.ndarray:
     """The statistic for each component of the target alone."""
-    selection = np.eye(len(values))[:, None]
-    found = profile.rays(target, selection, (values - target.estimates)[:, None]).at_ends()
+    found = profile.at(target, np.eye(len(values))[:, None], values[:, None])
     warn(_failures(found.statistic, target.labels, "the statistic"))
     return np.maximum(found.statistic, 0)
 
 
-def interval_ends(profile: Profile, target: Target, nulls: list[Null], level: float) -> np.ndarray:
-    """A row of lower and upper ends for each component, from a null for each or one for all."""
-    errors = np.sqrt(np.diag(_spread(profile, target)))
-    selection = np.repeat(np.eye(len(errors))[:, None], 2, axis=0)
-    offsets = np.outer(errors, [-1, 1]).reshape(-1, 1)
-    heights = np.repeat(np.broadcast_to(_heights(profile, nulls, level), len(errors)), 2)
-    return _boundary(profile, target, selection, offsets, heights).reshape(-1, 2)
+def interval_ends(
+    profile: Profile, target: Target, nulls: list[Null], level: float
+) -> tuple[np.ndarray, list[str]]:
+    """Each component's two ends, from a null for each or one for all, and the warnings issued."""
+    heights = np.broadcast_to(_heights(profile, nulls, level), len(target.labels))
+    ends, notes = np.empty((len(heights), 2)), []
+    for j, pieces in enumerate(profile.sets(target, heights)):
+        place = piece_round(target.estimates[j], pieces)
+        ends[j], others = pieces[place], np.delete(pieces, place, axis=0)
+        if len(others):
+            shown = " and ".join(f"from {a:.6g} to {b:.6g}" for a, b in others[:3])
+            notes.append(
+                f"the interval for {target.labels[j]!r} is only the piece round the estimate: "
+                f"the test does not reject the values {shown} either. See confidence_set()"
+            )
+    notes += _failures(ends.ravel(), np.repeat(target.labels, 2).tolist(), "a limit")
+    warn(notes)
+    return ends, notes
 
 
-def require_a_plane(profile: Profile, target: Target) -> None:
+def all_pieces(profile: Profile, target: Target, null: Null, level: float) -> np.ndarray:
+    """Each piece's two ends, for a target with one component."""
+    pieces = profile.pieces(target, 0, _heights(profile, [null], level)[0])
+    warn(_failures(pieces.ravel(), target.labels * pieces.size, "a limit"))
+    return pieces
+
+
+def require_a_plane(profile: Profile, target: Target) -> Optimum:
     """Refuse a target that cannot have a region."""
-    spread = _spread(profile, target)
-    if spread.shape != (2, 2) or spread[0, 1] ** 2 >= (1 - 1e-12) * spread[0, 0] * spread[1, 1]:
+    rows = target.gradients @ profile.factor / profile.errors(target)[:, None]
+    if len(rows) != 2 or np.linalg.matrix_rank(rows, rtol=1e-9) < 2:
         raise ValueError(f"a region needs two distinct quantities; got {', '.join(target.labels)}")
+    assert isinstance(profile, Optimum)  # any other has one parameter
+    return profile
 
 
 def region_boundary(
-    profile: Profile, target: Target, null: Null, level: float, points: int
+    profile: Optimum, target: Target, null: Null, level: float, points: int
 ) -> np.ndarray:
     """Points in order round the joint region of two components."""
     angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
-    circle = np.column_stack([np.cos(angles), np.sin(angles)])
-    offsets = circle @ np.linalg.cholesky(_spread(profile, target)).T
-    heights = np.repeat(_heights(profile, [null], level), points)
-    return _boundary(profile, target, np.tile(np.eye(2), (points, 1, 1)), offsets, heights)
+    triangle = triangle_of((target.gradients @ profile.factor).T)
+    offsets = np.column_stack([np.cos(angles), np.sin(angles)]) @ triangle
+    rays = profile.rays(target, np.tile(np.eye(2), (points, 1, 1)), offsets)
+    distances = rays.crossings(np.repeat(_heights(profile, [null], level), points))
+    warn(_failures(distances, target.labels[:1] * points, "a limit"))
+    return target.estimates + np.where(offsets == 0, 0, distances[:, None]) * offsets
 
 
 def profile_curve(profile: Profile, target: Target, null: Null, level: float) -> Curve:
     """The profile of one quantity, somewhat past the ends of its interval."""
-    ends, centre = interval_ends(profile, target, [null], level)[0], target.estimates[0]
-    usual = 8 * np.sqrt(_spread(profile, target)[0, 0])
+    (ends,), _ = interval_ends(profile, target, [null], level)
+    centre, usual = target.estimates[0], 8 * profile.errors(target)[0]
     widths = np.where(np.isfinite(ends), 1.4 * np.abs(ends - centre), usual)
-    offsets = np.linspace(-widths[0], widths[1], _CURVE_POINTS)
-    found = profile.rays(target, np.ones((_CURVE_POINTS, 1, 1)), offsets[:, None]).at_ends()
+    widths = np.where(widths > 0, widths, widths.max() or max(usual, 1))  # ties can close a side
+    values = centre + np.linspace(-widths[0], widths[1], _CURVE_POINTS)
+    if (ends == centre).any():
+        values[np.abs(values - centre).argmin()] = centre
+    found = profile.at(target, np.ones((_CURVE_POINTS, 1, 1)), values[:, None])
     critical = float(null.critical_value(level))
-    return Curve(target.labels[0], centre + offsets, found.statistic, ends, critical)
-
-
-def _spread(profile: Profile, target: Target) -> np.ndarray:
-    return target.gradients @ profile.covariance @ target.gradients.T
+    return Curve(target.labels[0], values, found.statistic, ends, critical)
 
 
 def _heights(profile: Profile, nulls: list[Null], level: float) -> np.ndarray:
@@ -80,18 +102,6 @@ def _heights(profile: Profile, nulls: list[Null], level: float) -> np.ndarray:
     warn(dict.fromkeys(notes))
     heights = np.array([float(null.critical_value(level)) for null in nulls])
     return np.where(heights >= profile.headroom * (1 - 1e-9), np.inf, heights)
-
-
-def _boundary(
-    profile: Profile,
-    target: Target,
-    selection: np.ndarray,
-    offsets: np.ndarray,
-    heights: np.ndarray,
-) -> np.ndarray:
-    distances = profile.rays(target, selection, offsets).crossings(heights)
-    warn(_failures(distances, [target.labels[np.argmax(rows[0])] for rows in selection], "a limit"))
-    return selection @ target.estimates + np.where(offsets == 0, 0, distances[:, None]) * offsets
 
 
 def _failures(values: np.ndarray, labels: list[str], what: str) -> Iterator[str]:

@@ -1,14 +1,17 @@
 """The profile statistic at given values, and the values at which it reaches a given height."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import abc
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jel.estimation.crossing import Crossing, find_crossings
 from jel.estimation.eager import EagerSurface
 from jel.estimation.restrictions import Restriction, restriction
+from jel.estimation.search import MAX_STEPS
 from jel.fitting.bracket import Bracket
+from jel.fitting.profile import Profile
 from jel.fitting.profiler import in_groups, search_from
 from jel.fitting.targets import Target
 from jel.runtime.executors import by_lane, put_lanes, take_lanes
@@ -16,25 +19,22 @@ from jel.runtime.executors import by_lane, put_lanes, take_lanes
 _MAX_ROUNDS = 150
 _PATH_STEPS = 6
 _RESTARTS = 12
+_GLANCE = 15  # steps for a search that is only on the off chance
 _FEW_ROWS = 25  # for each moment; with fewer, a profile often has more than one valley
+_NEAR_STATISTIC = 0.5
 _FAR_STATISTIC = 25  # beyond this, one jump from the estimate may land in the wrong valley
 
 
-@dataclass(frozen=True)
-class Profile:
-    """The fitted problem.
-
-    Profile statistics are measured from `least`, the statistic at the estimate, and never exceed
-    `headroom`.
-    """
+@dataclass(frozen=True, kw_only=True)
+class Optimum(Profile):
+    """An estimate on a surface, from which searches set out."""
 
     surface: EagerSurface
-    theta: np.ndarray
     hint: Any  # of the surface's expansion there
-    covariance: np.ndarray
-    least: float
-    headroom: float
-    rows: float
+
+    @abc.abstractmethod
+    def landmarks(self) -> np.ndarray:
+        """The thetas at the bottom of other valleys, from which a hypothesis may do better."""
 
     @property
     def has_few_rows(self) -> bool:
@@ -44,12 +44,13 @@ class Profile:
     def rays(self, target: Target, selection: np.ndarray, offsets: np.ndarray) -> "Rays":
         """In each lane, the values `selection @ estimates + t * offsets` of the target."""
         gradients = selection @ target.gradients
-        spread = gradients @ self.covariance
-        weights = np.linalg.solve(spread @ gradients.transpose(0, 2, 1), offsets[..., None])
+        # The shortest move, in standard errors, that changes the target by the offset.
+        axes, triangle = np.linalg.qr((gradients @ self.factor).mT)
+        moves = (axes @ np.linalg.solve(triangle.mT, offsets[..., None]))[..., 0]
         matrix = gradients if target.function is None else selection
-        values = selection @ target.estimates
-        origin = restriction(self.surface.frame, target.function, matrix, values)
-        return Rays(self, origin, offsets, (spread * weights).sum(axis=1))
+        frame = self.surface.frame._replace(least_size=target.size)
+        origin = restriction(frame, target.function, matrix, selection @ target.estimates)
+        return Rays(self, origin, offsets, moves @ self.factor.T, target.function is not None)
 
 
 class Found(NamedTuple):
@@ -65,14 +66,27 @@ class Found(NamedTuple):
 class Rays:
     """Lines out from the estimate. `headings` is how theta starts to move along each."""
 
-    profile: Profile
+    profile: Optimum
     origin: Restriction
     offsets: np.ndarray
     headings: np.ndarray
+    is_curved: bool  # whether the target is a function that the user wrote
+
+    def moved(self, change: np.ndarray) -> Self:
+        """The same directions, from values that are this far from the estimate's."""
+        return replace(self, origin=self.origin.shifted(change))
 
     def at_ends(self) -> Found:
         """The profile at t = 1 on each ray."""
         return in_groups(self.profile.surface, len(self.offsets), "tests", self._at_ends)
+
+    def at_ends_from(self, starts: np.ndarray) -> Found:
+        """The same, by one brief search from each start."""
+
+        def of_group(lanes: np.ndarray) -> Found:
+            return self._search(lanes, np.ones(len(lanes)), starts[lanes], 2 * _GLANCE)
+
+        return in_groups(self.profile.surface, len(starts), "tests", of_group)
 
     def crossings(self, heights: np.ndarray) -> np.ndarray:
         """The first t at which the profile reaches its height: inf if never, NaN on failure.
@@ -83,15 +97,19 @@ class Rays:
         def of_group(lanes: np.ndarray) -> np.ndarray:
             distances = self._crossings_directly(lanes, heights[lanes])
             left = np.isnan(distances)
-            distances[left] = self._crossings_by_brackets(lanes[left], heights[lanes[left]])
+            pairs = zip(heights[lanes[left]], self.headings[lanes[left]], strict=True)
+            brackets = [Bracket(height, self.profile.theta, heading) for height, heading in pairs]
+            distances[left] = self.closed(lanes[left], brackets)
             return distances
 
         return in_groups(self.profile.surface, len(heights), "ends", of_group)
 
-    def _search(self, lanes: np.ndarray, t: np.ndarray, starts: np.ndarray) -> Found:
+    def _search(
+        self, lanes: np.ndarray, t: np.ndarray, starts: np.ndarray, patience: int = MAX_STEPS
+    ) -> Found:
         offsets = self.offsets[lanes]
         constraint = self.origin.lanes(lanes).shifted(t[:, None] * offsets)
-        point = search_from(self.profile.surface, starts, constraint)
+        point = search_from(self.profile.surface, starts, constraint, patience=patience)
         slope = (point.slope * offsets).sum(axis=1)
         return Found(point.statistic - self.profile.least, point.status, slope, point.theta)
 
@@ -101,17 +119,33 @@ class Rays:
     def _may_have_valleys(self) -> bool:
         return self.profile.has_few_rows and self._has_nuisance()
 
-    def _scattered(self, lanes: np.ndarray, t: np.ndarray, centres: np.ndarray) -> Found:
+    def _scattered(
+        self, lanes: np.ndarray, t: np.ndarray, centres: np.ndarray, patience: int = MAX_STEPS
+    ) -> Found:
         """The best of the searches from points scattered about each centre."""
         basis = self.profile.surface.frame.basis
         scatter = np.random.default_rng(0).normal(size=(_RESTARTS, len(basis))) @ basis.T
         centres = np.where(np.isfinite(centres), centres, self.profile.theta)
         starts = (centres[:, None] + 2 * scatter[None]).reshape(-1, len(basis))
-        tries = self._search(np.repeat(lanes, _RESTARTS), np.repeat(t, _RESTARTS), starts)
+        tries = self._search(np.repeat(lanes, _RESTARTS), np.repeat(t, _RESTARTS), starts, patience)
         ranks = tries.statistic.reshape(-1, _RESTARTS).argsort(axis=1)  # NaN sorts last
         return take_lanes(tries, _RESTARTS * np.arange(len(lanes)) + ranks[:, 0])
 
     def _at_ends(self, lanes: np.ndarray) -> Found:
+        found, ones = self._in_own_valley(lanes), np.ones(len(lanes))
+        if self._has_nuisance() or self.is_curved:
+            for landmark in self.profile.landmarks():
+                found = _better(
+                    found, self._search(lanes, ones, np.tile(landmark, (len(lanes), 1)))
+                )
+        # A function may take the same value on another branch, as a ratio does across its pole.
+        if self.is_curved and (far := ~(found.statistic < _NEAR_STATISTIC)).any():
+            centres = np.tile(self.profile.theta, (far.sum(), 1))
+            others = self._scattered(lanes[far], ones[far], centres, _GLANCE)
+            put_lanes(found, far, _better(take_lanes(found, far), others))
+        return found
+
+    def _in_own_valley(self, lanes: np.ndarray) -> Found:
         found = self._search(lanes, np.ones(len(lanes)), self.profile.theta + self.headings[lanes])
         is_far = self._may_have_valleys() | ~(found.statistic < _FAR_STATISTIC)
         if not (self._has_nuisance() and is_far.any()):
@@ -158,17 +192,17 @@ class Rays:
         distances[is_sought] = t
         return distances
 
-    def _crossings_by_brackets(self, lanes: np.ndarray, heights: np.ndarray) -> list[float]:
-        """By a whole search at each value tried. All the rays advance together."""
-        pairs = zip(heights, self.headings[lanes], strict=True)
-        brackets = [Bracket(height, self.profile.theta, heading) for height, heading in pairs]
+    def closed(self, lanes: np.ndarray, brackets: list[Bracket]) -> np.ndarray:
+        """Each bracket's answer, by a whole search at each value tried. They advance together."""
+        heights = np.array([bracket.height for bracket in brackets])
         for _ in range(_MAX_ROUNDS):
             places = np.flatnonzero([bracket.answer is None for bracket in brackets])
             if not places.size:
                 break
             rays, goals = lanes[places], heights[places]
             t = np.array([brackets[place].t for place in places])
-            found = self._search(rays, t, np.array([brackets[place].start() for place in places]))
+            starts = np.array([brackets[place].start(self.is_curved) for place in places])
+            found = self._search(rays, t, starts)
             closing = np.abs(found.statistic - goals) < 1e-3 * goals
             if closing.any() and self._may_have_valleys():
                 near = take_lanes(found, closing)
@@ -179,7 +213,7 @@ class Rays:
                 )
             for k, place in enumerate(places):
                 brackets[place].update(found.statistic[k], found.slope[k], found.theta[k])
-        return [np.nan if bracket.answer is None else bracket.answer for bracket in brackets]
+        return np.array([np.nan if each.answer is None else each.answer for each in brackets])
 
 
 def _better(first: Found, second: Found) -> Found:

@@ -12,7 +12,7 @@ from jel.estimation.eager import EagerProblem
 from jel.estimation.equations import CompiledEquations, Equations
 from jel.models.base import Model, ModelEquations
 from jel.results.messages import did_you_mean
-from jel.runtime.batch import require_memory
+from jel.runtime.memory import require_memory
 from jel.runtime.tracing import detached, on_flat_vector
 
 

@@ -5,6 +5,8 @@ the moments, one for each degree of freedom. So every calibration applies to tho
 goes further, and estimates the parameters again in each replicate.
 """
 
+import functools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,13 +15,16 @@ import numpy as np
 from jel.calibration.base import Calibration
 from jel.calibration.null import Null, SimulatedNull
 from jel.data.sample import Sample
+from jel.diagnostics import advice, level
 from jel.diagnostics.guards import require_room
 from jel.estimation.restrictions import Restriction
-from jel.fitting.inversion import Profile
+from jel.fitting.inversion import Optimum
+from jel.fitting.parameters import Parameters
+from jel.fitting.profile import Profile
 from jel.fitting.refits import Refits
 from jel.fitting.targets import Target
 from jel.inference.running import chi_square_null, nulls_for
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, weight_count
 from jel.likelihoods.largest import Largest
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import as_numpy_key
@@ -35,9 +40,43 @@ class Nulls:
     likelihood: Likelihood
     moments: np.ndarray
     sample: Sample  # for what it knows of the rows; the values are not kept
+    whitening: np.ndarray  # (q, rank)
     influence: np.ndarray  # (q, p)
     surplus: np.ndarray  # (q, rank - p): the combinations that theta cannot move
     _latest: list[Any] = field(default_factory=list)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": []}  # it may hold a user's function
+
+    def doubts(self, calibration: Calibration, parameters: Parameters) -> Iterator[str]:
+        """Reasons to doubt this calibration of tests of one parameter."""
+        g, rows = self.moments, round(self.profile.rows)
+        rank, is_weighted = self._rank, self.sample.weights is not None
+        yield from advice.about_the_data(self.likelihood, calibration, g, rows, rank, is_weighted)
+        yield from calibration.doubts_about(self.likelihood, g, None)
+        if self._level_is_open(calibration):
+            influences = parameters.flat(g @ self.influence)
+            yield from level.about_each(self._leverages, influences, parameters.names)
+
+    def doubts_about_a_test(self, calibration: Calibration, target: Target | None) -> Iterator[str]:
+        """The same for one joint test. None is that of over-identification."""
+        if self._level_is_open(calibration):
+            columns = self.surplus if target is None else self.influence @ target.gradients.T
+            yield from level.about_a_test(self._leverages, self.moments @ columns)
+
+    @property
+    def _rank(self) -> int:
+        return self.whitening.shape[1]
+
+    def _level_is_open(self, calibration: Calibration) -> bool:
+        """Whether it is chi-square on independent rows, not so few as to have their own warning."""
+        is_few = advice.are_few(round(self.profile.rows), self._rank)
+        return calibration.in_fits == "chi-square" and not (self.likelihood.time_series or is_few)
+
+    @functools.cached_property
+    def _leverages(self) -> level.Leverages:
+        white = self.moments @ self.whitening
+        return level.Leverages.of(white, self.sample.weights, self.likelihood)
 
     def of_target(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the joint test of the target."""
@@ -55,25 +94,24 @@ class Nulls:
 
     def of_surplus(self, calibration: Calibration, key: Any) -> Null:
         """For the test of the over-identifying moments."""
-        if calibration.in_fits == "refit":
-            return self._refitted(None, calibration, key)[0]
+        if optimum := self._to_refit(calibration):
+            return self._refitted(optimum, None, calibration, key)[0]
         return self._linearised([self.surplus], calibration, key)[0]
 
     def _of_parts(
         self, target: Target, parts: np.ndarray, calibration: Calibration, key: Any
     ) -> list[Null]:
         """For the joint test of each `part @ target`."""
-        if calibration.in_fits == "refit":
-            rays = self.profile.rays(target, parts, np.zeros(parts.shape[:2]))
-            return self._refitted(rays.origin, calibration, key)
+        if optimum := self._to_refit(calibration):
+            rays = optimum.rays(target, parts, np.zeros(parts.shape[:2]))
+            return self._refitted(optimum, rays.origin, calibration, key)
         influences = [self.influence @ (part @ target.gradients).T for part in parts]
         return self._linearised(influences, calibration, key)
 
     def of_largest(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the largest of the statistics that test the target's components one at a time."""
         if calibration.simultaneous == "normal":
-            factor = target.gradients @ np.linalg.cholesky(self.profile.covariance)
-            factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+            factor = target.gradients @ self.profile.factor / self.profile.errors(target)[:, None]
             rng = np.random.default_rng(as_numpy_key(key))
             blocks = np.array_split(np.arange(_NORMAL_DRAWS), 20)
             draws = (rng.normal(size=(len(block), factor.shape[1])) @ factor.T for block in blocks)
@@ -94,10 +132,7 @@ class Nulls:
         df = combinations[0].shape[1]
         if calibration.in_fits == "chi-square":
             return [chi_square_null(df)] * len(combinations)
-        if (
-            not calibration.allows_estimates
-            and df < self.influence.shape[1] + self.surplus.shape[1]
-        ):
+        if not calibration.allows_estimates and df < self._rank:
             raise ValueError(
                 f"{type(calibration).__name__} does not allow for parameters that are estimated. "
                 "Use Bootstrap"
@@ -124,12 +159,19 @@ class Nulls:
         rows = (self.moments @ combinations)[self.sample.owners(len(self.moments))]
         return rows - rows.mean(axis=0)
 
+    def _to_refit(self, calibration: Calibration) -> Optimum | None:
+        """A refit needs a search, and a likelihood that takes a weight for each row."""
+        if calibration.in_fits != "refit" or not isinstance(self.profile, Optimum):
+            return None
+        n, q = self.moments.shape
+        return self.profile if weight_count(self.likelihood, n, q) == n else None
+
     def _refitted(
-        self, hypotheses: Restriction | None, calibration: Calibration, key: Any
+        self, optimum: Optimum, hypotheses: Restriction | None, calibration: Calibration, key: Any
     ) -> list[Null]:
         calibration.check(self.likelihood, *self.moments.shape)
         refits = Refits(
-            self.profile, self.moments, self.influence, self.sample.owners(len(self.moments))
+            optimum, self.moments, self.influence, self.sample.owners(len(self.moments))
         )
         count = calibration.draw_count(self.likelihood, *self.moments.shape)
         return refits.nulls(hypotheses, count, as_numpy_key(key))

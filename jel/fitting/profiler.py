@@ -7,11 +7,11 @@ import numpy as np
 
 from jel.estimation.eager import EagerSurface
 from jel.estimation.restrictions import Restriction, unrestricted
-from jel.estimation.search import Point, advance, begin, finish
+from jel.estimation.search import MAX_STEPS, Point, advance, begin, finish
 from jel.runtime.batch import concatenated, in_chunks
 from jel.runtime.executors import eagerly, take_lanes
 from jel.runtime.progress import progress
-from jel.solver.status import CONVERGED, OUTSIDE_HULL, RUNNING
+from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING
 
 T = TypeVar("T")
 
@@ -42,15 +42,21 @@ def search_from(
     constraint: Restriction | None = None,
     hint: Any = None,
     slack: float = 0.0,
+    patience: int = MAX_STEPS,
 ) -> Point:
     """A search from each start. The statistic is infinite outside the hull, and NaN on failure.
 
-    `hint` is from an expansion in each lane, and `slack` is as in `advance`.
+    `hint` is from an expansion in each lane, and `slack` is as in `advance`. A search that has
+    not ended after `patience` steps fails.
     """
     constraint = constraint or unrestricted(surface.frame, len(starts))
     point = concatenated(
         _search(
-            surface.lanes(lanes), constraint.lanes(lanes), *take_lanes((starts, hint), lanes), slack
+            surface.lanes(lanes),
+            constraint.lanes(lanes),
+            *take_lanes((starts, hint), lanes),
+            slack,
+            patience,
         )
         for lanes in in_chunks(len(starts), lanes_at_once(surface))
     )
@@ -59,13 +65,20 @@ def search_from(
 
 
 def _search(
-    surface: EagerSurface, constraint: Restriction, starts: np.ndarray, hint: Any, slack: float
+    surface: EagerSurface,
+    constraint: Restriction,
+    starts: np.ndarray,
+    hint: Any,
+    slack: float,
+    patience: int,
 ) -> Point:
     """The loop of `search`, except that a lane leaves the arrays as soon as it has ended."""
     state, lanes = begin(surface, constraint, starts, hint), np.arange(len(starts))
     ended = []
     while lanes.size:
         state = advance(surface, constraint, state, slack)
+        is_late = (state.status == RUNNING) & (state.steps > patience)
+        state = state._replace(status=np.where(is_late, np.int8(NOT_CONVERGED), state.status))
         if not (running := state.status == RUNNING).all():
             ended.append(take_lanes((lanes, state), ~running))
             lanes, state = take_lanes((lanes, state), running)

@@ -15,7 +15,7 @@ from jel.calibration.null import Null, SimulatedNull
 from jel.estimation.eager import EagerSurface
 from jel.estimation.restrictions import Restriction, unrestricted
 from jel.estimation.search import Point
-from jel.fitting.inversion import Profile
+from jel.fitting.inversion import Optimum
 from jel.fitting.profiler import in_groups, search_from
 from jel.numerics.arrays import matvec, norm, weighted_mean
 from jel.runtime.batch import concatenated, in_chunks
@@ -41,7 +41,7 @@ class Refits:
         owners: The row that each observation is a copy of.
     """
 
-    profile: Profile
+    profile: Optimum
     moments: np.ndarray
     influence: np.ndarray
     owners: np.ndarray

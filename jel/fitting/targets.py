@@ -11,24 +11,45 @@ from jax.tree_util import Partial
 
 from jel.data.inputs import as_table, as_vector, complete_rows, is_pandas
 from jel.estimation.restrictions import expand
+from jel.fitting.parameters import Parameters
+from jel.numerics.arrays import norm
+from jel.numerics.products import accurate_product
 from jel.results.messages import did_you_mean
+from jel.runtime.executors import eagerly
 from jel.runtime.tracing import detached, on_flat_vector
+
+_ALIKE = 1e-4  # equations that differ by less, in standard errors, are rewritten for a joint test
 
 
 @dataclass(frozen=True)
 class Target:
-    """k smooth functions of the parameters, with their values and gradients at the estimate."""
+    """k smooth functions of theta, with their values and gradients at the estimate.
 
-    function: Partial | None  # None if they are linear, and so are `gradients @ theta`
+    Attributes:
+        function: None if they are linear, and so are `gradients @ theta`.
+        written: The gradients in the user's own parameters, if they are linear.
+        size: For a function, as `Frame.least_size`.
+    """
+
+    function: Partial | None
     labels: list[str]
     estimates: np.ndarray
     gradients: np.ndarray
+    written: np.ndarray | None = None
+    size: float | None = None
+
+    def at(self, thetas: np.ndarray) -> np.ndarray:
+        """Their values at each row."""
+        if self.function is None or not len(thetas):
+            return thetas @ self.gradients.T
+        with eagerly():
+            return expand(self.function, np.eye(thetas.shape[1]), thetas)[0]
 
 
-def read_target(of: Any, names: Sequence[str], theta: np.ndarray, unravel: Any) -> Target:
+def read_target(of: Any, parameters: Parameters, theta: np.ndarray, factor: np.ndarray) -> Target:
     """From None (every parameter), names or positions, a vector or matrix, or a function."""
     if callable(of):
-        function = detached(on_flat_vector(of, unravel, theta))
+        function = detached(on_flat_vector(of, parameters.structured, theta))
         values, gradients, _ = expand(function, np.eye(len(theta)), theta)
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise ValueError(
@@ -36,10 +57,13 @@ def read_target(of: Any, names: Sequence[str], theta: np.ndarray, unravel: Any) 
             )
         name = getattr(of, "__name__", "f").replace("<lambda>", "f")
         labels = [name] if len(values) == 1 else [f"{name}[{j}]" for j in range(len(values))]
-        target = Target(function, labels, values, gradients)
+        size = parameters.size_in_basis(theta, norm(factor))
+        target = Target(function, labels, values, gradients, size=size)
     else:
-        matrix = _matrix(of, names)
-        target = Target(None, [_written(row, names) for row in matrix], matrix @ theta, matrix)
+        matrix = _matrix(of, parameters.names)
+        labels = [_written(row, parameters.names) for row in matrix]
+        gradients = parameters.combinations(matrix)
+        target = Target(None, labels, gradients @ theta, gradients, matrix)
     for label, gradient in zip(target.labels, target.gradients, strict=True):
         if not gradient.any():
             raise ValueError(f"{label} does not change with the parameters at the estimate")
@@ -47,9 +71,10 @@ def read_target(of: Any, names: Sequence[str], theta: np.ndarray, unravel: Any) 
 
 
 def read_hypothesis(
-    of: Any, value: Any, names: Sequence[str], theta: np.ndarray, unravel: Any
+    of: Any, value: Any, parameters: Parameters, theta: np.ndarray, factor: np.ndarray
 ) -> tuple[Target, np.ndarray]:
     """A target and the values that it is said to have. A mapping gives both."""
+    names = parameters.names
     if isinstance(of, numbers.Real) and value is None:
         raise ValueError(
             f"{of!r} alone could be a position or a value. Write value={of!r}, or give both, as in "
@@ -60,38 +85,57 @@ def read_hypothesis(
             raise ValueError("the hypothesis already gives its values, so leave value out")
         pairs = list(of.items())
         of, value = [names[_place(key, names)] for key, _ in pairs], [item for _, item in pairs]
-    target = read_target(of, names, theta, unravel)
+    target = read_target(of, parameters, theta, factor)
     return target, as_vector(
         0.0 if value is None else value, "value", target.labels, len(target.labels)
     )
 
 
 def independent_part(
-    target: Target, value: np.ndarray, basis: np.ndarray
+    target: Target, value: np.ndarray, factor: np.ndarray, errors: np.ndarray
 ) -> tuple[Target, np.ndarray]:
-    """The hypothesis without equations that follow from earlier ones."""
-    rows = target.gradients @ basis
-    lengths = np.linalg.norm(rows, axis=1)
-    rows, gaps, kept = rows / lengths[:, None], (value - target.estimates) / lengths, [0]
+    """The hypothesis without equations that follow from earlier ones.
+
+    `factor` is that of theta's covariance, and `errors` are those of the user's parameters. The
+    coefficients of a year's powers look alike by the first, and predictions from them by the
+    second. Equations that really are dependent look so by both.
+    """
+    rows, lengths = _unit_rows(target.gradients @ factor)
+    views = [rows] if target.written is None else [rows, _unit_rows(target.written * errors)[0]]
+    gaps, kept = (value - target.estimates) / lengths, [0]
     for j in range(1, len(rows)):
-        shares = np.linalg.lstsq(rows[kept].T, rows[j])[0]
-        if np.linalg.norm(rows[j] - shares @ rows[kept]) > 1e-8:
+        shares = [np.linalg.lstsq(view[kept].T, view[j])[0] for view in views]
+        if any(norm(v[j] - s @ v[kept]) > 1e-8 for v, s in zip(views, shares, strict=True)):
             kept.append(j)
         elif target.function is not None:
             raise ValueError(
                 f"{target.labels[j]} depends on the function's earlier values; drop it"
             )
-        elif abs(gaps[j] - shares @ gaps[kept]) > 1e-6 * (1 + np.abs(gaps).max()):
+        elif abs(gaps[j] - shares[0] @ gaps[kept]) > 1e-6 * (1 + np.abs(gaps).max()):
             raise ValueError(f"the value for {target.labels[j]} contradicts the earlier equations")
-    return part(target, kept), value[kept]
-
-
-def part(target: Target, rows: list[int]) -> Target:
-    """Some rows of a linear target, or all the rows of any."""
-    labels = [target.labels[j] for j in rows]
+    labels = [target.labels[j] for j in kept]
+    estimates, gradients = target.estimates[kept], target.gradients[kept]
     return replace(
-        target, labels=labels, estimates=target.estimates[rows], gradients=target.gradients[rows]
-    )
+        target, labels=labels, estimates=estimates, gradients=gradients, written=None
+    ), value[kept]
+
+
+def well_posed(
+    target: Target, value: np.ndarray, theta: np.ndarray, factor: np.ndarray
+) -> tuple[Target, np.ndarray]:
+    """The same joint hypothesis, by orthogonal equations if these are nearly alike."""
+    rows, lengths = _unit_rows(target.gradients @ factor)
+    triangle = np.linalg.qr(rows.T, mode="r")
+    if target.function is not None or np.linalg.svd(triangle, compute_uv=False)[-1] > _ALIKE:
+        return target, value
+    mixing = np.linalg.inv(triangle).T / lengths
+    mixed = accurate_product(mixing, np.column_stack([target.gradients, value]))
+    return replace(target, estimates=mixed[:, :-1] @ theta, gradients=mixed[:, :-1]), mixed[:, -1]
+
+
+def _unit_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lengths = np.hypot.reduce(matrix, axis=1, initial=0)
+    return matrix / lengths[:, None], lengths
 
 
 def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
@@ -124,7 +168,7 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
 
 def _places(key: Any, names: Sequence[str]) -> list[int]:
     """One parameter, or all those of a factor or an array: "arm" for "arm[T.low]" and the rest."""
-    pattern = re.compile(rf"(C\()?{re.escape(str(key))}(?(1)(,.*)?\))\[[^]]*\]")
+    pattern = re.compile(rf"(C\()?`?{re.escape(str(key))}`?(?(1)(,.*)?\))\[[^]]*\]")
     group = [place for place, name in enumerate(names) if pattern.fullmatch(name)]
     return group if group and key not in names else [_place(key, names)]
 

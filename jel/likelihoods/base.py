@@ -94,7 +94,8 @@ class Likelihood(Settings, abc.ABC):
 
     def ratio_by_weights(self, g: Values) -> Variants:
         """The ratio as a function of weights, on rows centred so that the hypothesis is true."""
-        return Variants(Partial(evaluate, self, centre(g)), len(g), self.traits(*g.shape).entries)
+        ratio, entries = Partial(evaluate, self, centre(g)), self.traits(*g.shape).entries
+        return Variants(ratio, weight_count(self, *g.shape), entries)
 
     def ratio_by_signs(self, g: Values) -> Variants:
         """The ratio as a function of a sign for each row."""
@@ -102,8 +103,19 @@ class Likelihood(Settings, abc.ABC):
 
 
 @jax.jit
-def _own_ratio(likelihood: Likelihood, g: Array) -> Ratio:
-    return likelihood.ratio(g, None)
+def _own_ratio(likelihood: Likelihood, g: Array, weights: Array | None = None) -> Ratio:
+    return likelihood.ratio(g, weights)
+
+
+def weight_count(likelihood: Likelihood, n: int, q: int) -> int:
+    """How many weights it takes: one for each row that it solves on, unless it accepts n."""
+    if (rows := likelihood.traits(n, q).rows) != n:
+        shapes = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in ((n, q), (n,)))
+        try:
+            _own_ratio.eval_shape(likelihood, *shapes)
+        except (TypeError, ValueError):
+            return rows
+    return n
 
 
 def for_a_null(likelihood: Likelihood, g: Values) -> Values:

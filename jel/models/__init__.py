@@ -1,8 +1,9 @@
 """Ready-made moment functions. Pass one to `jel.fit` with its data, and it brings its own start."""
 
-from jel.models.descriptive import Correlation, Kurtosis, Mean, Quantile, Skewness, Variance
+from jel.models.descriptive import Correlation, Kurtosis, Mean, Skewness, Variance
 from jel.models.groups import ANOVA, TwoSample
 from jel.models.instruments import InstrumentalVariables
+from jel.models.quantile import Quantile
 
 __all__ = [
     "ANOVA",

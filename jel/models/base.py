@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -13,10 +13,21 @@ from jax.tree_util import Partial
 
 from jel.data.model_data import Layout
 from jel.data.sample import Sample
-from jel.estimation.equations import Differentiate, Equations
-from jel.numerics.arrays import column_units
+from jel.estimation.equations import Derivatives, Differentiate, Equations
 from jel.runtime.executors import Values, namespace, to_numpy
 from jel.runtime.settings import Settings, drop_stale_shortcuts
+
+
+class Basis(NamedTuple):
+    """Other parameters and moments for the same model, in which rounding does less harm.
+
+    With `data` rewritten, the moments at phi are those of the original data at
+    `parameters @ phi`, times `moments`. Both matrices are upper triangular.
+    """
+
+    parameters: np.ndarray
+    moments: np.ndarray
+    rewrite: Callable[[Any], Any]
 
 
 class Setup(NamedTuple):
@@ -31,6 +42,10 @@ class Setup(NamedTuple):
         coefficients: Whether zero is a value worth testing for every parameter.
         warnings: Doubts about the data.
         subtitle: For the summary's first line.
+        facts: Labelled lines for the summary.
+        basis: The one to work in, if the data's own is badly conditioned.
+        tied_quantile: Its probability, if the parameter is a quantile of one column with ties.
+            Such a fit has no derivatives, and counts rows.
     """
 
     moments: Any
@@ -41,28 +56,34 @@ class Setup(NamedTuple):
     coefficients: bool = False
     warnings: tuple[str, ...] = ()
     subtitle: str = ""
+    facts: tuple[tuple[str, str], ...] = ()
+    basis: Basis | None = None
+    tied_quantile: float | None = None
 
 
 class Model(Settings, abc.ABC):
     """A moment function `model(params, data)` that can find its own start.
 
     To write one, subclass this as a frozen dataclass and define `moments` and `setup`. A class
-    that replaces inherited moments loses `has_closed_form` unless it states it again.
+    that replaces inherited moments loses the last two attributes unless it states them again.
 
     Attributes:
         layout: The data that `fit` reads: "table" for one array, "samples" for several of any
             lengths as `(values, groups)`, or the names of a tuple of arrays with the same rows.
         has_closed_form: Whether `moments` also takes NumPy arrays, with any leading axis of the
             parameters as a batch, and `derivatives_along` is defined. A fit then compiles nothing.
+        is_regular: Whether the moments have one root for any weights on the rows, which moves
+            smoothly with them. A fit then looks for no other optimum and no weak identification.
     """
 
     layout: ClassVar[Layout] = "table"
     has_closed_form: ClassVar[bool] = False
+    is_regular: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for method in ("moments", "__call__"):
-            drop_stale_shortcuts(cls, Model, method, ["has_closed_form"])
+            drop_stale_shortcuts(cls, Model, method, ["has_closed_form", "is_regular"])
 
     def __call__(self, params: Array, data: Any) -> Array:
         """The (n, q) moments."""
@@ -88,11 +109,14 @@ class ModelEquations(Equations):
         self.model = to_numpy(model)
         self.data = jax.tree.map(lambda array: np.array(array, order="F"), data)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self.data)  # and no array that is on a device
+
     def rows(self, theta: np.ndarray) -> np.ndarray:
         return self.model.moments(theta, self.data)
 
     def derivatives_along(self, basis: np.ndarray) -> Differentiate:
-        return self.model.derivatives_along(basis, self.data)
+        return _PicklableDerivatives(self, basis)
 
     def traced(self) -> Partial:
         return self._on_device
@@ -102,6 +126,20 @@ class ModelEquations(Equations):
         return Partial(_called, self.model, jax.device_put(self.data))
 
 
+class _PicklableDerivatives:
+    """A model's derivatives may be a closure, so a pickle holds what they are made from."""
+
+    def __init__(self, equations: ModelEquations, basis: np.ndarray) -> None:
+        self._source = equations, basis
+        self._differentiate = equations.model.derivatives_along(basis, equations.data)
+
+    def __call__(self, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
+        return self._differentiate(theta, lam, weights)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._source
+
+
 def _called(model: Model, data: Any, params: Array) -> Array:
     return model(params, data)
 
@@ -109,26 +147,3 @@ def _called(model: Model, data: Any, params: Array) -> Array:
 def as_columns(*columns: Values) -> Values:
     """The columns side by side, each stored in one piece."""
     return namespace(*columns).stack(columns, axis=-2).mT
-
-
-def require_independent(matrix: np.ndarray, names: Sequence[str], kind: str) -> None:
-    """Refuse a matrix with a column that is a combination of earlier ones, and name both."""
-    n, p = matrix.shape
-    if p > n:
-        raise ValueError(
-            f"there are more columns in {kind} ({p}) than rows ({n}). To test given values, "
-            "use coefficient_test"
-        )
-    scaled = matrix / column_units(matrix)
-    left = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
-    for column in np.flatnonzero(left <= 1e-10 * np.linalg.norm(scaled, axis=0))[:1].tolist():
-        shares = np.linalg.lstsq(scaled[:, :column], scaled[:, column])[0]
-        others = ", ".join(repr(names[j]) for j, share in enumerate(shares) if abs(share) > 1e-8)
-        cause = f"is a linear combination of {others}" if others else "is zero in every row"
-        raise ValueError(f"{kind} is rank-deficient: {names[column]!r} {cause}; drop it")
-
-
-def least_squares(design: np.ndarray, response: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weighted least squares, unaffected by the units of the columns."""
-    root, units = np.sqrt(weights), np.abs(design).max(axis=0)
-    return np.linalg.lstsq(design / units * root[:, None], response * root, rcond=0)[0] / units

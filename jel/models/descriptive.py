@@ -1,6 +1,6 @@
 """Summaries of one sample. Variances have the divisor n."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -8,15 +8,15 @@ import numpy as np
 from jel.data.sample import Sample
 from jel.estimation.equations import Derivatives, Differentiate
 from jel.models.base import Model, Setup, as_columns
-from jel.models.index import IndexModel
 from jel.models.standardized import StandardizedMoments
 from jel.numerics.arrays import vecdot
-from jel.runtime.executors import Values, namespace, special_functions
+from jel.runtime.executors import Values
 
 
-def _columns(
+def require_columns(
     model: Model, x: np.ndarray, names: list[str], count: int | None = None, values: int = 2
 ) -> None:
+    """Refuse other than `count` columns, or one with fewer different values than this."""
     if count is not None and x.shape[1] != count:
         wanted = "one column" if count == 1 else f"{count} columns"
         raise ValueError(f"{type(model).__name__} takes {wanted}; the data have {x.shape[1]}")
@@ -42,6 +42,7 @@ class Mean(Model):
     """The mean of each column. The parameters have the columns' names."""
 
     has_closed_form = True
+    is_regular = True
 
     def moments(self, params: Values, data: Values) -> Values:
         return (data.reshape(len(data), -1).T - params[..., None]).mT
@@ -55,7 +56,7 @@ class Mean(Model):
 
     def setup(self, sample: Sample) -> Setup:
         data, names, weights = sample.values, sample.names, sample.counts
-        _columns(self, data, names)
+        require_columns(self, data, names)
         return Setup(self, np.average(data, axis=0, weights=weights), names)
 
 
@@ -64,6 +65,7 @@ class Variance(Model):
     """The parameters "mean" and "variance" of one column."""
 
     has_closed_form = True
+    is_regular = True
 
     def moments(self, params: Values, data: Values) -> Values:
         deviations = data.reshape(-1) - params[..., :1]
@@ -87,7 +89,7 @@ class Variance(Model):
 
     def setup(self, sample: Sample) -> Setup:
         data, names, weights = sample.values, sample.names, sample.counts
-        _columns(self, data, names, 1, values=3)
+        require_columns(self, data, names, 1, values=3)
         return Setup(self, np.concatenate(_centred(data, weights)[:2]), ["mean", "variance"])
 
 
@@ -102,7 +104,7 @@ class _Shape(StandardizedMoments):
 
     def setup(self, sample: Sample) -> Setup:
         data, names, weights = sample.values, sample.names, sample.counts
-        _columns(self, data, names, 1, values=4)
+        require_columns(self, data, names, 1, values=4)
         mean, variance, z = _centred(data, weights)
         shape = np.average(z**self._power, axis=0, weights=weights) - self._normal
         names = ["mean", "variance", type(self).__name__.lower()]
@@ -132,7 +134,7 @@ class Correlation(StandardizedMoments):
 
     def setup(self, sample: Sample) -> Setup:
         data, names, weights = sample.values, sample.names, sample.counts
-        _columns(self, data, names, 2, values=3)
+        require_columns(self, data, names, 2, values=3)
         mean, variance, z = _centred(data, weights)
         correlation = np.average(z[:, 0] * z[:, 1], weights=weights)
         if abs(correlation) > 1 - 1e-12:
@@ -140,57 +142,3 @@ class Correlation(StandardizedMoments):
         names = [f"{kind}({name})" for kind in ("mean", "variance") for name in names]
         init = np.array([*mean, *variance, correlation])
         return Setup(self, init, [*names, "correlation"], np.eye(5)[4:])
-
-
-@dataclass(frozen=True)
-class Quantile(IndexModel):
-    """The "quantile" of one continuous column, by the smoothed EL of Chen and Hall (1993).
-
-    The moment is `logistic((quantile - x) / bandwidth) - probability`.
-
-    Args:
-        probability: Strictly between 0 and 1.
-        bandwidth: In the units of the data. With None, `fit` takes half the quantile's standard
-            error, so that the bias from smoothing is of order 1/n.
-    """
-
-    probability: float = 0.5
-    bandwidth: float | None = None
-    continuous = ("probability", "bandwidth")
-
-    def __post_init__(self) -> None:
-        self.check_number("probability")
-        self.check_number("bandwidth", choices=(None,))
-        if isinstance(self.probability, float) and self.probability >= 1:
-            raise ValueError(f"Quantile: probability must be below 1; got {self.probability}")
-
-    def _design(self, data: Values, params: Values) -> tuple[Values, Values]:
-        ones = namespace(params).ones((data.size, 1), params.dtype)
-        return ones, ones
-
-    def _residuals(self, index: Values, data: Values, order: int) -> Values:
-        if self.bandwidth is None:
-            raise ValueError("outside jel.fit, Quantile needs a bandwidth")
-        below = special_functions(index).expit((index - data.reshape(-1)) / self.bandwidth)
-        if order == 0:
-            return below - self.probability
-        density = below * (1 - below) / self.bandwidth
-        return density if order == 1 else density * (1 - 2 * below) / self.bandwidth
-
-    def setup(self, sample: Sample) -> Setup:
-        data, names, weights = sample.values, sample.names, sample.counts
-        _columns(self, data, names, 1)
-        n, p = weights.sum(), self.probability
-        if n * min(p, 1 - p) < 4:
-            raise ValueError(
-                f"{n:g} rows cannot bound the {p:g} quantile: under 4 are expected beyond it"
-            )
-        around = np.clip(p + 2 * np.sqrt(p * (1 - p) / n) * np.arange(-1, 2), 0, 1)
-        low, start, high = np.quantile(data[:, 0], around, weights=weights, method="inverted_cdf")
-        if self.bandwidth is None and low == high:
-            raise ValueError(
-                f"{names[0]!r} has so many ties at {start:g} that it is not continuous there. "
-                "Give Quantile a bandwidth, or test the share of rows below a value with mean_test"
-            )
-        model = replace(self, bandwidth=self.bandwidth or (high - low) / 8)
-        return Setup(model, np.array([start]), ["quantile"])

@@ -1,15 +1,18 @@
 """Generalised linear models, through their quasi-likelihood scores."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jel.data.sample import Sample
-from jel.models.base import Setup, least_squares, require_independent
+from jel.models.base import Basis, Setup
+from jel.models.design import least_squares, well_conditioned
 from jel.models.glm_checks import require_overlap, require_residuals
 from jel.models.index import IndexModel
 from jel.models.links import LINKS, Curve
+from jel.numerics.products import accurate_product
 from jel.runtime.executors import Values, namespace
 
 # The first link of a family is its default.
@@ -18,6 +21,7 @@ FAMILIES = {
     "binomial": ("logit", "probit", "cloglog", "log"),
     "poisson": ("log", "identity", "sqrt"),
     "quasipoisson": ("log", "identity", "sqrt"),
+    "gamma": ("inverse", "log", "identity"),
 }
 _MAX_STEPS = 200
 
@@ -29,11 +33,15 @@ class _Scoring(NamedTuple):
     scores: np.ndarray
     information: np.ndarray
     means: np.ndarray
+    variances: np.ndarray
 
 
 @dataclass(frozen=True)
 class GLM(IndexModel):
-    """The data are `(y, X, offset)`, and the moments are the rows' scores."""
+    """The data are `(y, X, offset)`, and the moments are the rows' scores.
+
+    A fourth array, if there is one, is the number of trials of which each y is the share.
+    """
 
     family: str
     link: str
@@ -46,14 +54,17 @@ class GLM(IndexModel):
         return data[1], data[1]
 
     def _residuals(self, index: Values, data: tuple[Values, ...], order: int) -> Values:
-        y, _, offset = data
-        return self._log_likelihood(index + offset, y, order + 1)
+        y, _, offset, *trials = data
+        derivative = self._log_likelihood(index + offset, y, order + 1)
+        return trials[0] * derivative if trials else derivative
 
     def _log_likelihood(self, eta: Values, y: Values, order: int) -> Values:
         """Each row's log likelihood, or one of three derivatives in the linear predictor."""
         xp, link = namespace(eta, y), LINKS[self.link]
         if self.family == "gaussian":
             return _normal_log_likelihood(link.mean, eta, y, order)
+        if self.family == "gamma":
+            return _gamma_log_likelihood(link.log_mean, eta, y, order)
         # A term with no weight is left out, so it cannot turn the rest into NaN.
         successes = y * link.log_mean(xp.where(y > 0, eta, 1), order)
         if self.family == "binomial":
@@ -68,44 +79,58 @@ class GLM(IndexModel):
             slope = np.where(mean > 0, slope, 0)
         else:
             mean, slope = link.mean(eta, 0), link.mean(eta, 1)
-            variance = np.ones_like(mean) if self.family == "gaussian" else mean
-        information = slope**2 / np.maximum(np.abs(variance), 1e-12)
+            variance = mean ** {"gaussian": 0, "gamma": 2}.get(self.family, 1)
+        if self.family == "gamma":  # its response has units, which a floor would depend on
+            information = link.log_mean(eta, 1) ** 2 * np.ones_like(eta)
+        else:
+            information = slope**2 / np.maximum(np.abs(variance), 1e-12)
         value, score = (self._log_likelihood(eta, y, order) for order in (0, 1))
-        return _Scoring(value, score, np.maximum(information, 1e-300), mean)
+        return _Scoring(value, score, np.maximum(information, 1e-300), mean, variance)
 
     @np.errstate(all="ignore")
     def setup(self, sample: Sample) -> Setup:
-        data, names, weights = sample.values, sample.names, sample.counts
-        y, x, offset = data
+        (y, x, offset, *trials), names, weights = sample.values, sample.names, sample.counts
+        if trials:
+            is_tried = trials[0] > 0
+            y, x, offset, weights = (a[is_tried] for a in (y, x, offset, weights * trials[0]))
         self._check_response(y)
-        require_independent(x, names, "the design")
-        level = float(LINKS[self.link].forward(np.average(y, weights=weights)))
+        design = well_conditioned(x, names, "the design")
+        x, level = design.columns, float(LINKS[self.link].forward(np.average(y, weights=weights)))
         if not np.isfinite(level):
             raise ValueError(
                 f"the {self.link} link cannot reach the response's mean; use another link"
             )
         params = self._maximise(least_squares(x, level - offset, weights), y, x, offset, weights)
         eta = x @ params + offset
-        _, scores, _, mean = self._scoring(eta, y)
-        if self.family != "gaussian" and self.link not in ("identity", "sqrt") and (y == 0).any():
+        _, scores, _, mean, variance = self._scoring(eta, y)
+        if self.family != "gaussian" and self.link not in ("identity", "sqrt"):
             has_ceiling = self.family == "binomial" and self.link != "log"
             sides = np.where(y == 0, -1.0, 1.0 * ((y == 1) & has_ceiling))
-            require_overlap(x, sides, weights * scores, names)
+            require_overlap(design, sides, weights * scores, names)
         self._require_range(eta, level, scores, mean)
         require_residuals(x, y, mean)
         dispersion = None
-        if self.family == "quasipoisson":
-            dispersion = float(weights @ ((y - mean) ** 2 / mean) / (weights.sum() - len(names)))
+        if self.family in ("quasipoisson", "gamma"):
+            pearson = weights @ ((y - mean) ** 2 / variance)
+            dispersion = float(pearson / (weights.sum() - len(names)))
         slopes = np.eye(len(names))[[name != "Intercept" for name in names]]
+        basis = Basis(design.basis, design.basis, functools.partial(_rewritten, design.basis))
         return Setup(
-            self, params, names, slopes if len(slopes) else None, dispersion, coefficients=True
+            self,
+            design.basis @ params,
+            names,
+            slopes if len(slopes) else None,
+            dispersion,
+            coefficients=True,
+            basis=basis if design.is_changed else None,
         )
 
     def _check_response(self, y: np.ndarray) -> None:
         rules = {
-            "binomial": [((y < 0) | (y > 1), "between 0 and 1")],
+            "binomial": [((y < 0) | (y > 1), "between 0 and 1, or cbind(successes, failures)")],
             "poisson": [(y < 0, "at least 0"), (y % 1 != 0, "a count (or use 'quasipoisson')")],
             "quasipoisson": [(y < 0, "at least 0")],
+            "gamma": [(y <= 0, "positive")],
         }
         for bad, wanted in rules.get(self.family, []):
             if bad.any():
@@ -129,7 +154,7 @@ class GLM(IndexModel):
             return weights @ self._log_likelihood(x @ params + offset, y, 0)
 
         for _ in range(_MAX_STEPS):
-            values, scores, information, _ = self._scoring(x @ params + offset, y)
+            values, scores, information, *_ = self._scoring(x @ params + offset, y)
             if not np.isfinite(scores).all():
                 break
             step = least_squares(x, scores / information, weights * information)
@@ -154,8 +179,27 @@ class GLM(IndexModel):
         if not np.isfinite(scores).all() or (counts and not eta.min() > 1e-8 * level):
             raise ValueError(
                 f"with the {self.link} link the fitted mean leaves its range in some row. "
-                f"Use the {FAMILIES[self.family][0]} link"
+                f"Use the {'log' if self.family == 'gamma' else FAMILIES[self.family][0]} link"
             )
+
+
+def _rewritten(basis: np.ndarray, data: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    y, x, *rest = data
+    return y, accurate_product(x, basis), *rest
+
+
+def _gamma_log_likelihood(log_mean: Curve, eta: Values, y: Values, order: int) -> Values:
+    """`-y / mean - log(mean)`, or a derivative of it."""
+    value = log_mean(eta, 0)
+    ratio = y * namespace(eta, y).exp(-value)
+    if order == 0:
+        return -ratio - value
+    slope = log_mean(eta, 1)
+    if order == 1:
+        return (ratio - 1) * slope
+    if order == 2:
+        return (ratio - 1) * log_mean(eta, 2) - ratio * slope**2
+    return (ratio - 1) * log_mean(eta, 3) + ratio * slope * (slope**2 - 3 * log_mean(eta, 2))
 
 
 def _normal_log_likelihood(mean: Curve, eta: Values, y: Values, order: int) -> Values:

@@ -2,28 +2,34 @@
 
 import numpy as np
 
-from jel.models.base import least_squares
+from jel.models.design import Design, has_full_rank, least_squares
 
 
-def require_overlap(x: np.ndarray, sides: np.ndarray, scores: np.ndarray, names: list[str]) -> None:
+def require_overlap(
+    design: Design, sides: np.ndarray, scores: np.ndarray, names: list[str]
+) -> None:
     """Refuse data for which some direction raises the likelihood for ever (a linear program).
 
     `sides` is -1 or 1 for a row at an end of the response's range, which may be pushed further
     that way, and 0 for the rest, which must stay where they are. `scores` are at the best fit.
     """
-    scaled = x / np.abs(x).max(axis=0)
-    if _scores_balance(scaled, sides, scores):
+    units = np.abs(design.columns).max(axis=0)
+    scaled = design.columns / units
+    if not sides.any() or _scores_balance(scaled, sides, scores):
         return
     from scipy.optimize import linprog
 
     free, held = (scaled * sides[:, None])[sides != 0], scaled[sides == 0]
-    if len(held) and np.linalg.matrix_rank(held) == x.shape[1]:
+    if has_full_rank(held):
         return
     found = linprog(
         -free.sum(axis=0), -free, np.zeros(len(free)), held, np.zeros(len(held)), (-1, 1)
     )
     if found.status == 0 and (free @ found.x).max() > 1e-6 * (1 + 1e6 * -(free @ found.x).min()):
-        involved = ", ".join(repr(names[j]) for j in np.flatnonzero(np.abs(found.x) > 1e-6))
+        # A column of the user's takes part unless its terms in this direction cancel.
+        direction = np.where(np.abs(found.x) > 1e-6, found.x, 0) / units
+        takes_part = np.abs(design.basis @ direction) > 1e-6 * np.abs(design.basis) @ abs(direction)
+        involved = ", ".join(repr(names[j]) for j in np.flatnonzero(takes_part))
         raise ValueError(
             f"the data are separated: a combination of {involved} predicts the response perfectly "
             "in some rows, so the estimate is infinite. Drop or merge those terms"
@@ -51,7 +57,7 @@ def require_residuals(x: np.ndarray, y: np.ndarray, mean: np.ndarray) -> None:
     scaled = x[inexact] / np.abs(x).max(axis=0)
     if not inexact.any():
         raise ValueError("the model fits every row exactly, so there is no variation to measure")
-    if np.linalg.matrix_rank(scaled) < x.shape[1]:
+    if not has_full_rank(scaled):
         raise ValueError(
             f"of the rows used, row {np.argmin(inexact)} is fitted exactly by a coefficient that "
             "no other row varies about, as with a factor level seen once. Drop or merge it"

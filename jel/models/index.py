@@ -19,6 +19,7 @@ class IndexModel(Model):
     """A subclass gives z and x, and the residual as a function of the index `x_i' params`."""
 
     has_closed_form = True
+    is_regular = True
 
     @abc.abstractmethod
     def _design(self, data: Any, params: Values) -> tuple[Values, Values]:

@@ -1,12 +1,15 @@
 """Linear regression with instruments."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from jel.data.sample import Sample
-from jel.models.base import Setup, least_squares, require_independent
+from jel.models.base import Basis, Setup
+from jel.models.design import least_squares, well_conditioned
 from jel.models.index import IndexModel, difference
+from jel.numerics.products import accurate_product
 from jel.runtime.executors import Values
 
 
@@ -18,6 +21,7 @@ class InstrumentalVariables(IndexModel):
     """
 
     layout = ("y", "X", "Z")
+    is_regular = False  # an instrument may be weak
 
     def _design(self, data: tuple[Values, ...], params: Values) -> tuple[Values, Values]:
         _, x, z = data
@@ -38,8 +42,21 @@ class InstrumentalVariables(IndexModel):
                 f"{z.shape[1]} instruments cannot identify {x.shape[1]} coefficients. "
                 "Z must also hold the exogenous columns of X"
             )
-        require_independent(x, names[1], "X")
-        require_independent(z, names[2], "Z")
+        regressors = well_conditioned(x, names[1], "X")
+        instruments = well_conditioned(z, names[2], "Z")
+        x, z = regressors.columns, instruments.columns
         explained = np.column_stack([z @ least_squares(z, column, weights) for column in x.T])
-        require_independent(explained, names[1], "the part of X that Z explains")
-        return Setup(self, least_squares(explained, y[:, 0], weights), names[1], coefficients=True)
+        well_conditioned(explained, names[1], "the part of X that Z explains")
+        init = regressors.basis @ least_squares(explained, y[:, 0], weights)
+        basis = None
+        if regressors.is_changed or instruments.is_changed:
+            bases = regressors.basis, instruments.basis
+            basis = Basis(*bases, functools.partial(_rewritten, *bases))
+        return Setup(self, init, names[1], coefficients=True, basis=basis)
+
+
+def _rewritten(
+    of_x: np.ndarray, of_z: np.ndarray, data: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, ...]:
+    y, x, z = data
+    return y, accurate_product(x, of_x), accurate_product(z, of_z)

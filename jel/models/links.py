@@ -97,7 +97,7 @@ def _mirrored(curve: Curve) -> Curve:
 
 LINKS = {
     "identity": Link(lambda mean: mean, _power(1), _log_power(1)),
-    "inverse": Link(np.reciprocal, _power(-1)),
+    "inverse": Link(np.reciprocal, _power(-1), _log_power(-1)),
     "sqrt": Link(np.sqrt, _power(2), _log_power(2)),
     "log": Link(np.log, _exp, _power(1), _log_one_less_exp),
     "logit": Link(

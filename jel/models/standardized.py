@@ -23,6 +23,7 @@ class StandardizedMoments(Model):
     """
 
     has_closed_form = True
+    is_regular = True
 
     @abc.abstractmethod
     def _terms(self) -> tuple[tuple[Powers, int], ...]:

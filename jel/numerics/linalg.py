@@ -126,6 +126,12 @@ def orthogonalize(columns: Values, tolerance: float = 0.0) -> tuple[Values, Valu
     return work[..., :n], work[..., n:], norms
 
 
+def triangle_of(matrix: np.ndarray) -> np.ndarray:
+    """The R of its QR factorisation, in NumPy, with no negative entry on the diagonal."""
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+    return triangle * np.where(triangle.diagonal() < 0, -1, 1)[:, None]
+
+
 def solve_symmetric(matrix: Array, rhs: Array) -> Array:
     """Solve one symmetric system that need not be definite in JAX, differentiably to any order."""
     return lax.custom_linear_solve(

@@ -1,4 +1,4 @@
-"""Weighted sums of the outer products of rows, in NumPy.
+"""Products of matrices in NumPy: weighted sums of rows' outer products, and a more exact `@`.
 
 Long matrices go a block of rows at a time, so that their weighted copies stay in the cache.
 """
@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jel.numerics.arrays import by_rows
+from jel.numerics.arrays import by_rows, column_units, power_of_two
 
 _BLOCK_ENTRIES = 2**16
 _LEAST_BLOCK = 512  # rows; fewer would starve the matrix product
@@ -56,6 +56,23 @@ class WeightedProducts:
             return (self.left[:, block] * weights[..., None, block]) @ self.right[:, block].T
 
         return _summed(of_block, n, q)
+
+
+def accurate_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right` with some twenty more bits, for sums whose terms nearly cancel.
+
+    Each factor is split into leading bits, so few that their product is exact, and the rest.
+    """
+    units = power_of_two(column_units(right.T))
+    left, right = left * units, right / units[:, None]
+    bits = (52 - len(right).bit_length()) // 2
+    high_left, high_right = _leading(left, bits, axis=1), _leading(right, bits, axis=0)
+    return high_left @ high_right + (high_left @ (right - high_right) + (left - high_left) @ right)
+
+
+def _leading(matrix: np.ndarray, bits: int, axis: int) -> np.ndarray:
+    grid = power_of_two(np.abs(matrix).max(axis=axis, keepdims=True)) * 2.0 ** (1 - bits)
+    return np.round(matrix / grid) * grid
 
 
 def _summed(of_block: Callable[[slice], np.ndarray], n: int, width: int) -> np.ndarray:

@@ -4,16 +4,13 @@ A replicate is a function of its index alone, and draws from `fold_in(key, index
 the chunk size nor the number of threads can change which replicates are computed.
 """
 
-import contextlib
 import functools
 import itertools
-import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -25,12 +22,11 @@ from jax.tree_util import Partial
 
 from jel.runtime.compiling import compiled
 from jel.runtime.executors import on_numpy
+from jel.runtime.memory import require_memory
 
 T = TypeVar("T")
 
 MAX_REPLICATES = 10**8
-_ALWAYS_FITS = 2**26  # bytes; asking a device for its size would start JAX's backend
-_BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest array
 
 # A chunk's working arrays should stay in a CPU's cache, and should fill an accelerator.
 _CPU_CHUNK_ENTRIES = 2**16
@@ -59,27 +55,6 @@ class Replicates:
     count: int = field(metadata={"static": True})
     size: int = field(metadata={"static": True})
     reuse: int | None = field(default=None, metadata={"static": True})
-
-
-def require_memory(entries: int, what: str, way_out: str) -> None:
-    """Refuse work on this many array entries at once if the machine cannot hold it."""
-    needed = _BYTES_PER_ENTRY * entries
-    if needed > _ALWAYS_FITS and needed > (available := _memory()):
-        raise ValueError(
-            f"{what} needs about {needed / 2**30:,.0f} GiB of memory, and there are "
-            f"{available / 2**30:,.0f}; {way_out}"
-        )
-
-
-@functools.cache
-def _memory() -> float:
-    """Bytes on the device, or else in the machine or its container. Infinite if unknown."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def chunk_size_for(

@@ -171,16 +171,18 @@ def tie(init: T, *inputs: Any) -> T:
     """
     if on_numpy(init, inputs):
         return init
-    axes = frozenset().union(*(_varying_axes(leaf) for leaf in jax.tree.leaves((init, inputs))))
+    axes = varying_axes(init, inputs)
     if not axes:
         return init
     return jax.tree.map(
-        lambda leaf: lax.pcast(leaf, tuple(axes - _varying_axes(leaf)), to="varying"), init
+        lambda leaf: lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), init
     )
 
 
-def _varying_axes(leaf: Any) -> frozenset[Any]:
-    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
+def varying_axes(*trees: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which any of their arrays differs between devices."""
+    types = map(jax.typeof, jax.tree.leaves(trees))
+    return frozenset().union(*(each.manual_axis_type.varying for each in types))
 
 
 def constant(array: Values) -> Values:

@@ -107,6 +107,7 @@ def call_in_lanes(
     laned: tuple[Any, ...],
     size: int,
     solves: bool = False,
+    most_lanes: int = 16,
 ) -> Any:
     """A JAX `function(shared, *lane)` of NumPy arrays, for each lane, into NumPy arrays.
 
@@ -118,7 +119,7 @@ def call_in_lanes(
     laned = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(lanes) :]), laned)
     entries = count * size if solves else math.ceil(count * size * _PLAIN_SHARE)
     optimise = is_worth_optimising((function, _kind(shared)), entries)
-    width = int(np.clip(_CALL_ENTRIES // size, 1, 4 if solves else 16))
+    width = int(np.clip(_CALL_ENTRIES // size, 1, 4 if solves else most_lanes))
     kernel = compiled(_over_lanes(function, width > 1), optimise)
 
     def run(start: int) -> Any:

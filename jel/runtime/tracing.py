@@ -7,9 +7,10 @@ every time, which is quick, and lets `jit` recognise the program.
 
 import hashlib
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,18 +31,34 @@ class _Program:
     def __call__(self, constants: list[Array], leaves: list[Array], theta: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, theta)[0]
 
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
 
-def flattened(params: Any) -> tuple[np.ndarray, Callable[[Values], Any]]:
-    """`ravel_pytree` in NumPy and float64, which compiles nothing. Its inverse takes any array."""
-    leaves, structure = jax.tree.flatten(params)
-    shapes, ends = list(map(np.shape, leaves)), np.cumsum([0, *map(np.size, leaves)]).tolist()
-
-    def unravel(theta: Values) -> Any:
-        places = zip(itertools.pairwise(ends), shapes, strict=True)
-        return jax.tree.unflatten(
-            structure, [theta[a:b].reshape(shape) for (a, b), shape in places]
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "a fit of your own moment function holds a traced program, which cannot be pickled. "
+            "Its tests and tables can be, as can the fit of a formula or a ready-made model"
         )
 
+
+@dataclass(frozen=True)
+class Unravel:
+    """From a vector of either library back to a pytree."""
+
+    skeleton: Any  # the pytree with a 0 for each leaf, which unlike its structure always pickles
+    shapes: list[tuple[int, ...]]
+
+    def __call__(self, theta: Values) -> Any:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        places = zip(itertools.pairwise(ends), self.shapes, strict=True)
+        leaves = [theta[start:stop].reshape(shape) for (start, stop), shape in places]
+        return jax.tree.unflatten(jax.tree.structure(self.skeleton), leaves)
+
+
+def flattened(params: Any) -> tuple[np.ndarray, Unravel]:
+    """`ravel_pytree` in NumPy and float64, which compiles nothing."""
+    leaves = jax.tree.leaves(params)
+    unravel = Unravel(jax.tree.map(lambda _: 0, params), list(map(np.shape, leaves)))
     return np.concatenate([np.zeros(0), *map(np.ravel, leaves)]).astype(float), unravel
 
 
@@ -62,10 +79,17 @@ def on_flat_vector(
         return jnp.asarray(function(unravel(theta), *arguments))
 
     traced = jax.make_jaxpr(call)(leaves, theta)
-    digest = hashlib.sha256(str(traced.jaxpr).encode())
-    for value in _embedded_values(traced.jaxpr):
+    jaxpr = _without_constants(traced)
+    digest = hashlib.sha256(str(jaxpr).encode())
+    for value in _embedded_values(jaxpr):
         digest.update(value)
-    return Partial(_Program(digest.hexdigest(), traced.jaxpr), list(traced.consts), leaves)
+    return Partial(_Program(digest.hexdigest(), jaxpr), list(traced.consts), leaves)
+
+
+def _without_constants(closed: Any) -> Jaxpr:
+    """The program alone. `jit` keeps it, so it must not hold on to arrays or tracers."""
+    # Since JAX 0.12 one class is both, and before that the closed one wraps the other.
+    return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
 
 
 def _embedded_values(jaxpr: Jaxpr) -> Iterator[bytes]:
@@ -76,7 +100,7 @@ def _embedded_values(jaxpr: Jaxpr) -> Iterator[bytes]:
         for inner in jax.tree.leaves(list(equation.params.values())):
             if isinstance(inner, ClosedJaxpr):
                 yield from map(_as_bytes, inner.consts)
-                inner = inner.jaxpr
+                inner = _without_constants(inner)
             if isinstance(inner, Jaxpr):
                 yield from _embedded_values(inner)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import zero_from_primal
 
 from jel.numerics.arrays import divide, dot, einsum
 from jel.numerics.columns import whitener
@@ -89,11 +90,6 @@ def _solve_dual_jvp(
         d_value,
         d_multiplier,
         d_tilt + dot(rows, d_multiplier),
-        no_tangent(solution.independent),
-        no_tangent(solution.status),
+        zero_from_primal(solution.independent),
+        zero_from_primal(solution.status),
     )
-
-
-def no_tangent(discrete: Array) -> Array:
-    """The tangent of an integer or Boolean output."""
-    return np.zeros(discrete.shape, jax.dtypes.float0)  # type: ignore[return-value]

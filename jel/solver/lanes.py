@@ -48,6 +48,7 @@ class _State(NamedTuple):
 
 def solve_batch(rows: Array, weights: Array, value_only: bool) -> DualSolution:
     """Solve the dual in JAX for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
+    rows, weights = tie((rows, weights))  # under `shard_map`, a batched branch needs them alike
     solution = _in_chunks(rows, jnp.atleast_2d(weights), _tolerance(rows, value_only))
     return _finish_open_lanes(solution, rows, weights)
 

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import Partial
 
 from jel.numerics import tolerances
 from jel.numerics.arrays import divide, dot, eps, log, matvec, vecdot, vecmat
 from jel.runtime.executors import Values, custom_jvp, iterate, namespace
-from jel.solver.dual import no_tangent
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
 MAX_STEPS = 300
@@ -224,5 +224,5 @@ def _solve_penalized_jvp(
     rhs = jnp.append(quadratic(direct) + d_product + d_linear, direct.sum())
     d_z = lax.custom_linear_solve(system, rhs, solve, solve_transposed)[:-1]
     return solution, PenalizedSolution(
-        d_value, direct - diagonal * d_z, d_z, no_tangent(solution.status)
+        d_value, direct - diagonal * d_z, d_z, zero_from_primal(solution.status)
     )

@@ -25,10 +25,12 @@ class Measure(abc.ABC):
 
     Attributes:
         shown: The columns that a summary shows. A plot shows the first.
+        needs_whole_null: Whether a run holds all its replicates, and not a few at a time.
     """
 
     levels: Sequence[float]
     shown: ClassVar[tuple[str, ...]]
+    needs_whole_null: ClassVar[bool] = False
 
     @abc.abstractmethod
     def kernel(
@@ -81,6 +83,7 @@ class CriticalValue(Measure):
     """The mean of the critical value."""
 
     shown = ("critical_value",)
+    needs_whole_null = True
 
     def kernel(
         self, likelihood: Likelihood | None, calibration: Calibration, shift: np.ndarray

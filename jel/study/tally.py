@@ -12,7 +12,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.runtime.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
+from jel.runtime.batch import (
+    chunk_size_for,
+    lanes_for_data_sets,
+    map_on_devices,
+    on_all_cores,
+    span_size_for,
+)
 from jel.runtime.compiling import is_short
 from jel.runtime.executors import to_numpy
 from jel.runtime.keys import as_key, checked_key, fold_in
@@ -80,6 +86,8 @@ class _Test:
         self.kernel, draws = study.measure.kernel(likelihood, calibration, shift), cell.draw_count()
         size = n * q if likelihood is None else max(n * q, likelihood.traits(n, q).entries)
         self.work = size * _REPLICATES_PER_RUN if draws else size
+        at_once = chunk_size_for(1, draws) if draws and study.measure.needs_whole_null else 0
+        self.held = max(self.work, size * at_once)  # array entries, in each lane
         self.optimise = not is_short(size * max(draws, 1) * cell.runs)
 
     def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
@@ -102,9 +110,9 @@ def run_cells(
     first, tests = cells[0], [_Test(study, cell) for cell in cells]
     draw = Partial(_drawer(first.source), _source_key(first.source, study.seed))
     entries, work = math.prod(first.shape), max(test.work for test in tests)
-    if _is_nested(first) and chunk_size is None and devices[0].platform == "cpu":
+    if _is_nested(first) and chunk_size is None and jax.default_backend() == "cpu":
         chunk_size = 1  # its replicates are the batch, and each run can stop on its own
-    lanes = lanes_for_data_sets(work, first.runs, chunk_size)
+    lanes = lanes_for_data_sets(max(test.held for test in tests), first.runs, chunk_size)
     span = span_size_for(work, lanes, first.runs, len(devices))
     drawn_at_once = lanes if lanes > 1 else lanes_for_data_sets(entries, span // len(devices))
 

@@ -76,7 +76,8 @@ def test_a_smooth_function_and_an_unbounded_interval(means):
         assert direct.el(x[:, 0] - end * x[:, 2]) == pytest.approx(CRITICAL, rel=1e-8)
 
     weak = np.c_[x[:, :2], x[:, 2] - x[:, 2].mean() + 0.1]
-    lower, upper = jel.fit(jel.models.Mean(), weak).confint(0.95, of=quotient)[0]
+    with pytest.warns(jel.JelWarning, match="only the piece"):
+        lower, upper = jel.fit(jel.models.Mean(), weak).confint(0.95, of=quotient)[0]
     assert upper == np.inf
     assert direct.el(weak[:, 0] - lower * weak[:, 2]) == pytest.approx(CRITICAL, rel=1e-7)
 

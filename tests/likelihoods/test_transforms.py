@@ -43,6 +43,20 @@ def test_a_sharded_batch_equals_a_loop(likelihood):
 
 
 @each_likelihood
+def test_the_gradient_in_a_parameter_that_the_devices_share(likelihood):
+    batch, mesh = np.stack([moments(0), moments(1)]), jax.sharding.Mesh(jax.devices(), ("data",))
+
+    def each(shift, batch):
+        return jax.vmap(lambda g: likelihood(g - shift).statistic)(batch)
+
+    split = PartitionSpec("data")
+    sharded = jax.shard_map(each, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split)
+    found = jax.jit(jax.grad(lambda shift: sharded(shift, batch).sum()))(0.0)
+    sums = [sum(likelihood(g - shift).statistic for g in batch) for shift in (-1e-6, 1e-6)]
+    assert found == pytest.approx(float(sums[1] - sums[0]) / 2e-6, rel=1e-5)
+
+
+@each_likelihood
 def test_lowers_for_cuda_in_float32_at_full_precision(monkeypatch, likelihood):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     batch = jax.ShapeDtypeStruct((16, 33, 2), np.float32)

@@ -9,7 +9,6 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import jel
-from jel.data.formula import _design, _parse
 from jel.extending import Sample
 from jel.models.glm import FAMILIES, GLM
 
@@ -46,6 +45,7 @@ def test_anes():
     np.testing.assert_allclose(fit.confint(), expected, atol=5e-7, rtol=0)
     assert fit.test().df == 3
     assert "selfLR" in fit.summary()
+    assert f"all slopes are 0  statistic {fit.test().statistic:.4g} on 3 df" in fit.summary()
 
 
 def test_factors_offsets_and_sandwich_errors():
@@ -78,10 +78,8 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
     named = {"inverse": links.InversePower, "cloglog": links.CLogLog}
     peer_link = named.get(link) or getattr(links, link.title())
     peer_family = getattr(sm.families, family.removeprefix("quasi").title())(peer_link())
-    y, x = (
-        FRAME["yes" if family == "binomial" else "count"].to_numpy(float),
-        np.c_[np.ones(90), FRAME["x"]],
-    )
+    y = FRAME[{"binomial": "yes", "gamma": "exposure"}.get(family, "count")].to_numpy(float)
+    x = np.c_[np.ones(90), FRAME["x"]]
     peer = sm.GLM(y, x, peer_family).fit(tol=1e-13)
     model, data = GLM(family, link), (y, x, np.zeros(90))
     setup = model.setup(Sample(values=data, names=["Intercept", "x"]))
@@ -90,7 +88,7 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
     np.testing.assert_allclose(
         jax.jit(model)(away, data), peer.model.score_obs(away, scale=1), rtol=1e-8
     )
-    if family == "quasipoisson":
+    if family in ("quasipoisson", "gamma"):
         assert setup.dispersion == pytest.approx(peer.pearson_chi2 / 88)
 
 
@@ -124,7 +122,8 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
         ),
         ("count ~ x", {}, {"family": "binomial"}, "between 0 and 1"),
         ("x ~ count", {}, {"family": "poisson"}, "quasipoisson"),
-        ("count ~ x", {}, {"family": "gamma"}, "family must be one of"),
+        ("count ~ x", {}, {"family": "tweedie"}, "family must be one of"),
+        ("yes ~ x", {}, {"family": "Gamma"}, "gamma response must be positive"),
         ("count ~ x", {}, {"link": "logit"}, "link must be one of"),
         ("y ~ x", {"y": 3 * FRAME["x"]}, {}, "fits every row exactly"),
         ("x ~ once", {"once": np.arange(90) == 7}, {}, "row 7 is fitted exactly"),
@@ -147,25 +146,6 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
 def test_bad_models_are_named(formula, extra, options, message):
     with pytest.raises(ValueError, match=message):
         jel.glm(formula, FRAME.assign(**extra), **options)
-
-
-def test_formulaics_transforms_and_large_integers():
-    frame = FRAME.assign(
-        income=(1e5 * FRAME["x"]).astype(int), flag=FRAME["x"] > 1.5, level=np.arange(90) % 2
-    )
-    formula = (
-        "count ~ center(exposure) + I(income**4) + abs(x - 1.2) + I(flag & ~flag | flag) + C(level)"
-    )
-    parsed, used = _parse(formula, frame)
-    _, design, names, _ = _design(parsed, frame[used], "gaussian")
-    expected = [
-        frame["exposure"] - frame["exposure"].mean(),
-        frame["income"] ** 4.0,
-        abs(frame["x"] - 1.2),
-        frame["flag"],
-    ]
-    np.testing.assert_allclose(design[:, 1:5].T, np.array(expected, float))
-    assert names[-1] == "C(level)[T.1]"
 
 
 def test_dates_are_refused_by_name():

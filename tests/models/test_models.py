@@ -60,7 +60,7 @@ def test_two_samples(rng):
         fit.test([0, 1])
 
     both = np.concatenate([x, y])
-    (small,) = jel.fit(models.TwoSample(), (both[:3], both[3:])).warnings
+    *_, small = jel.fit(models.TwoSample(), (both[:3], both[3:])).warnings
     assert "a handful of rows decide 'difference'" in small
 
 
@@ -91,8 +91,7 @@ def test_instrumental_variables(rng):
         (models.Mean(), {"a": NILE, "b": 0 * NILE}, ValueError, "'b' is constant"),
         (models.Variance(), np.c_[NILE, NILE], ValueError, "takes one column"),
         (models.Correlation(), np.c_[NILE, -NILE], ValueError, "exactly linearly related"),
-        (models.Quantile(), NILE > 700, ValueError, "so many ties"),
-        (models.Quantile(0.999), NILE, ValueError, "under 4 are expected beyond it"),
+        (models.Quantile(0.999), np.unique(NILE), ValueError, "under 4 are expected beyond it"),
         (models.Correlation(), np.c_[NILE, NILE > 900], ValueError, "3 different values in 'x1'"),
         (models.TwoSample(), pd.DataFrame({"y": NILE, "group": NILE > 900}), TypeError, "groupby"),
         (models.TwoSample(), [NILE] * 3, ValueError, "takes 2 samples"),

@@ -1,0 +1,69 @@
+"""A table of named columns of any kind, of which only those that are asked for are ever read."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jel.data.inputs import as_frame, is_pandas, require_same_order
+from jel.results.messages import did_you_mean
+
+
+class Catalogue(NamedTuple):
+    """The columns' names, as text, and a function from a place among them to that column."""
+
+    names: list[str]
+    read: Callable[[int], Any]
+
+    def column(self, name: str) -> Any:
+        """The one column of this name."""
+        if name not in self.names:
+            hint = did_you_mean(name, self.names) or f"the columns are {', '.join(self.names[:20])}"
+            raise ValueError(f"unknown column {name!r}; {hint}")
+        if self.names.count(name) > 1:
+            raise ValueError(f"two columns are both called {name!r}")
+        column = self.read(self.names.index(name))
+        if len(getattr(column, "shape", ())) > 1:
+            raise ValueError(f"column {name!r} must be one-dimensional; got shape {column.shape}")
+        return column
+
+    def to_pandas(self, names: Sequence[str]) -> Any:
+        """Some columns, with the rows numbered from 0."""
+        import pandas
+
+        columns = {name: self.column(name) for name in names}
+        require_same_order(**columns)
+        lengths = {name: len(c) for name, c in columns.items() if not np.isscalar(c)}
+        for name, length in lengths.items():
+            first = next(iter(lengths))
+            if length != lengths[first]:
+                raise ValueError(
+                    f"column {name!r} has {length} rows, and {first!r} has {lengths[first]}"
+                )
+        if not any(lengths.values()):
+            raise ValueError("the data are empty")
+        return pandas.DataFrame({name: getattr(c, "array", c) for name, c in columns.items()})
+
+
+def catalogue(data: Any) -> Catalogue:
+    """Of a data frame, a mapping of columns or a record array."""
+    if is_pandas(data, "DataFrame"):
+        return Catalogue(list(map(str, data.columns)), lambda place: data.iloc[:, place])
+    is_records = isinstance(data, np.ndarray) and data.dtype.names
+    if is_records or isinstance(data, Mapping):
+        keys = list(data.dtype.names if is_records else data)
+        return Catalogue(list(map(str, keys)), lambda place: data[keys[place]])
+    frame = as_frame(data)
+    if not hasattr(frame, "columns"):
+        raise TypeError(
+            f"data must be a data frame or a mapping of columns; got {type(data).__name__}"
+        )
+    return Catalogue(frame.columns, lambda place: _values(frame.get_column(frame.columns[place])))
+
+
+def _values(series: Any) -> Any:
+    import pandas
+
+    if type(series.dtype).__name__ == "Enum":  # its levels have an order
+        return pandas.Categorical(series.to_numpy(), list(series.dtype.categories))
+    return series.to_numpy()

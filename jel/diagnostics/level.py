@@ -1,0 +1,78 @@
+"""When a fit's chi-square test is likely to reject a true hypothesis too often.
+
+The statistic's mean exceeds its degrees of freedom by terms of order 1/n in the fourth moments.
+They are large when the rows that decide a test also stand out among all the moments. So the excess
+is foretold by the rows' mean leverage, with each weighted by its share of the test's variance.
+`benchmarks.level_warning` measures how well.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jel.calibration.null import ChiSquareNull
+from jel.likelihoods.base import Likelihood, evaluate
+from jel.likelihoods.plain import EL
+from jel.numerics.arrays import column_units
+from jel.runtime.executors import to_numpy
+
+_TOO_OFTEN = 0.075  # for a 5% test
+_EXCESS_PER_LEVERAGE = 1.3  # from simulations of regressions; a sample understates its own tails
+_WAY_OUT = "Use calibration=Bootstrap()"
+
+
+@dataclass(frozen=True)
+class Leverages:
+    """Of each row among the moments at the estimate.
+
+    Attributes:
+        relief: The likelihood's statistic over plain EL's, near a critical value.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+    relief: float
+
+    @classmethod
+    def of(cls, white: np.ndarray, weights: np.ndarray | None, likelihood: Likelihood) -> Self:
+        """From moments whose columns are orthonormal under the weights."""
+        counts, relief = np.ones(len(white)) if weights is None else weights, 1.0
+        if not likelihood.traits(*white.shape).is_plain and likelihood.affine_invariant:
+            moved = white - counts @ white / counts.sum()
+            moved[:, 0] += 1 / counts.sum()  # one standard error
+            own, plain = (evaluate(to_numpy(each), moved, weights) for each in (likelihood, EL()))
+            relief = float(np.nan_to_num(own.statistic / plain.statistic, nan=1)) or 1.0
+        return cls(np.vecdot(white, white), counts, relief)
+
+    def likely_level(self, shares: np.ndarray, df: int) -> np.ndarray:
+        """Of a 5% test, from each row's share of its variance."""
+        excess = _EXCESS_PER_LEVERAGE * (self.weights * self.values) @ shares
+        limit = ChiSquareNull(np.float64(df), np.float64(1))
+        return limit.pvalue(limit.critical_value(0.95) / (self.relief * (1 + excess)))
+
+
+def about_each(leverages: Leverages, influences: np.ndarray, names: list[str]) -> Iterator[str]:
+    """The tests and intervals of single parameters."""
+    squares = (influences / column_units(influences)) ** 2
+    levels = leverages.likely_level(squares / (leverages.weights @ squares), 1)
+    if doubtful := [repr(names[j]) for j in np.flatnonzero(levels > _TOO_OFTEN)]:
+        more = f" and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
+        yield (
+            f"the rows are too few, or their tails too heavy, for the chi-square limit: a 5% test "
+            f"of {', '.join(doubtful[:5])}{more} is likely to reject over {_TOO_OFTEN:.1%} of the "
+            f"time, and intervals to be too narrow. {_WAY_OUT}"
+        )
+
+
+def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
+    """A joint test, which to first order is of these columns' means."""
+    scaled = columns / column_units(columns)
+    triangle = np.linalg.qr(scaled * np.sqrt(leverages.weights)[:, None], mode="r")
+    white, df = scaled @ np.linalg.pinv(triangle), columns.shape[1]
+    if leverages.likely_level(np.vecdot(white, white) / df, df) > _TOO_OFTEN:
+        yield (
+            f"the rows are too few, or their tails too heavy, for the chi-square limit on {df} df: "
+            f"a 5% test is likely to reject over {_TOO_OFTEN:.1%} of the time. {_WAY_OUT}"
+        )

@@ -1,0 +1,82 @@
+"""A fit's joint tests. Their warnings are listed, and are for the caller to issue."""
+
+from typing import Any
+
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.calibration.null import Null
+from jel.diagnostics import advice
+from jel.fitting.profile_null import Nulls
+from jel.fitting.targets import Target, independent_part, well_posed
+from jel.inference.result import HypothesisTest
+from jel.runtime.executors import eagerly, to_numpy
+from jel.solver.status import Status
+
+
+def of_target(
+    nulls: Nulls,
+    target: Target,
+    values: np.ndarray,
+    errors: np.ndarray,
+    calibration: Calibration,
+    key: Any,
+) -> HypothesisTest:
+    """That the target has these values. `errors` are the parameters' standard errors."""
+    profile = nulls.profile
+    target, values = independent_part(target, values, profile.factor, errors)
+    words = ", ".join(f"{a} = {b:.6g}" for a, b in zip(target.labels, values, strict=True))
+    target, values = well_posed(target, values, profile.theta, profile.factor)
+    null = nulls.of_target(target, calibration, key)
+    found = profile.at(target, np.eye(len(values))[None], values[None])
+    return _result(
+        nulls, target, words, found.statistic[0], Status(found.status[0]), calibration, null
+    )
+
+
+def of_surplus(nulls: Nulls, calibration: Calibration, key: Any) -> HypothesisTest | None:
+    """That all the moments can hold at once. None if there are none to spare."""
+    if not nulls.surplus.size:
+        return None
+    null, words = nulls.of_surplus(calibration, key), "all the moment conditions hold"
+    return _result(nulls, None, words, nulls.profile.least, Status.CONVERGED, calibration, null)
+
+
+def _result(
+    nulls: Nulls,
+    target: Target | None,
+    words: str,
+    statistic: float,
+    status: Status,
+    calibration: Calibration,
+    null: Null,
+) -> HypothesisTest:
+    df = nulls.surplus.shape[1] if target is None else len(target.labels)
+    ceiling = nulls.profile.headroom + (nulls.profile.least if target is None else 0)
+    notes = [
+        *advice.about_the_status(status, searched=True),
+        *advice.about_the_null(null, ceiling, 0.95),
+    ]
+    if df > 1 or target is None:  # the fit has warned of tests of one parameter
+        with eagerly():
+            notes += nulls.doubts_about_a_test(calibration, target)
+    if statistic < -1e-6:
+        notes.append(
+            "the hypothesis fits better than the estimate, which is only a local optimum; "
+            "refit from another init"
+        )
+    statistic = float(np.maximum(statistic, 0))
+    return HypothesisTest(
+        statistic=statistic,
+        pvalue=float(null.pvalue(statistic)),
+        status=status,
+        df=df,
+        n=len(nulls.moments),
+        hypothesis=words,
+        likelihood=nulls.likelihood,
+        calibration=calibration,
+        ratio=None,
+        warnings=tuple(notes),
+        null=to_numpy(null),
+        ceiling=ceiling,
+    )

@@ -1,0 +1,60 @@
+"""Which likelihoods and calibrations a fit can use."""
+
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.diagnostics import guards
+from jel.likelihoods.base import Likelihood
+
+
+class Method(NamedTuple):
+    """A likelihood and a calibration that suit the moments, and the rows that are solved on."""
+
+    likelihood: Likelihood
+    calibration: Calibration
+    rows: float
+
+
+def require_fitting(
+    likelihood: Likelihood, calibration: Calibration | None, weights: np.ndarray | None
+) -> None:
+    """The refusals that need no moments."""
+    guards.require_likelihood(likelihood)
+    if not likelihood.chi_square:
+        _refuse_estimates(likelihood)
+    if likelihood.time_series and weights is not None:
+        raise ValueError(
+            "weights repeat rows, which has no meaning in a time series; leave them out"
+        )
+    guards.require_calibration(calibration)
+
+
+def method_for(
+    g: np.ndarray,
+    weights: np.ndarray | None,
+    likelihood: Likelihood,
+    calibration: Calibration | None,
+) -> Method:
+    """With whatever was left open fixed from moments near the estimate."""
+    (n, q), likelihood = g.shape, likelihood.adapted_to(g)
+    if not likelihood.traits(n, q).allows_estimates:
+        _refuse_estimates(likelihood)
+    rows = guards.require_enough_rows(likelihood, n, q)
+    calibration = guards.chosen_calibration(calibration, likelihood, n, q)
+    calibration.check(likelihood, n, q)
+    if not calibration.allows_estimates and q > 1:
+        raise ValueError(
+            f"{type(calibration).__name__} does not allow for parameters that are profiled out, "
+            "so it cannot be a fit's default. Use Bootstrap, or pass it to a test of all the "
+            "parameters"
+        )
+    return Method(likelihood, calibration, rows if weights is None else weights.sum())
+
+
+def _refuse_estimates(likelihood: Likelihood) -> NoReturn:
+    raise ValueError(
+        f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
+        "Fit with a plain, adjusted or block likelihood, or use moment_test"
+    )

@@ -1,0 +1,196 @@
+"""From a model and its sample to the estimate and its profile, or to the reason for neither."""
+
+from dataclasses import replace
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.data.sample import Sample
+from jel.estimation.approach import Approach, approach
+from jel.estimation.eager import EagerProblem, EagerSurface
+from jel.estimation.search import Point
+from jel.fitting.method import Method, method_for
+from jel.fitting.moment_function import checked_problem
+from jel.fitting.parameters import Parameters
+from jel.fitting.profile import Profile
+from jel.fitting.profiler import search_from
+from jel.fitting.secants import about_jumps, about_steps, secants_at
+from jel.fitting.smooth import SmoothProfile
+from jel.fitting.survey import surveyed
+from jel.fitting.tied import Tally, TiedProfile
+from jel.inference.running import observed_ratio
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.ratio import Ratio
+from jel.models.base import Model, Setup
+from jel.numerics.arrays import column_units
+from jel.runtime.executors import take_lanes
+from jel.solver.status import Status
+
+
+class ConvergenceError(ValueError):
+    """The search for an estimate failed. The message says how."""
+
+
+class Solution(NamedTuple):
+    """All that is known at the estimate.
+
+    Attributes:
+        moments: (n, q).
+        whitening: The (q, rank) map that makes the columns that are solved on orthonormal.
+        influence: The (q, p) map from a row of moments to its influence on theta.
+        surplus: (q, rank - p): the combinations of the moments that theta cannot move.
+        doubts: Warnings about the estimate itself.
+    """
+
+    profile: Profile
+    method: Method
+    ratio: Ratio
+    moments: np.ndarray
+    whitening: np.ndarray
+    influence: np.ndarray
+    surplus: np.ndarray
+    doubts: tuple[str, ...] = ()
+
+
+def solve_tied(
+    probability: float, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
+) -> Solution:
+    """For a quantile of a column with ties."""
+    tally = Tally.of(sample.values[:, 0], sample.counts, probability)
+    g, error = tally.moments_at_the_estimate(), tally.standard_error()
+    method = method_for(g, sample.weights, likelihood, calibration)
+    ratio = observed_ratio(method.likelihood, g, sample.weights)
+    profile = TiedProfile(
+        theta=np.array([tally.estimate()]),
+        factor=np.array([[error]]),
+        least=0.0,
+        headroom=float(ratio.ceiling),
+        rows=method.rows,
+        tally=tally,
+        likelihood=method.likelihood,
+        weights=sample.weights,
+    )
+    whitening = 1 / np.sqrt(sample.counts @ g**2)[None]
+    influence = -error * tally.total * whitening
+    return Solution(profile, method, ratio, g, whitening, influence, np.zeros((1, 0)))
+
+
+def solve_smooth(
+    setup: Setup,
+    parameters: Parameters,
+    start: np.ndarray,
+    sample: Sample,
+    likelihood: Likelihood,
+    calibration: Calibration | None,
+    may_move: bool,
+) -> Solution:
+    """By a search. If `may_move`, a better optimum than the one near the start is taken."""
+    problem = checked_problem(setup.moments, parameters.unravel, start, sample)
+    near = approach(problem, start)
+    _require_identified(problem, near, parameters)
+    method = method_for(problem.rows(near.theta), sample.weights, likelihood, calibration)
+    surface = problem.surface(method.likelihood, near.frame)
+    model = setup.moments if isinstance(setup.moments, Model) else None
+
+    def solution_from(start: np.ndarray, may_move: bool) -> Solution:
+        point = _converged_search(problem, surface, start, parameters)
+        point = _converged_search(problem, surface, point.theta, parameters)  # for its curvature
+        theta, least, basis = point.theta, float(point.statistic), near.frame.basis
+        g = problem.rows(theta)
+        ratio = observed_ratio(method.likelihood, g, sample.weights)
+        whitening = _whitening(method.likelihood, g, sample.weights, int(ratio.rank), len(theta))
+        quick, survey = replace(surface, value_only=True), None
+        doubts: list[str] = []
+        if not (model and model.is_regular):
+            secants = secants_at(problem, theta, basis)
+            doubts += [] if model and model.has_closed_form else about_jumps(problem, secants)
+            survey = surveyed(problem, quick, secants, least, whitening)
+            if may_move and (better := survey.better_theta()) is not None:
+                return solution_from(better, may_move=False)
+            doubts = doubts or list(survey.doubts(parameters))
+        profile = SmoothProfile(
+            theta=theta,
+            factor=_covariance_factor(basis, surface.curvature_at(point), parameters),
+            least=least,
+            headroom=float(ratio.ceiling) - least,
+            rows=method.rows,
+            surface=quick,
+            hint=point.hint,
+            survey=survey,
+        )
+        slopes = whitening.T @ problem.mean_slopes(theta) @ basis
+        influence = -whitening @ np.linalg.pinv(slopes).T @ basis.T
+        surplus = whitening @ np.linalg.svd(slopes)[0][:, len(theta) :]
+        return Solution(profile, method, ratio, g, whitening, influence, surplus, tuple(doubts))
+
+    return solution_from(near.theta, may_move)
+
+
+def _whitening(
+    likelihood: Likelihood, g: np.ndarray, weights: np.ndarray | None, rank: int, p: int
+) -> np.ndarray:
+    if rank < p:
+        raise ValueError(
+            f"at the estimate only {rank} moments vary independently, which cannot identify "
+            f"{p} parameters. Some moment is constant, or a combination of the others"
+        )
+    rows = np.asarray(likelihood.solved_rows(g)) if likelihood.time_series else g
+    units = column_units(rows)
+    scaled = rows / units * (1 if weights is None else np.sqrt(weights)[:, None])
+    _, spreads, axes = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
+    return axes[:rank].T / spreads[:rank] / units[:, None]
+
+
+def _covariance_factor(
+    basis: np.ndarray, hessian: np.ndarray, parameters: Parameters
+) -> np.ndarray:
+    """The factor that, in the user's parameters, is Cholesky's. Normal draws go through it."""
+    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 4)
+    factor = basis @ axes / np.sqrt(np.abs(curvatures))
+    rotation, triangle = np.linalg.qr(parameters.flat(factor.T))
+    return factor @ rotation * np.where(triangle.diagonal() < 0, -1, 1)
+
+
+def _require_identified(problem: EagerProblem, near: Approach, parameters: Parameters) -> None:
+    where = parameters.shown(near.theta)
+    if not np.isfinite(near.frame.basis).all():
+        raise ConvergenceError(f"the moments have no finite derivative at {where}")
+    for column in np.flatnonzero(~near.frame.basis.any(axis=0))[:1]:
+        _fail(
+            f"{parameters.names[column]!r} is not identified at {where}",
+            next(about_steps(problem, near.theta), None)
+            or "the moments' mean does not change with it, or changes as with earlier parameters. "
+            "The design may be rank-deficient, the data separated, init too far off, a moment a "
+            "step function, or the function's arguments not in the order (params, data)",
+        )
+
+
+def _converged_search(
+    problem: EagerProblem, surface: EagerSurface, start: np.ndarray, parameters: Parameters
+) -> Point:
+    point = take_lanes(search_from(surface, start[None]), 0)
+    if point.status == Status.CONVERGED:
+        return point
+    where = parameters.shown(point.theta)
+    jump = next(about_jumps(problem, secants_at(problem, start, surface.frame.basis)), None)
+    if point.status == Status.OUTSIDE_HULL:
+        has_spare = problem.shape[1] > len(start)
+        cause = (
+            "the moments may contradict each other" if has_spare else "the data may be separated"
+        )
+        _fail(
+            "no parameters were found that put zero inside the convex hull of the moments (the "
+            f"search ended at {where})",
+            jump or f"{cause}; or try another init",
+        )
+    _fail(
+        f"the search did not converge ({Status(point.status).name}), and ended at {where}",
+        jump
+        or "the estimate may be infinite, as with separated data or a useless instrument, or the "
+        "moments not smooth. Try another init",
+    )
+
+
+def _fail(what: str, why: str) -> NoReturn:
+    raise ConvergenceError(f"{what}: {why}")

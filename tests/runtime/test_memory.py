@@ -1,0 +1,41 @@
+"""Limits on memory, from mock control groups."""
+
+import math
+
+import pytest
+
+from jel.runtime.memory import cgroup_limit
+
+NO_LIMIT = 9223372036854771712
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/", {"memory.max": 500}, 500),
+        ("0::/job/step/task", {"job/memory.max": 300, "job/step/task/memory.max": "max"}, 300),
+        ("0::/job", {"job/memory.max": 700, "other/memory.max": 1}, 700),
+        (
+            "4:cpu,cpuacct:/\n3:memory:/slurm/job_1/step_0",
+            {
+                "memory/memory.limit_in_bytes": NO_LIMIT,
+                "memory/slurm/job_1/memory.limit_in_bytes": 200,
+                "memory/slurm/job_1/step_0/memory.limit_in_bytes": NO_LIMIT,
+            },
+            200,
+        ),
+        ("3:memory:/docker/abc", {"memory/memory.limit_in_bytes": 400}, 400),
+        ("nonsense", {"memory.max": "max"}, math.inf),
+    ],
+    ids=["container", "nested", "sibling", "version 1", "version 1 container", "none"],
+)
+def test_the_least_limit_above_the_process(tmp_path, groups, files, expected):
+    named = {f"sys/fs/cgroup/{name}": value for name, value in files.items()}
+    for name, value in (named | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{value}\n")
+    assert cgroup_limit(tmp_path) == expected
+
+
+def test_a_system_without_control_groups(tmp_path):
+    assert cgroup_limit(tmp_path) == math.inf
