@@ -16,6 +16,7 @@ from jel.estimation.objectives import log_likelihood, loss
 from jel.fitting.fit import fit
 from jel.fitting.fitted import Fit
 from jel.fitting.formula import glm
+from jel.fitting.selection import Selection
 from jel.fitting.solving import ConvergenceError
 from jel.inference.hypothesis import (
     coefficient_test,
@@ -24,6 +25,7 @@ from jel.inference.hypothesis import (
     moment_test,
 )
 from jel.inference.result import HypothesisTest
+from jel.inference.two_samples import two_sample_test
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
@@ -69,6 +71,7 @@ __all__ = [
     "PenalizedEL",
     "ProgressiveBlockEL",
     "Ratio",
+    "Selection",
     "SieveBootstrap",
     "SignFlip",
     "SplitEL",
@@ -95,4 +98,5 @@ __all__ = [
     "profile",
     "run_study",
     "simulate",
+    "two_sample_test",
 ]

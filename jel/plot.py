@@ -9,10 +9,11 @@ from jax import Array
 from jel.calibration.base import Calibration
 from jel.data.inputs import checked_level
 from jel.fitting.fitted import Fit, estimates_of, profile_curve
+from jel.fitting.selection import Selection
 from jel.inference.result import HypothesisTest
 from jel.likelihoods.ratio import Ratio
 
-__all__ = ["null_distribution", "profile", "region", "weights"]
+__all__ = ["null_distribution", "path", "profile", "region", "weights"]
 
 _GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
@@ -85,6 +86,22 @@ def region(
     return ax
 
 
+def path(selection: Selection, *, ax: Any = None) -> Any:
+    """Each standardised parameter against the penalty. Those that were selected are named."""
+    _require(selection, Selection)
+    ax, values = _axes(ax, "penalty", "standardised parameter"), selection.path.values
+    sizes = values[:, 2:] / selection.scales
+    ax.axhline(0, color="black", linewidth=0.5)
+    for name, column in zip(selection.names, sizes.T, strict=True):
+        if name not in selection.selected:
+            ax.plot(values[:, 0], column, color="0.7", linewidth=1)
+        elif name != "Intercept":  # whose size would dwarf the rest
+            ax.plot(values[:, 0], column, label=name.replace("$", r"\$"))
+    ax.axvline(selection.penalty, label="selected", **_GUIDE)
+    ax.legend()
+    return ax
+
+
 def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
     """What the statistic was compared with, and where it fell."""
     _require(result, HypothesisTest)
@@ -127,6 +144,6 @@ def weights(result: Fit | HypothesisTest | Ratio, *, ax: Any = None) -> Any:
     ax.vlines(range(len(probabilities)), equal, probabilities, linewidth=0.8)
     ax.plot(probabilities, ".")
     ax.axhline(equal, label="equal weights", **_GUIDE)
-    ax.set_ylim(0, 1.15 * probabilities.max())
+    ax.set_ylim(min(0, 1.15 * probabilities.min()), 1.15 * probabilities.max())
     ax.legend()
     return ax

@@ -85,3 +85,29 @@ def profile(moments, start):
     """The least `el(moments(nuisance))`, by the simplex method."""
     options = {"xatol": 1e-7, "fatol": 1e-12}
     return minimize(lambda u: el(moments(u)), start, method="Nelder-Mead", options=options)
+
+
+def cressie_read(rows, power):
+    """The primal divergence and its probabilities, by Newton's method on the probabilities.
+
+    It starts from a feasible point of a linear program, so zero must be inside the hull.
+    """
+    rows = np.asarray(rows, float).reshape(len(rows), -1)
+    n, q = rows.shape
+    constraints = np.vstack([rows.T, np.ones(n)])
+    # The probabilities are t + s with s >= 0, and the least of them, t, is as large as it can be.
+    matrix = np.column_stack([constraints.sum(axis=1), constraints])
+    found = linprog(-np.eye(n + 1)[0], A_eq=matrix, b_eq=np.r_[np.zeros(q), n]).x
+    x = found[0] + found[1:]  # n p
+    for _ in range(500):
+        slope = np.log(x) if power == 0 else (x**power - 1) / power
+        spread = x ** (1 - power)
+        wanted = np.r_[np.zeros(q), n] - constraints @ x + constraints @ (spread * slope)
+        step = spread * (
+            np.linalg.solve(constraints * spread @ constraints.T, wanted) @ constraints - slope
+        )
+        x = x + step / max(1, 2 * np.max(-step / x))
+        if np.abs(step / x).max() < 1e-11:
+            terms = x * np.log(x) if power == 0 else (x ** (power + 1) - 1) / (power * (power + 1))
+            return 2 * terms.sum(), x / n
+    raise AssertionError("the direct solver did not converge")

@@ -10,6 +10,7 @@ import tomllib
 import jax
 import jax.numpy as jnp
 import matplotlib
+import numpy as np
 import pytest
 
 import jel
@@ -49,7 +50,7 @@ def test_page(page):
 
 def test_docstrings():
     modules = [found.name for found in pkgutil.walk_packages(jel.__path__, "jel.")]
-    names = {"jel": jel, "jax": jax, "jnp": jnp}
+    names = {"jel": jel, "jax": jax, "jnp": jnp, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in modules]
     assert sum(result.attempted for result in results) > 10
     assert sum(result.failed for result in results) == 0

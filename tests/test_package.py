@@ -29,7 +29,7 @@ LAYERS = [
     {"numerics"},
     {"datasets", "runtime", "version"},
 ]
-RESULTS = (jel.Fit, jel.HypothesisTest, jel.StudyResults, jel.Table)
+RESULTS = (jel.Fit, jel.HypothesisTest, jel.Selection, jel.StudyResults, jel.Table)
 
 
 def signature(function):
@@ -102,7 +102,13 @@ def test_no_package_uses_anothers_private_names():
     own = collections.defaultdict(set)
     for _, package, tree in sources():
         own[package].update(defined_names(tree))
-    not_jels = {"_replace", "_getframe", "_src", "_context"}  # named tuples, sys, JAX, formulaic
+    not_jels = {
+        "_replace",
+        "_asdict",
+        "_getframe",
+        "_src",
+        "_context",
+    }  # named tuples, sys, JAX, formulaic
     found = []
     for path, package, tree in sources():
         for node in ast.walk(tree):

@@ -61,8 +61,8 @@ class Bartlett(Calibration):
         if not likelihood.traits(n, q).is_plain:
             self.refuse(
                 likelihood,
-                "the factor is that of plain EL, and an adjustment or penalty changes it. "
-                "Use EL(), or AdjustedEL(a='bartlett') with ChiSquare",
+                "the factor is that of plain EL, and an adjustment, a penalty or another "
+                "divergence changes it. Use EL(), or AdjustedEL(a='bartlett') with ChiSquare",
             )
         require_memory(q * q * (n + q), f"Bartlett's factor for {q:,} moments", "use Bootstrap")
 

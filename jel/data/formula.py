@@ -9,7 +9,7 @@ import numpy as np
 from jel.data.frames import catalogue
 from jel.data.grammar import parse
 from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
-from jel.data.sample import Sample, read_sample
+from jel.data.sample import Collection, Sample, read_sample
 
 _FUNCTIONS = {
     "offset": lambda x: x,
@@ -33,20 +33,21 @@ class Response(NamedTuple):
 
 
 def read_formula(
-    formula: str, data: Any, family: str, offset: Any, weights: Any, missing: Missing
+    formula: str, data: Any, family: str, offset: Any, collection: Collection, missing: Missing
 ) -> tuple[Sample, Response]:
-    """The values are `(y, X, offset)`, and any trials. The offset and weights may name columns."""
+    """The values are `(y, X, offset)`, and any trials. Other arguments may name columns."""
     try:
         import formulaic  # noqa: F401
     except ImportError as error:
         raise ImportError("jel.glm needs formulaic: pip install formulaic") from error
 
-    require_same_order(data=data, offset=offset, weights=weights)
+    require_same_order(data=data, offset=offset, **collection._asdict())
     columns = catalogue(data)
-    parsed, used = parse(formula, columns.names)
-    named = [name for name in (offset, weights) if isinstance(name, str)]
+    named = [name for name in (offset, *collection) if isinstance(name, str)]
+    designed = [name for name in collection[1:] if isinstance(name, str)]
+    parsed, used = parse(formula, columns.names, not_in_dot=designed)
     frame = columns.to_pandas([*used, *named])
-    offset, weights = (frame[x] if isinstance(x, str) else x for x in (offset, weights))
+    offset, *given = (frame[x] if isinstance(x, str) else x for x in (offset, *collection))
 
     # The columns may be text, so only their gaps are read here.
     tables = [Columns("the data", np.where(frame[used].isna(), np.nan, 0.0), used)]
@@ -54,7 +55,7 @@ def read_formula(
         tables.append(as_table(offset, "offset"))
         if tables[1].values.shape[1] != 1:
             raise ValueError(f"offset must be a single column; got shape {tables[1].values.shape}")
-    sample = read_sample(tables, missing, weights)
+    sample = read_sample(tables, missing, Collection(*given))
     frame = _typed(frame.loc[sample.kept, used], str(parsed))
     left, right = _evaluated(parsed, frame)
     response = _response(left, frame, family)

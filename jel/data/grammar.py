@@ -23,8 +23,8 @@ class Parsed(NamedTuple):
     used: list[str]
 
 
-def parse(formula: str, columns: Sequence[str]) -> Parsed:
-    """A dot stands for each of the columns that the response does not use."""
+def parse(formula: str, columns: Sequence[str], not_in_dot: Sequence[str]) -> Parsed:
+    """A dot stands for the columns that are not in the response, nor named in `not_in_dot`."""
     import formulaic
 
     if not isinstance(formula, str) or "~" not in formula:
@@ -33,7 +33,7 @@ def parse(formula: str, columns: Sequence[str]) -> Parsed:
     try:
         response = formulaic.Formula(f"{left} ~ 1", _context={_AVAILABLE: []}).lhs
         taken = _columns_in(response, columns) if _is_simple(response) else set()
-        available = {_AVAILABLE: [name for name in columns if name not in taken]}
+        available = {_AVAILABLE: [name for name in columns if name not in {*taken, *not_in_dot}]}
         terms = formulaic.Formula(f"`(the response)` ~ {right}", _context=available).rhs
         if not (_is_simple(response) and _is_simple(terms)):
             raise _one_part_each(formula)

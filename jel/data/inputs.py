@@ -212,9 +212,11 @@ def complete_rows(
     return [array[keep] for array in arrays]
 
 
-def kept_rows(tables: Sequence[Columns], missing: Missing) -> tuple[list[np.ndarray], np.ndarray]:
+def kept_rows(
+    tables: Sequence[Columns], missing: Missing, hint: bool
+) -> tuple[list[np.ndarray], np.ndarray]:
     """`complete_rows`, and a mark on each row that is among them."""
-    arrays = complete_rows(tables, missing)
+    arrays = complete_rows(tables, missing, hint)
     if len(arrays[0]) == len(tables[0].values):
         return arrays, np.ones(len(arrays[0]), bool)
     return arrays, ~np.any([np.isnan(table.values).any(axis=1) for table in tables], axis=0)

@@ -16,7 +16,7 @@ from jel.data.inputs import (
     named_columns,
     require_same_order,
 )
-from jel.data.sample import Sample, read_sample, read_weights
+from jel.data.sample import Collection, Sample, read_sample
 
 # One table, samples of any lengths, or named tables with the same rows.
 Layout = Literal["table", "samples"] | tuple[str, ...]
@@ -29,7 +29,9 @@ def _names(table: Columns, stem: str) -> list[str]:
     return [stem] if count == 1 else [f"{stem}{j}" for j in range(count)]
 
 
-def read_for_model(kind: str, layout: Layout, data: Any, weights: Any, missing: Missing) -> Sample:
+def read_for_model(
+    kind: str, layout: Layout, data: Any, collection: Collection, missing: Missing
+) -> Sample:
     """The data as the model called `kind` takes them, with a name for every column."""
     names: Any
     if layout == "samples":
@@ -41,16 +43,16 @@ def read_for_model(kind: str, layout: Layout, data: Any, weights: Any, missing: 
         tables = [Columns("the samples", np.column_stack([np.concatenate(values), groups]))]
         names = list(samples)
     elif layout == "table":
-        require_same_order(data=data, weights=weights)
+        require_same_order(data=data, **collection._asdict())
         tables = [as_table(data, "the data")]
         names = _names(tables[0], "x")
     else:
         if not isinstance(data, tuple | list) or len(data) != len(layout):
             raise TypeError(f"{kind} takes its data as a tuple ({', '.join(layout)})")
-        require_same_order(**dict(zip(layout, data, strict=True)), weights=weights)
+        require_same_order(**dict(zip(layout, data, strict=True)), **collection._asdict())
         tables = [as_table(item, name) for item, name in zip(data, layout, strict=True)]
         names = [_names(table, table.argument.lower()) for table in tables]
-    sample = read_sample(tables, missing, weights)
+    sample = read_sample(tables, missing, collection)
     first = sample.values[0]
     if layout == "samples":
         return replace(sample, values=(first[:, 0], first[:, 1].astype(int)), names=names)
@@ -103,13 +105,13 @@ class _NamedColumns(Mapping[Any, Any]):
         return cls(structure[0], columns, structure[1])
 
 
-def read_for_function(data: Any, weights: Any) -> Sample:
+def read_for_function(data: Any, collection: Collection) -> Sample:
     """The data as the user's moment function takes them. No row can be dropped from those."""
     values = _as_floats(data)
-    if weights is None:
+    if all(each is None for each in collection):
         return Sample(values=values)
-    (column,) = complete_rows([read_weights(weights)], hint=False)
-    return Sample(values=values, weights=column[:, 0].copy())
+    require_same_order(data=data, **collection._asdict())
+    return replace(read_sample([], "raise", collection), values=values, names=None, kept=None)
 
 
 def _as_floats(data: Any, argument: str = "data") -> Any:

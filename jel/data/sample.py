@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jel.data.inputs import Columns, Missing, as_table, kept_rows
+from jel.data.units import Units, read_labels
 
 _MAX_REPEATED_ROWS = 10**7
 
@@ -16,8 +17,8 @@ _MAX_REPEATED_ROWS = 10**7
 class Sample:
     """The rows that an analysis uses, with everything that is known about them.
 
-    Whatever else comes with each row, such as a cluster's label or a sign of censoring, belongs
-    here beside `weights`, is read in `read_sample`, and is cut with the rows in `counted`.
+    Whatever else comes with each row, such as a sign of censoring, belongs here beside `weights`,
+    and is read in `read_sample`.
 
     Attributes:
         values: A float64 array with a row for each observation, or a tuple or mapping of them.
@@ -25,6 +26,8 @@ class Sample:
         weights: How many times each row counts. None is once.
         kept: Marks which of the user's rows these are. None is all of them.
         argument: What the user called the data, for messages.
+        clusters: Each row's place among the `cluster_labels`, which are sorted.
+        sampling_weights: With a mean of 1.
     """
 
     values: Any
@@ -32,6 +35,9 @@ class Sample:
     weights: np.ndarray | None = None
     kept: np.ndarray | None = None
     argument: str = "the data"
+    clusters: np.ndarray | None = None
+    cluster_labels: list[Any] | None = None
+    sampling_weights: np.ndarray | None = None
 
     def label(self, column: int) -> str:
         """How a message refers to a column, when the values are one array."""
@@ -39,18 +45,35 @@ class Sample:
 
     @property
     def counts(self) -> np.ndarray:
-        """The weights, or ones."""
-        if self.weights is None:
-            return np.ones(len(jax.tree.leaves(self.values)[0]))
-        return self.weights
+        """The weights or the sampling weights, or else ones."""
+        given = self.sampling_weights if self.weights is None else self.weights
+        return np.ones(len(jax.tree.leaves(self.values)[0])) if given is None else given
+
+    @property
+    def units(self) -> Units | None:
+        """The map to independent units, if those are not just the rows."""
+        if self.clusters is None and self.sampling_weights is None:
+            return None
+        return Units(self.clusters, self.sampling_weights)
+
+    @property
+    def unit_name(self) -> str:
+        """What messages call the independent units."""
+        return "rows" if self.clusters is None else "clusters"
+
+    @property
+    def clustered_rows(self) -> int | None:
+        """The number of rows, if they are in clusters."""
+        return None if self.clusters is None else len(self.clusters)
 
     def counted(self) -> Self:
         """The rows whose weight is not zero."""
-        if self.weights is None:
+        if self.weights is None and self.sampling_weights is None:
             return self
-        counted = self.weights > 0
-        values = jax.tree.map(lambda array: array[counted], self.values)
-        return replace(self, values=values, weights=self.weights[counted], kept=None)
+        counted = self.counts > 0
+        names = "values", "weights", "clusters", "sampling_weights"
+        by_row = {name: getattr(self, name) for name in names}
+        return replace(self, kept=None, **jax.tree.map(lambda array: array[counted], by_row))
 
     def owners(self, n: int) -> np.ndarray:
         """For each observation, which of the n rows it is a copy of."""
@@ -78,33 +101,58 @@ class Sample:
         return spread
 
 
-def read_sample(tables: Sequence[Columns], missing: Missing, weights: Any = None) -> Sample:
-    """The rows that are complete in all the tables and the weights. The values are a tuple."""
-    companions = [] if weights is None else [read_weights(weights)]
-    arrays, kept = kept_rows([*tables, *companions], missing)
-    return Sample(
-        values=tuple(arrays[: len(tables)]),
-        names=tuple(table.names for table in tables),
-        weights=None if weights is None else arrays[-1][:, 0].copy(),
-        kept=kept,
-    )
+class Collection(NamedTuple):
+    """How the rows were collected, as the user gave it: each is a value for each row, or None."""
+
+    weights: Any = None
+    clusters: Any = None
+    sampling_weights: Any = None
 
 
-def read_matrix(table: Columns, missing: Missing) -> Sample:
+def read_sample(
+    tables: Sequence[Columns], missing: Missing, collection: Collection | None = None
+) -> Sample:
+    """The rows that are complete in all the tables and the collection. The values are a tuple."""
+    weights, clusters, sampling_weights = collection or Collection()
+    if weights is not None and not (clusters is None and sampling_weights is None):
+        raise ValueError(
+            "weights count copies of a row, so they cannot go with clusters or sampling_weights. "
+            "If they are survey weights, pass them as sampling_weights; if counts, repeat the rows"
+        )
+    given = {"weights": weights, "sampling_weights": sampling_weights}
+    companions = {name: read_weights(x, name) for name, x in given.items() if x is not None}
+    if clusters is not None:
+        companions["clusters"], labels = read_labels(clusters)
+    arrays, kept = kept_rows([*tables, *companions.values()], missing, hint=bool(tables))
+    found: dict[str, Any] = {
+        name: array[:, 0].copy()
+        for name, array in zip(companions, arrays[len(tables) :], strict=True)
+    }
+    if clusters is not None:
+        present, found["clusters"] = np.unique(found["clusters"], return_inverse=True)
+        found["cluster_labels"] = [labels[int(place)] for place in present]
+    if sampling_weights is not None:
+        if not (largest := found["sampling_weights"].max()) > 0:
+            raise ValueError("the sampling_weights are all zero")
+        shares = found["sampling_weights"] / largest
+        found["sampling_weights"] = shares / shares[shares > 0].mean()
+    names = tuple(table.names for table in tables)
+    return Sample(values=tuple(arrays[: len(tables)]), names=names, kept=kept, **found)
+
+
+def read_matrix(table: Columns, missing: Missing, collection: Collection | None = None) -> Sample:
     """The complete rows of one table."""
-    sample = read_sample([table], missing)
+    sample = read_sample([table], missing, collection)
     return replace(sample, values=sample.values[0], names=table.names, argument=table.argument)
 
 
-def read_weights(weights: Any) -> Columns:
-    """Observation weights as one column, which may still have missing values."""
-    table = as_table(weights, "weights")
+def read_weights(weights: Any, argument: str) -> Columns:
+    """Weights as one column, which may still have missing values."""
+    table = as_table(weights, argument)
     if table.values.shape[1] != 1:
-        raise ValueError(f"weights must be a single column; got shape {table.values.shape}")
-    if (negative := np.flatnonzero(table.values < 0)).size:
-        raise ValueError(
-            f"weights must not be negative; row {negative[0]} has {table.values[negative[0], 0]:g}"
-        )
+        raise ValueError(f"{argument} must be a single column; got shape {table.values.shape}")
+    for row in np.flatnonzero(table.values < 0)[:1]:
+        raise ValueError(f"{argument} must not be negative; row {row} has {table.values[row, 0]:g}")
     if not np.nansum(table.values) > 0:
-        raise ValueError("the weights are all zero")
+        raise ValueError(f"the {argument} are all zero")
     return table

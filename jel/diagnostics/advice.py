@@ -14,6 +14,7 @@ from jel.likelihoods.block_length import lag_one_correlations
 from jel.solver.status import Status
 
 _ENOUGH_ROWS = 10  # for each moment
+_ENOUGH_CLUSTERS = 50
 # Runs of rows spread through a long series give its autocorrelation to about 0.01.
 _RUNS, _RUN_LENGTH = 16, 1024
 
@@ -24,16 +25,37 @@ def about_the_data(
     g: np.ndarray,
     rows: int,
     rank: int,
-    is_weighted: bool = False,
+    sample: Sample,
 ) -> Iterator[str]:
     """Reasons to doubt this method on these moments."""
     # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
     if are_few(rows, rank) and needs_hull(likelihood, *g.shape):
-        yield from _few_rows(likelihood, calibration, rows, rank, resampling_for(likelihood, g))
+        yield from _few_rows(
+            likelihood, calibration, rows, rank, resampling_for(likelihood, g), sample
+        )
+    elif has_few_clusters(sample) and calibration.in_fits == "chi-square":
+        yield (
+            f"with only {len(g)} clusters the chi-square test rejects too often, and intervals are "
+            f"too narrow. Use calibration={resampling_for(likelihood, g)}, which goes by cluster"
+        )
     if likelihood.affine_invariant:
         yield from about_dependence(g, rank)
-    if not is_weighted:  # a table of counts has no order in time
+    if sample.weights is None and sample.clusters is None:  # neither has an order in time
         yield from _serial_correlation(likelihood, calibration, g)
+
+
+def has_few_clusters(sample: Sample) -> bool:
+    """Whether they are too few for the chi-square limit, however few the moments."""
+    return sample.cluster_labels is not None and len(sample.cluster_labels) < _ENOUGH_CLUSTERS
+
+
+def about_frequencies(sample: Sample) -> Iterator[str]:
+    """Weights that cannot be counts."""
+    if sample.weights is not None and (sample.weights % 1).any():
+        yield (
+            "weights are read as counts of repeated rows, and these are not whole numbers. If they "
+            "are survey weights, the intervals are wrong: pass them as sampling_weights"
+        )
 
 
 def are_few(rows: int, rank: int) -> bool:
@@ -49,9 +71,14 @@ def resampling_for(likelihood: Likelihood, g: np.ndarray) -> str:
 
 
 def _few_rows(
-    likelihood: Likelihood, calibration: Calibration, rows: int, rank: int, resampling: str
+    likelihood: Likelihood,
+    calibration: Calibration,
+    rows: int,
+    rank: int,
+    resampling: str,
+    sample: Sample,
 ) -> Iterator[str]:
-    unit = "blocks" if likelihood.time_series else "rows"
+    unit = "blocks" if likelihood.time_series else sample.unit_name
     if 2 * rank > rows:
         way_out = "shorter blocks" if likelihood.time_series else f"{FOR_MANY_MOMENTS} for a test"
         yield (
@@ -142,18 +169,17 @@ def about_gaps(likelihood: Likelihood, calibration: Calibration, sample: Sample)
         )
 
 
-def about_influence(
-    influences: np.ndarray, weights: np.ndarray | None, names: list[str]
-) -> Iterator[str]:
+def about_influence(influences: np.ndarray, sample: Sample, names: list[str]) -> Iterator[str]:
     """Parameters that rest on a handful of rows, however many there are in all."""
-    weights = np.ones(len(influences)) if weights is None else weights
+    weights = np.ones(len(influences)) if sample.weights is None else sample.weights
     squares = (influences / np.abs(influences).max(axis=0)) ** 2
     # For normal rows this is a third of their number.
     carrying = (weights @ squares) ** 2 / (weights @ squares**2)
     if thin := [repr(name) for name, count in zip(names, carrying, strict=True) if count < 4]:
         yield (
-            f"a handful of rows decide {', '.join(thin[:5])} (a small group, a rare level, a far "
-            "tail or outliers), so intervals are likely to be too narrow. See influence()"
+            f"a handful of {sample.unit_name} decide {', '.join(thin[:5])} (a small group, a rare "
+            "level, a far tail or outliers), so intervals are likely to be too narrow. See "
+            "influence()"
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.defaults import default_calibration
+from jel.data.sample import Sample
 from jel.likelihoods.base import Likelihood
 from jel.runtime.memory import require_memory
 from jel.solver.status import OUTSIDE_HULL
@@ -43,15 +44,28 @@ def chosen_calibration(
     return default_calibration(likelihood, n, q) if calibration is None else calibration
 
 
-def require_enough_rows(likelihood: Likelihood, n: int, q: int) -> int:
+def require_plain_series(likelihood: Likelihood, sample: Sample) -> None:
+    """Refuse weights and clusters with a likelihood for time series."""
+    if likelihood.time_series and sample.weights is not None:
+        raise ValueError(
+            "weights repeat rows, which has no meaning in a time series; leave them out"
+        )
+    if likelihood.time_series and sample.units is not None:
+        raise ValueError(
+            f"{type(likelihood).__name__} makes blocks of one time series, so it takes no clusters "
+            "or sampling_weights. Use EL(): it allows any dependence within a cluster"
+        )
+
+
+def require_enough_rows(likelihood: Likelihood, n: int, q: int, *, unit: str = "rows") -> int:
     """The number of rows solved on, or an error if the ratio would not depend on the data."""
     if n < 2:
-        raise ValueError(f"a test needs at least 2 rows; got {n}")
+        raise ValueError(f"a test needs at least 2 {unit}; got {n}")
     name, traits = type(likelihood).__name__, likelihood.traits(n, q)
     if n < traits.fewest_rows:
-        raise ValueError(f"{name} needs at least {traits.fewest_rows} rows; got {n}")
+        raise ValueError(f"{name} needs at least {traits.fewest_rows} {unit}; got {n}")
     if traits.columns >= traits.rows and needs_hull(likelihood, n, q):
-        unit = "blocks" if likelihood.time_series else "rows"
+        unit = "blocks" if likelihood.time_series else unit
         has_blocks = likelihood.time_series and traits.rows < n
         way_out = "shorter blocks or fewer moments" if has_blocks else FOR_MANY_MOMENTS
         if traits.rows < n and not likelihood.time_series:

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from jel.calibration.null import ChiSquareNull
+from jel.data.sample import Sample
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.plain import EL
 from jel.numerics.arrays import column_units
@@ -34,17 +35,24 @@ class Leverages:
     values: np.ndarray
     weights: np.ndarray
     relief: float
+    unit: str
 
     @classmethod
-    def of(cls, white: np.ndarray, weights: np.ndarray | None, likelihood: Likelihood) -> Self:
+    def of(cls, white: np.ndarray, sample: Sample, likelihood: Likelihood) -> Self:
         """From moments whose columns are orthonormal under the weights."""
+        weights = sample.weights
         counts, relief = np.ones(len(white)) if weights is None else weights, 1.0
         if not likelihood.traits(*white.shape).is_plain and likelihood.affine_invariant:
             moved = white - counts @ white / counts.sum()
             moved[:, 0] += 1 / counts.sum()  # one standard error
             own, plain = (evaluate(to_numpy(each), moved, weights) for each in (likelihood, EL()))
             relief = float(np.nan_to_num(own.statistic / plain.statistic, nan=1)) or 1.0
-        return cls(np.vecdot(white, white), counts, relief)
+        return cls(np.vecdot(white, white), counts, relief, sample.unit_name)
+
+    @property
+    def cause(self) -> str:
+        """How a warning starts."""
+        return f"the {self.unit} are too few, or their tails too heavy, for the chi-square limit"
 
     def likely_level(self, shares: np.ndarray, df: int) -> np.ndarray:
         """Of a 5% test, from each row's share of its variance."""
@@ -60,9 +68,8 @@ def about_each(leverages: Leverages, influences: np.ndarray, names: list[str]) -
     if doubtful := [repr(names[j]) for j in np.flatnonzero(levels > _TOO_OFTEN)]:
         more = f" and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
         yield (
-            f"the rows are too few, or their tails too heavy, for the chi-square limit: a 5% test "
-            f"of {', '.join(doubtful[:5])}{more} is likely to reject over {_TOO_OFTEN:.1%} of the "
-            f"time, and intervals to be too narrow. {_WAY_OUT}"
+            f"{leverages.cause}: a 5% test of {', '.join(doubtful[:5])}{more} is likely to reject "
+            f"over {_TOO_OFTEN:.1%} of the time, and intervals to be too narrow. {_WAY_OUT}"
         )
 
 
@@ -73,6 +80,6 @@ def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
     white, df = scaled @ np.linalg.pinv(triangle), columns.shape[1]
     if leverages.likely_level(np.vecdot(white, white) / df, df) > _TOO_OFTEN:
         yield (
-            f"the rows are too few, or their tails too heavy, for the chi-square limit on {df} df: "
-            f"a 5% test is likely to reject over {_TOO_OFTEN:.1%} of the time. {_WAY_OUT}"
+            f"{leverages.cause} on {df} df: a 5% test is likely to reject over {_TOO_OFTEN:.1%} of "
+            f"the time. {_WAY_OUT}"
         )

@@ -10,20 +10,27 @@ the multiplier has the derivative `H^-1 C`, and S has the gradient `2 sum(a_i u_
 
     2 (C' H^-1 C - sum(b_i u_i u_i') + sum(a_i Hessian(lam'g_i))).
 
+For another divergence, a and b are w times its masses and stiffnesses. The formulas are then those
+of the dual's value V, of which the statistic is a function. ETEL adds a term of its own.
+
 The solver enters only through a and b. Blocks, pseudo-rows and a reach below 1 are linear maps of
 the moments: u goes forward through the same maps, and a goes back through their transposes.
 """
 
 import contextlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jel.estimation.equations import Derivatives
-from jel.numerics.arrays import divide, vecmat
+from jel.numerics.arrays import matvec, vecmat
 from jel.numerics.columns import whitener
 from jel.numerics.products import weighted_gram
+from jel.runtime.executors import take_lanes
 from jel.solver.careful import DualSolution
+from jel.solver.divergence import Divergence
+from jel.solver.dual import columns_with_mass
 from jel.solver.status import CONVERGED
 
 # Below this, the normal equations would leave the Hessian fewer than ten digits.
@@ -39,29 +46,60 @@ class Slopes(NamedTuple):
     response: np.ndarray  # (q, p)
 
 
-def row_masses(weights: np.ndarray, solution: DualSolution) -> np.ndarray:
-    """The a of each row. A row of weight zero can have z <= 0."""
-    return divide(weights, solution.denominators)
+# From a vector to stand for lam, and weights on the rows that were solved on.
+Differentiated = Callable[[np.ndarray, np.ndarray], Derivatives]
 
 
 def slopes_of(
-    rows: np.ndarray, masses: np.ndarray, solution: DualSolution, derivatives: Derivatives
+    rows: np.ndarray,
+    weights: np.ndarray,
+    solution: DualSolution,
+    divergence: Divergence,
+    differentiate: Differentiated,
 ) -> Slopes:
-    """From the rows that were solved on, their a, and their derivatives under the weights a."""
-    q, stiffness = rows.shape[-1], divide(masses, solution.denominators)
+    """From the rows that were solved on."""
+    q, (root, lead) = rows.shape[-1], divergence.roots(solution.denominators)
+    masses, stiffness = weights * root * lead, weights * root * root
+    derivatives = differentiate(solution.multiplier, masses)
     gram = weighted_gram([rows, derivatives.tilts], stiffness)
     coupling = derivatives.total - gram[:, :q, q:]
-    basis = _whitener(gram[:, :q, :q], rows, stiffness, solution)
+    basis = _whitener(gram[:, :q, :q], rows, stiffness, solution, divergence)
     white = basis.mT @ coupling
-    return Slopes(
-        gradient=vecmat(solution.multiplier, derivatives.total),
-        hessian=white.mT @ white - gram[:, q:, q:] + derivatives.curvature,
-        response=basis @ white,
-    )
+    gradient, response = vecmat(solution.multiplier, derivatives.total), basis @ white
+    hessian = white.mT @ white - gram[:, q:, q:] + derivatives.curvature
+    if divergence.is_likelihood:
+        return Slopes(gradient, hessian, response)
+
+    # With M the mean mass, half the statistic has the slope `M^-(c + 1)` in V.
+    order, total = divergence.power + 1, weights.sum(axis=-1)
+    log_mean = divergence.log_mean_mass(solution.value, weights, solution.denominators)
+    first, second = np.exp(-order * log_mean), order**2 / total * np.exp(-(order + 1) * log_mean)
+    outer = gradient[:, :, None] * gradient[:, None, :]
+    gradient = first[:, None] * gradient
+    hessian = first[:, None, None] * hessian + second[:, None, None] * outer
+    if not divergence.is_etel:
+        return Slopes(gradient, hessian, response)
+
+    # Half of ETEL is `T = sum(w t)` less half of tilting. The multiplier does not optimise T, so
+    # add `mu'sum(a g)`, which is zero, with the mu that makes the whole stationary in it.
+    mu = matvec(basis, vecmat(vecmat(weights, rows), basis))
+    along_lam = differentiate(solution.multiplier, weights - masses * matvec(rows, mu))
+    along_mu = differentiate(mu, masses)
+    moves = derivatives.tilts + rows @ response  # of each tilt, as the multiplier follows
+    weighted = moves * masses[..., None]
+    cross = response.mT @ along_lam.total - weighted.mT @ along_mu.tilts
+    curvature = along_lam.curvature + along_mu.curvature + cross + cross.mT
+    curvature += (weighted * matvec(rows, mu)[..., None]).mT @ moves
+    slope = vecmat(solution.multiplier, along_lam.total) + vecmat(mu, along_mu.total)
+    return Slopes(slope - gradient, curvature - hessian, response)
 
 
 def _whitener(
-    gram: np.ndarray, rows: np.ndarray, stiffness: np.ndarray, solution: DualSolution
+    gram: np.ndarray,
+    rows: np.ndarray,
+    stiffness: np.ndarray,
+    solution: DualSolution,
+    divergence: Divergence,
 ) -> np.ndarray:
     """T such that `T T'` is the inverse of H: by Cholesky if that is safe, else from the rows."""
     identity, solved = np.eye(gram.shape[-1]), solution.status == CONVERGED
@@ -76,5 +114,7 @@ def _whitener(
     is_hard = solved & ~(is_easy & (pivots > _SMALLEST_PIVOT))
     if is_hard.any():
         design = rows[is_hard] * np.sqrt(stiffness[is_hard])[..., None]
-        basis[is_hard] = whitener(design, solution.independent[is_hard])
+        basis[is_hard] = whitener(
+            design, columns_with_mass(design, take_lanes(solution, is_hard), divergence)
+        )
     return basis

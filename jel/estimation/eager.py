@@ -9,17 +9,18 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.estimation.closed_form import row_masses, slopes_of
+from jel.estimation.closed_form import slopes_of
 from jel.estimation.equations import Derivatives, Differentiate, Equations
 from jel.estimation.problem import Constraint, Expansion, Frame, Unconstrained
 from jel.estimation.search import Point
 from jel.estimation.traced import TracedProblem, TracedSurface
 from jel.likelihoods.arguments import as_moments, row_weights
 from jel.likelihoods.base import Likelihood, safe_to_mix
-from jel.likelihoods.dual import DualLikelihood, with_pseudo_rows
+from jel.likelihoods.dual import DualLikelihood, half_statistic, with_pseudo_rows
 from jel.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.runtime.executors import to_numpy
 from jel.runtime.launching import call_in_lanes
+from jel.solver.divergence import Divergence
 from jel.solver.lanes import solve_in_numpy
 from jel.solver.status import CONVERGED
 
@@ -135,32 +136,33 @@ class _ClosedForm(EagerSurface):
         g, mixing = safe_to_mix(likelihood, shortfall.forward(g), self.weights)
         blocks = likelihood.solved_rows(g)
         weights = row_weights(blocks, self.weights)
-        pseudo = _PseudoRows(likelihood.multiples_of_mean(g, weights), weights)
+        divergence = likelihood.solved_divergence()
+        pseudo = _PseudoRows(likelihood.multiples_of_mean(g, weights), weights, divergence)
         rows, all_weights = pseudo.forward(blocks)
 
         guess = None if hint is None or mixing is not None else self._guess(theta, hint)
-        solution = solve_in_numpy(rows, all_weights, self.value_only, guess)
-        masses = row_masses(all_weights, solution)
+        value_only = self.value_only and not divergence.is_etel
+        solution = solve_in_numpy(rows, all_weights, value_only, divergence, guess)
 
-        on_moments = shortfall.back(likelihood.shared_out(pseudo.back(masses), n))
-        lam = solution.multiplier if mixing is None else matvec(mixing, solution.multiplier)
-        tilts, total, curvature = self.differentiate(theta, lam, on_moments)
-        derivatives = Derivatives(
-            pseudo.forward(likelihood.combined_rows(shortfall.forward(tilts)))[0],
-            total if mixing is None else mixing.mT @ total,
-            curvature,
-        )
-        if likelihood.estimates_multiples():
+        def differentiate(lam: np.ndarray, masses: np.ndarray) -> Derivatives:
+            on_moments = shortfall.back(likelihood.shared_out(pseudo.back(masses), n))
+            unmixed = lam if mixing is None else matvec(mixing, lam)
+            tilts, total, curvature = self.differentiate(theta, unmixed, on_moments)
+            held = Derivatives(
+                pseudo.forward(likelihood.combined_rows(shortfall.forward(tilts)))[0],
+                total if mixing is None else mixing.mT @ total,
+                curvature,
+            )
+            if not likelihood.estimates_multiples():
+                return held
             changes = self._compiled(_changes_of_multiples, theta, reach)
-            mean = weighted_mean(blocks, weights)
-            derivatives = pseudo.moving(derivatives, changes, mean, solution.multiplier, masses)
+            return pseudo.moving(held, changes, weighted_mean(blocks, weights), lam, masses)
 
-        slopes, factor = (
-            slopes_of(rows, masses, solution, derivatives),
-            2 * likelihood.statistic_scale(n, q),
-        )
+        slopes = slopes_of(rows, all_weights, solution, divergence, differentiate)
+        half = half_statistic(rows, all_weights, solution, divergence)
+        factor = 2 * likelihood.statistic_scale(n, q)
         return Expansion(
-            statistic=np.where(solution.status == CONVERGED, factor * solution.value, np.nan),
+            statistic=np.where(solution.status == CONVERGED, factor * half, np.nan),
             gradient=factor * slopes.gradient,
             hessian=factor * slopes.hessian,
             status=solution.status,
@@ -205,11 +207,12 @@ class _PseudoRows(NamedTuple):
 
     multiples: np.ndarray | None
     weights: np.ndarray
+    divergence: Divergence
 
     def forward(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.multiples is None:
             return rows, self.weights
-        return with_pseudo_rows(rows, self.weights, self.multiples)
+        return with_pseudo_rows(rows, self.weights, self.multiples, self.divergence)
 
     def back(self, masses: np.ndarray) -> np.ndarray:
         if self.multiples is None:

@@ -35,6 +35,11 @@ Differentiate = Callable[[np.ndarray, np.ndarray, np.ndarray], Derivatives]
 class Equations(abc.ABC):
     """A moment function together with its data, of which it has its own copy."""
 
+    @property
+    def hidden_rows(self) -> int:
+        """How many rows it makes on the way to its own, if those are sums of others."""
+        return 0
+
     @abc.abstractmethod
     def rows(self, theta: np.ndarray) -> np.ndarray:
         """The (n, q) moments."""

@@ -10,7 +10,7 @@ import numpy as np
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
 from jel.data.model_data import read_for_function, read_for_model
-from jel.data.sample import Sample
+from jel.data.sample import Collection, Sample
 from jel.diagnostics import advice
 from jel.estimation.estimate import as_parameters
 from jel.fitting.fitted import Fit
@@ -36,6 +36,8 @@ def fit(
     weights: Any = None,
     names: Sequence[str] | None = None,
     missing: Missing = "raise",
+    clusters: Any = None,
+    sampling_weights: Any = None,
 ) -> Fit:
     """Estimate the parameters at which `moments(params, data)` has mean zero.
 
@@ -53,6 +55,10 @@ def fit(
         names: A name for each entry of a vector of parameters. A pytree's paths are its names,
             in JAX's order, which sorts a dictionary's keys.
         missing: For a ready-made model, "drop" leaves out rows that have a missing value.
+        clusters: A label for each row. Rows with the same label may be dependent in any way. Each
+            cluster's sum of moments is then one row, so counts and resampling go by cluster.
+        sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
+            They multiply the moments.
 
     Raises:
         ConvergenceError: If no estimate was found.
@@ -68,11 +74,11 @@ def fit(
         raise TypeError(f"the first argument must be a model or a moment function. {way_out}")
     if isinstance(init, Likelihood):
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
-    has_own_start = init is None
+    has_own_start, collection = init is None, Collection(weights, clusters, sampling_weights)
     with eagerly():
         if isinstance(moments, Model):
             title = type(moments).__name__
-            sample = read_for_model(title, moments.layout, data, weights, missing)
+            sample = read_for_model(title, moments.layout, data, collection, missing)
             setup = moments.setup(sample.counted())
             if setup.subtitle:
                 title += f" ({setup.subtitle})"
@@ -83,7 +89,7 @@ def fit(
                 raise TypeError("a moment function needs init, the parameters to start from")
             if missing != "raise":
                 raise ValueError("missing='drop' is for ready-made models; drop the rows yourself")
-            sample, title = read_for_function(data, weights), "Estimating equations"
+            sample, title = read_for_function(data, collection), "Estimating equations"
             init = as_parameters(init, np)
             setup = Setup(moments, init, _default_names(init), coefficients=True)
         if names is not None:
@@ -118,8 +124,8 @@ def fit_prepared(
 ) -> Fit:
     """Fit a sample that has been read. Call it `eagerly`. A user's start picks the optimum."""
     likelihood = EL() if likelihood is None else likelihood
-    names, weights = setup.names, sample.weights
-    require_fitting(likelihood, calibration, weights)
+    names = setup.names
+    require_fitting(likelihood, calibration, sample)
     if len(set(names)) < len(names):
         raise ValueError(
             f"two parameters are both called {next(n for n in names if names.count(n) > 1)!r}"
@@ -151,13 +157,15 @@ def fit_prepared(
         whitening=found.whitening,
         influence=found.influence,
         surplus=found.surplus,
+        multiplier=np.asarray(found.ratio.multiplier),
     )
     notes = (
         *setup.warnings,
         *found.doubts,
+        *advice.about_frequencies(sample),
         *nulls.doubts(calibration, parameters),
         *advice.about_gaps(likelihood, calibration, sample),
-        *advice.about_influence(parameters.flat(found.moments @ found.influence), weights, names),
+        *advice.about_influence(parameters.flat(found.moments @ found.influence), sample, names),
     )
     warn(notes)
     factor = parameters.flat(profile.factor.T).T

@@ -14,13 +14,14 @@ from jel.fitting import intervals, joint
 from jel.fitting.parameters import Parameters
 from jel.fitting.profile import Profile
 from jel.fitting.profile_null import Nulls
+from jel.fitting.selection import Selection, selected
 from jel.fitting.targets import Target, read_hypothesis, read_target
 from jel.inference.result import HypothesisTest
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.models.base import Setup
 from jel.results.messages import warn
-from jel.results.report import html_report, text_report
+from jel.results.report import counted, html_report, text_report
 from jel.results.table import Table, whole_table
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import checked_key
@@ -54,7 +55,7 @@ class Fit:
         names: A name for each entry of the flattened parameters.
         covariance: Of the flattened estimate, from the curvature of the statistic.
         ratio: The `Ratio` at the estimate, holding NumPy arrays.
-        n: The number of rows used.
+        n: The number of rows used, or of clusters.
         likelihood: With any setting that was left open filled in.
         calibration: The default for tests and intervals.
         dispersion: Pearson's estimate, for the quasi-Poisson and Gamma families; otherwise None.
@@ -89,6 +90,14 @@ class Fit:
     def overidentification(self) -> HypothesisTest | None:
         """The test that all the moments can hold at once. None if there are none to spare."""
         return self._issued(joint.of_surplus(self._nulls, self.calibration, checked_key(0)))
+
+    def overidentification_tests(self) -> Table:
+        """That test in three forms with one chi-square limit: the rows "ratio", "LM" and "J".
+
+        With W the mean of `g g'` at the estimate, LM is `n lambda' W lambda` and J is
+        `n mean(g)' W^-1 mean(g)`. The columns are statistic, df and pvalue.
+        """
+        return joint.three_of_surplus(self._nulls)
 
     def test(
         self,
@@ -206,17 +215,38 @@ class Fit:
         """To first order, the estimate less the estimate without each row.
 
         The last column, displacement, is that change's squared length in standard errors. Rows
-        are numbered as in the data, and one that was dropped has no influence.
+        are numbered as in the data, and one that was dropped has no influence. With clusters, there
+        is a row for each, under its label.
         """
         sample = self._nulls.sample
         weights = np.ones(self.n) if sample.weights is None else sample.weights
         changes = self._nulls.moments @ self._nulls.influence * (weights / weights.sum())[:, None]
         displacements = np.sum(np.linalg.solve(self._profile.factor, changes.T) ** 2, axis=0)
         values = np.column_stack([self._parameters.flat(changes), displacements])
+        columns = [*self.names, "displacement"]
+        if sample.cluster_labels is not None:
+            return Table("Influence of each cluster", sample.cluster_labels, columns, values)
         values = sample.in_users_rows(values)
-        return Table(
-            "Influence of each row", range(len(values)), [*self.names, "displacement"], values
-        )
+        return Table("Influence of each row", range(len(values)), columns, values)
+
+    def select(self, penalty: float | None = None, *, keep: Any = ()) -> Selection:
+        """Set some parameters to exactly zero, by SCAD-penalized EL.
+
+        It finds a local minimum of `-log R + n sum(scad(|b_j|))`, as in Lahiri and Mukhopadhyay's
+        (2.4). b is the parameters in units of `sqrt(n)` standard errors, so their own units do not
+        matter. All the moments are kept.
+
+        Args:
+            penalty: SCAD's slope at zero. None takes the one with the least BIC, which is
+                `-2 log R + max(1, log log p) log(n)` for each parameter that is not zero.
+            keep: Names of parameters to spare from the penalty. An "Intercept" always is.
+
+        >>> jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select().selected
+        ['Intercept', 'selfLR']
+        """
+        weights = self._nulls.sample.weights
+        n = self.n if weights is None else weights.sum()
+        return selected(self._profile, self._parameters, n, keep, penalty)
 
     def to_frame(
         self,
@@ -263,7 +293,7 @@ class Fit:
 
     def _report(self, more: list[tuple[str, str]], table: Table, *notes: str) -> str:
         facts = [*self._setup.facts, ("likelihood", repr(self.likelihood))]
-        facts += [("rows", str(self.n)), *more]
+        facts += [counted(self.n, self._nulls.sample.clustered_rows), *more]
         if self.dispersion is not None:
             facts.append(("dispersion", f"{self.dispersion:.6g}"))
         return text_report(self._title, facts, (*self.warnings, *notes), whole_table(table))

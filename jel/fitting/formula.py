@@ -5,6 +5,7 @@ from typing import Any
 from jel.calibration.base import Calibration
 from jel.data.formula import GROUPED, read_formula
 from jel.data.inputs import Missing
+from jel.data.sample import Collection
 from jel.fitting.fit import fit_prepared
 from jel.fitting.fitted import Fit
 from jel.likelihoods.base import Likelihood
@@ -23,6 +24,8 @@ def glm(
     likelihood: Likelihood | None = None,
     calibration: Calibration | None = None,
     missing: Missing = "raise",
+    clusters: Any = None,
+    sampling_weights: Any = None,
 ) -> Fit:
     """Fit a generalised linear model by empirical likelihood.
 
@@ -45,6 +48,8 @@ def glm(
         likelihood: As in `fit`.
         calibration: As in `fit`.
         missing: "raise", or "drop" to leave out rows with a missing value in a column that is used.
+        clusters: A column's name, or labels, as in `fit`. A dot in the formula leaves it out.
+        sampling_weights: Likewise.
 
     >>> votes = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
     >>> votes.names
@@ -57,7 +62,8 @@ def glm(
         )
     family = family.lower().replace("-", "").replace("_", "")
     model = GLM(family, FAMILIES.get(family, "-")[0] if link is None else link)
-    sample, response = read_formula(formula, data, family, offset, weights, missing)
+    collection = Collection(weights, clusters, sampling_weights)
+    sample, response = read_formula(formula, data, family, offset, collection, missing)
     is_share = family == "binomial" and response.trials is None and (response.values % 1).any()
     if is_share and weights is not None:
         raise ValueError(

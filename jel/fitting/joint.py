@@ -10,6 +10,9 @@ from jel.diagnostics import advice
 from jel.fitting.profile_null import Nulls
 from jel.fitting.targets import Target, independent_part, well_posed
 from jel.inference.result import HypothesisTest
+from jel.inference.running import chi_square_null
+from jel.likelihoods.dual import DualLikelihood
+from jel.results.table import Table
 from jel.runtime.executors import eagerly, to_numpy
 from jel.solver.status import Status
 
@@ -40,6 +43,29 @@ def of_surplus(nulls: Nulls, calibration: Calibration, key: Any) -> HypothesisTe
         return None
     null, words = nulls.of_surplus(calibration, key), "all the moment conditions hold"
     return _result(nulls, None, words, nulls.profile.least, Status.CONVERGED, calibration, null)
+
+
+def three_of_surplus(nulls: Nulls) -> Table:
+    """The ratio, LM and J tests of over-identification, each against chi-square."""
+    likelihood, df = nulls.likelihood, nulls.surplus.shape[1]
+    if not df:
+        raise ValueError("there are no more moments than parameters, so there is nothing to test")
+    if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
+        raise ValueError(
+            f"the LM test needs the multiplier of an exact constraint, which "
+            f"{type(likelihood).__name__} is not known to have. Use overidentification"
+        )
+    rows = likelihood.solved_rows(nulls.moments)
+    weights = np.ones(len(rows)) if nulls.sample.weights is None else nulls.sample.weights
+    scale = likelihood.statistic_scale(*nulls.moments.shape)
+    lm, j = (
+        weights @ (rows @ nulls.multiplier) ** 2,
+        np.sum((weights @ rows @ nulls.whitening) ** 2),
+    )
+    statistics = np.array([nulls.profile.least, scale * lm, scale * j])
+    values = np.column_stack([statistics, np.full(3, df), chi_square_null(df).pvalue(statistics)])
+    title = "Tests that all the moment conditions hold, ChiSquare()"
+    return Table(title, ["ratio", "LM", "J"], ["statistic", "df", "pvalue"], values)
 
 
 def _result(
@@ -79,4 +105,5 @@ def _result(
         warnings=tuple(notes),
         null=to_numpy(null),
         ceiling=ceiling,
+        clustered_rows=nulls.sample.clustered_rows,
     )

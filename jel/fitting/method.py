@@ -5,6 +5,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from jel.calibration.base import Calibration
+from jel.data.sample import Sample
 from jel.diagnostics import guards
 from jel.likelihoods.base import Likelihood
 
@@ -18,22 +19,19 @@ class Method(NamedTuple):
 
 
 def require_fitting(
-    likelihood: Likelihood, calibration: Calibration | None, weights: np.ndarray | None
+    likelihood: Likelihood, calibration: Calibration | None, sample: Sample
 ) -> None:
     """The refusals that need no moments."""
     guards.require_likelihood(likelihood)
     if not likelihood.chi_square:
         _refuse_estimates(likelihood)
-    if likelihood.time_series and weights is not None:
-        raise ValueError(
-            "weights repeat rows, which has no meaning in a time series; leave them out"
-        )
+    guards.require_plain_series(likelihood, sample)
     guards.require_calibration(calibration)
 
 
 def method_for(
     g: np.ndarray,
-    weights: np.ndarray | None,
+    sample: Sample,
     likelihood: Likelihood,
     calibration: Calibration | None,
 ) -> Method:
@@ -41,7 +39,7 @@ def method_for(
     (n, q), likelihood = g.shape, likelihood.adapted_to(g)
     if not likelihood.traits(n, q).allows_estimates:
         _refuse_estimates(likelihood)
-    rows = guards.require_enough_rows(likelihood, n, q)
+    rows = guards.require_enough_rows(likelihood, n, q, unit=sample.unit_name)
     calibration = guards.chosen_calibration(calibration, likelihood, n, q)
     calibration.check(likelihood, n, q)
     if not calibration.allows_estimates and q > 1:
@@ -50,7 +48,7 @@ def method_for(
             "so it cannot be a fit's default. Use Bootstrap, or pass it to a test of all the "
             "parameters"
         )
-    return Method(likelihood, calibration, rows if weights is None else weights.sum())
+    return Method(likelihood, calibration, rows if sample.weights is None else sample.weights.sum())
 
 
 def _refuse_estimates(likelihood: Likelihood) -> NoReturn:

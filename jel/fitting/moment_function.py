@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jel.data.sample import Sample
+from jel.data.units import UnitEquations
 from jel.estimation.eager import EagerProblem
 from jel.estimation.equations import CompiledEquations, Equations
 from jel.models.base import Model, ModelEquations
@@ -37,13 +38,21 @@ def checked_problem(function: Any, unravel: Any, theta: np.ndarray, sample: Samp
             f"at init the moment function returns {g[row, column]} (row {row}, moment {column}); "
             "start where it is finite"
         )
-    if weights is not None and len(weights) != n:
-        raise ValueError(f"there are {len(weights)} weights for {n} rows of moments")
+    for name in ("weights", "clusters", "sampling_weights"):
+        if (given := getattr(sample, name)) is not None and len(given) != n:
+            raise ValueError(f"there are {len(given)} {name} for {n} rows of moments")
     require_memory(
         n * q * max(copies, 4),
         f"a fit of {theta.size:,} parameters to {n:,} rows",
         "use fewer parameters or rows",
     )
+    if (units := sample.units) is not None:
+        equations, n = UnitEquations(equations, units, n), len(units.summed(g))
+        if sample.clusters is not None and n <= q:
+            raise ValueError(
+                f"{n} clusters are too few for {q} moments: there must be more clusters than "
+                "moments. Use fewer terms, and no factor with a level for each cluster"
+            )
     return EagerProblem(equations, weights, (n, q))
 
 

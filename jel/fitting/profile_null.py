@@ -43,6 +43,7 @@ class Nulls:
     whitening: np.ndarray  # (q, rank)
     influence: np.ndarray  # (q, p)
     surplus: np.ndarray  # (q, rank - p): the combinations that theta cannot move
+    multiplier: np.ndarray
     _latest: list[Any] = field(default_factory=list)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,8 +52,9 @@ class Nulls:
     def doubts(self, calibration: Calibration, parameters: Parameters) -> Iterator[str]:
         """Reasons to doubt this calibration of tests of one parameter."""
         g, rows = self.moments, round(self.profile.rows)
-        rank, is_weighted = self._rank, self.sample.weights is not None
-        yield from advice.about_the_data(self.likelihood, calibration, g, rows, rank, is_weighted)
+        yield from advice.about_the_data(
+            self.likelihood, calibration, g, rows, self._rank, self.sample
+        )
         yield from calibration.doubts_about(self.likelihood, g, None)
         if self._level_is_open(calibration):
             influences = parameters.flat(g @ self.influence)
@@ -71,12 +73,13 @@ class Nulls:
     def _level_is_open(self, calibration: Calibration) -> bool:
         """Whether it is chi-square on independent rows, not so few as to have their own warning."""
         is_few = advice.are_few(round(self.profile.rows), self._rank)
+        is_few |= advice.has_few_clusters(self.sample)
         return calibration.in_fits == "chi-square" and not (self.likelihood.time_series or is_few)
 
     @functools.cached_property
     def _leverages(self) -> level.Leverages:
         white = self.moments @ self.whitening
-        return level.Leverages.of(white, self.sample.weights, self.likelihood)
+        return level.Leverages.of(white, self.sample, self.likelihood)
 
     def of_target(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the joint test of the target."""

@@ -22,6 +22,7 @@ _CHUNK_ENTRIES = 2**18
 def lanes_at_once(surface: EagerSurface) -> int:
     """How many searches to run together."""
     (n, q), p = surface.shape, len(surface.frame.basis)
+    n = max(n, surface.equations.hidden_rows)
     return max(1, _CHUNK_ENTRIES // (n * q + (q + p) ** 2))
 
 

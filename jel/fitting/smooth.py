@@ -25,11 +25,10 @@ class SmoothProfile(Optimum):
         return Statistics(found.statistic, found.status)
 
     def pieces(self, target: Target, component: int, height: float) -> np.ndarray:
-        # A regular model's region is the image of a convex set of weights, so it is connected.
+        # With plain EL, a regular model's region is the image of a convex set of weights.
         is_connected = self.survey is None or self.survey.is_one_bowl(height)
-        if height == np.inf or (
-            is_connected and target.function is None and self.headroom == np.inf
-        ):
+        is_connected &= self.surface.likelihood.traits(*self.surface.shape).is_plain
+        if height == np.inf or (is_connected and target.function is None):
             return self._ends(target, [component], np.array([height]))
         return self._scanned(target, component, height)
 

@@ -21,6 +21,7 @@ from jel.fitting.survey import surveyed
 from jel.fitting.tied import Tally, TiedProfile
 from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
+from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.models.base import Model, Setup
 from jel.numerics.arrays import column_units
@@ -57,10 +58,14 @@ def solve_tied(
     probability: float, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
 ) -> Solution:
     """For a quantile of a column with ties."""
-    tally = Tally.of(sample.values[:, 0], sample.counts, probability)
-    g, error = tally.moments_at_the_estimate(), tally.standard_error()
-    method = method_for(g, sample.weights, likelihood, calibration)
-    ratio = observed_ratio(method.likelihood, g, sample.weights)
+    tally = Tally.of(sample, probability)
+    g, counts = tally.moments_at_the_estimate(), sample.weights
+    if not g.any():
+        raise ValueError("every cluster has the same share of rows below the quantile")
+    method = method_for(g, sample, likelihood, calibration)
+    ratio = observed_ratio(method.likelihood, g, counts)
+    whitening = _whitening(EL(), g, counts, 1, 1)
+    error = tally.standard_error()
     profile = TiedProfile(
         theta=np.array([tally.estimate()]),
         factor=np.array([[error]]),
@@ -71,8 +76,7 @@ def solve_tied(
         likelihood=method.likelihood,
         weights=sample.weights,
     )
-    whitening = 1 / np.sqrt(sample.counts @ g**2)[None]
-    influence = -error * tally.total * whitening
+    influence = -error * (len(g) if counts is None else counts.sum()) * abs(whitening)
     return Solution(profile, method, ratio, g, whitening, influence, np.zeros((1, 0)))
 
 
@@ -89,7 +93,7 @@ def solve_smooth(
     problem = checked_problem(setup.moments, parameters.unravel, start, sample)
     near = approach(problem, start)
     _require_identified(problem, near, parameters)
-    method = method_for(problem.rows(near.theta), sample.weights, likelihood, calibration)
+    method = method_for(problem.rows(near.theta), sample, likelihood, calibration)
     surface = problem.surface(method.likelihood, near.frame)
     model = setup.moments if isinstance(setup.moments, Model) else None
 

@@ -143,9 +143,9 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
     if of is None:
         return identity
     if isinstance(of, str | numbers.Integral):
-        return identity[_places(of, names)]
+        return identity[places_of(of, names)]
     if isinstance(of, list | tuple) and of and all(isinstance(item, str) for item in of):
-        return identity[[place for name in of for place in _places(name, names)]]
+        return identity[[place for name in of for place in places_of(name, names)]]
     if isinstance(of, Mapping) or (is_pandas(of, "Series") and list(of.index) != [*range(len(of))]):
         of = {name: [coefficient] for name, coefficient in of.items()}
     elif np.ndim(of) == 1 and np.asarray(of).dtype.kind in "iu" and sorted(of) == [*range(len(of))]:
@@ -166,7 +166,7 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def _places(key: Any, names: Sequence[str]) -> list[int]:
+def places_of(key: Any, names: Sequence[str]) -> list[int]:
     """One parameter, or all those of a factor or an array: "arm" for "arm[T.low]" and the rest."""
     pattern = re.compile(rf"(C\()?`?{re.escape(str(key))}`?(?(1)(,.*)?\))\[[^]]*\]")
     group = [place for place, name in enumerate(names) if pattern.fullmatch(name)]

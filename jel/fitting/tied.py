@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jel.data.sample import Sample
+from jel.data.units import Units
 from jel.fitting.profile import Profile, Statistics
 from jel.fitting.targets import Target
 from jel.inference.running import observed_ratio
@@ -36,15 +38,17 @@ class Tally(NamedTuple):
     places: np.ndarray
     shares: np.ndarray
     probability: float
-    total: float
+    counts: np.ndarray
+    units: Units | None
 
     @classmethod
-    def of(cls, x: np.ndarray, counts: np.ndarray, probability: float) -> "Tally":
+    def of(cls, sample: Sample, probability: float) -> "Tally":
         """A row that does not count is put with a neighbouring value."""
+        x, counts = sample.values[:, 0], sample.counts
         values = np.unique(x[counts > 0])
         places = np.minimum(np.searchsorted(values, x), len(values) - 1)
         below = np.concatenate([[0], np.cumsum(np.bincount(places, counts))])
-        return cls(values, places, below / below[-1], probability, below[-1])
+        return cls(values, places, below / below[-1], probability, counts, sample.units)
 
     def quantiles(self) -> tuple[int, int]:
         """The first and the last value that is a sample quantile."""
@@ -58,22 +62,32 @@ class Tally(NamedTuple):
 
     def standard_error(self) -> float:
         """That of the estimate over all bootstrap resamples (Maritz and Jarrett), kept above 0."""
-        rank = np.clip(np.ceil(self.total * self.probability), 1, self.total)
-        chances = np.diff(special_functions().betainc(rank, self.total - rank + 1, self.shares))
+        n = self.counts.sum()
+        if self.units is not None:  # as many independent rows as would be as precise
+            rows = self._rows_at_the_estimate()
+            n = max(n * (self.counts @ rows**2).item() / np.sum(self.units.summed(rows) ** 2), 1)
+        rank = np.clip(np.ceil(n * self.probability), 1, n)
+        chances = np.diff(special_functions().betainc(rank, n - rank + 1, self.shares))
         width = np.ptp(self.values)
         scaled = (self.values - self.estimate()) / width
         spread = np.sqrt(chances @ (scaled - chances @ scaled) ** 2)
         return float(width * max(spread, eps(self.values)))
 
     def moments_in(self, gap: int) -> np.ndarray:
-        """The (n, 1) indicators of lying below the gap, less the probability."""
-        return (self.places < gap)[:, None] - self.probability
+        """The indicators of lying below the gap, less the probability, as one column."""
+        return self._by_unit((self.places < gap)[:, None] - self.probability)
 
     def moments_at_the_estimate(self) -> np.ndarray:
         """The same, with the rows at the quantile counted below it in part: their mean is zero."""
+        return self._by_unit(self._rows_at_the_estimate())
+
+    def _rows_at_the_estimate(self) -> np.ndarray:
         place = self.quantiles()[0]
-        part = (self.probability - self.shares[place]) / np.diff(self.shares)[place]
-        return self.moments_in(place) + min(part, 1) * (self.places == place)[:, None]
+        part = min((self.probability - self.shares[place]) / np.diff(self.shares)[place], 1)
+        return ((self.places < place) + part * (self.places == place))[:, None] - self.probability
+
+    def _by_unit(self, rows: np.ndarray) -> np.ndarray:
+        return rows if self.units is None else self.units.moments(rows)
 
 
 @dataclass(frozen=True, kw_only=True)

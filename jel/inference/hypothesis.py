@@ -18,7 +18,7 @@ from jel.data.inputs import (
     as_vector,
     require_same_order,
 )
-from jel.data.sample import Sample, read_matrix, read_sample
+from jel.data.sample import Collection, Sample, read_matrix, read_sample
 from jel.diagnostics import advice, guards
 from jel.estimation.hotelling import hotelling_statistic
 from jel.inference.result import HypothesisTest
@@ -41,6 +41,8 @@ def mean_test(
     key: int | Array = 0,
     *,
     missing: Missing = "raise",
+    clusters: Any = None,
+    sampling_weights: Any = None,
 ) -> HypothesisTest:
     """Test that the rows of `x` have this mean.
 
@@ -51,6 +53,10 @@ def mean_test(
         calibration: None is the likelihood's default.
         key: An integer seed or a JAX key, for calibrations that draw at random.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
+        clusters: A label for each row. Rows with the same label may be dependent in any way. Each
+            cluster's sum of moments is then one row, so counts and resampling go by cluster.
+        sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
+            They multiply the moments.
 
     >>> result = jel.mean_test(jel.datasets.load("anes")["age"], 45)
     >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
@@ -60,14 +66,15 @@ def mean_test(
     if table.values.shape[1] == 1 and hasattr(mean, "shape") and math.prod(mean.shape) > 1:
         raise ValueError(
             f"mean must be one number for one column; got shape {mean.shape}. To compare two "
-            "samples, use fit(models.TwoSample(), [x, y]).test()"
+            "samples, use two_sample_test, or fit(models.TwoSample(), [x, y])"
         )
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
-    sample = read_matrix(table, missing)
-    with _refusing_overflow():
+    require_same_order(x=x, clusters=clusters, sampling_weights=sampling_weights)
+    sample = read_matrix(table, missing, Collection(None, clusters, sampling_weights))
+    with refusing_overflow():
         moments = replace(sample, values=by_columns(sample.values) - centre)
     likelihood = EL() if likelihood is None else likelihood
-    return _test(moments, likelihood, calibration, key, f"the mean is {_shown(centre)}")
+    return sample_test(moments, likelihood, calibration, key, f"the mean is {shown(centre)}")
 
 
 def moment_test(
@@ -77,14 +84,17 @@ def moment_test(
     key: int | Array = 0,
     *,
     missing: Missing = "raise",
+    clusters: Any = None,
+    sampling_weights: Any = None,
 ) -> HypothesisTest:
     """Test that the rows of any moment matrix `g` have mean zero.
 
     No parameter may have been estimated from the same data. The arguments are as in `mean_test`.
     """
-    moments = read_matrix(as_table(g, "g"), missing)
+    require_same_order(g=g, clusters=clusters, sampling_weights=sampling_weights)
+    moments = read_matrix(as_table(g, "g"), missing, Collection(None, clusters, sampling_weights))
     likelihood = EL() if likelihood is None else likelihood
-    return _test(moments, likelihood, calibration, key, "the moments have mean 0")
+    return sample_test(moments, likelihood, calibration, key, "the moments have mean 0")
 
 
 def coefficient_test(
@@ -105,12 +115,12 @@ def coefficient_test(
     """
     covariates, residuals, hypothesis = _regression(X, y, beta, missing)
     design = covariates.values
-    with _refusing_overflow():
+    with refusing_overflow():
         g = design * residuals[:, None]
     if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
         raise ValueError("the products of X and the residuals underflow float64; rescale the data")
     likelihood = SplitEL() if likelihood is None else likelihood
-    return _test(replace(covariates, values=g), likelihood, calibration, key, hypothesis)
+    return sample_test(replace(covariates, values=g), likelihood, calibration, key, hypothesis)
 
 
 def hotelling_coefficient_test(
@@ -153,7 +163,7 @@ def hotelling_coefficient_test(
     )
 
 
-def _test(
+def sample_test(
     moments: Sample,
     likelihood: Likelihood,
     calibration: Calibration | None,
@@ -163,10 +173,14 @@ def _test(
     """Test that the sample's values, a finite float64 matrix, have mean zero."""
     guards.require_likelihood(likelihood)
     guards.require_calibration(calibration)
+    guards.require_plain_series(likelihood, moments)
     g, key = moments.values, checked_key(key)
+    if (units := moments.units) is not None:
+        with refusing_overflow():
+            g = units.moments(g)
     with eagerly():
         likelihood = likelihood.adapted_to(g)
-        rows = guards.require_enough_rows(likelihood, *g.shape)
+        rows = guards.require_enough_rows(likelihood, *g.shape, unit=moments.unit_name)
         calibration = guards.chosen_calibration(calibration, likelihood, *g.shape)
         calibration = calibration.adapted_to(likelihood, g)
         calibration.check(likelihood, *g.shape)
@@ -178,7 +192,7 @@ def _test(
         notes = (
             *advice.about_the_status(status),
             *advice.about_the_null(null, ceiling, 0.95),
-            *advice.about_the_data(likelihood, calibration, g, rows, rank),
+            *advice.about_the_data(likelihood, calibration, g, rows, rank, moments),
             *advice.about_gaps(likelihood, calibration, moments),
             *likelihood.doubts_about(g, replicates, moments.label),
             *calibration.doubts_about(likelihood, g, null),
@@ -197,11 +211,13 @@ def _test(
         warnings=notes,
         null=null,
         ceiling=ceiling,
+        clustered_rows=moments.clustered_rows,
     )
 
 
 @contextlib.contextmanager
-def _refusing_overflow() -> Iterator[None]:
+def refusing_overflow() -> Iterator[None]:
+    """Turn an overflow in making the moments into an error that says so."""
     try:
         with np.errstate(over="raise", under="ignore"):
             yield
@@ -226,10 +242,11 @@ def _regression(x: Any, y: Any, beta: Any, missing: Missing) -> tuple[Sample, np
     if (np.abs(residuals) <= rounding).all():
         residuals = np.zeros_like(residuals)  # an exact fit, whose errors are not data
     covariates = replace(sample, values=design, names=table.names, argument="X")
-    return covariates, residuals, f"the coefficients are {_shown(coefficients)}"
+    return covariates, residuals, f"the coefficients are {shown(coefficients)}"
 
 
-def _shown(vector: np.ndarray) -> str:
+def shown(vector: np.ndarray) -> str:
+    """A hypothesised vector, in brief."""
     if (vector == vector[0]).all():
         return f"{vector[0]:.6g}"
     more = ", ..." if len(vector) > 4 else ""

@@ -11,7 +11,7 @@ from jel.diagnostics.advice import cannot_reject, count_failures
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.results.messages import warn
-from jel.results.report import html_report, text_report
+from jel.results.report import counted, html_report, text_report
 from jel.solver.status import Status
 
 
@@ -24,7 +24,7 @@ class HypothesisTest:
         pvalue: NaN if the solver failed.
         status: How the solve on the data ended.
         df: Degrees of freedom of the chi-square limit, or None if the limit is another law.
-        n: The number of rows used.
+        n: The number of rows used, or of clusters.
         hypothesis: What was tested, in words.
         likelihood: With any setting that was left open, such as a block length, filled in.
         calibration: Likewise.
@@ -32,6 +32,7 @@ class HypothesisTest:
         warnings: The warnings that were issued.
         null: The distribution that the statistic was compared with.
         ceiling: The value that the statistic can never exceed. Finite only if it is adjusted.
+        clustered_rows: With clusters, the number of rows in them. Otherwise None.
     """
 
     statistic: float
@@ -46,6 +47,7 @@ class HypothesisTest:
     warnings: tuple[str, ...]
     null: Null
     ceiling: float = np.inf
+    clustered_rows: int | None = None
 
     @property
     def null_distribution(self) -> np.ndarray | None:
@@ -70,7 +72,7 @@ class HypothesisTest:
     def summary(self) -> str:
         """The test and its warnings, as text."""
         facts = [("likelihood", repr(self.likelihood))] if self.likelihood else []
-        facts += [("calibration", repr(self.calibration)), ("rows", str(self.n))]
+        facts += [("calibration", repr(self.calibration)), counted(self.n, self.clustered_rows)]
         ending = "" if self.status == Status.CONVERGED else f" ({self.status.name})"
         facts.append(("statistic", f"{self.statistic:.6g}{ending}"))
         if (replicates := self.null_distribution) is not None:

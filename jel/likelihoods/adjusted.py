@@ -8,19 +8,21 @@ from jax import Array
 
 from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.bartlett import independent_factor
+from jel.likelihoods.divergences import AnyDivergence
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio, with_pseudo_rows
 from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.likelihoods.traits import Traits
 from jel.numerics.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
 from jel.numerics.columns import is_spanned, standardizer
 from jel.runtime.executors import Values, namespace
+from jel.solver.divergence import Divergence
 from jel.solver.status import CONVERGED
 
 Adjustment = float | Array | Literal["bartlett"] | None
 
 
-@dataclass(frozen=True)
-class AdjustedEL(DualLikelihood):
+@dataclass(frozen=True, repr=False)
+class AdjustedEL(AnyDivergence):
     """Adjusted EL (Chen, Variyath and Abraham 2008): plain EL with the extra row `-a * mean(g)`.
 
     The statistic is finite everywhere, and never exceeds `Ratio.ceiling`.
@@ -28,6 +30,7 @@ class AdjustedEL(DualLikelihood):
     Args:
         a: A number, at least 0; None for `log(n) / 2`; or "bartlett" for half the estimated
             Bartlett factor, which makes the chi-square approximation more accurate.
+        divergence: How to measure the distance of the probabilities from equal, as in `EL`.
 
     >>> print(f"{jel.AdjustedEL()([1.0, 2.0, 3.0]).statistic:.3f}")
     2.456
@@ -37,11 +40,14 @@ class AdjustedEL(DualLikelihood):
     continuous = ("a",)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.check_number("a", zero=True, choices=(None, "bartlett"))
+        self.require_likelihood_for_bartlett()
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
-        return adjusted_ratio(g, weights, self.multiples_of_mean(g, weights))
+        multiples = self.multiples_of_mean(g, weights)
+        return adjusted_ratio(g, weights, multiples, 1.0, self.solved_divergence())
 
     def multiples_of_mean(self, g: Values, weights: Values) -> Values:
         xp = namespace(g, weights)
@@ -111,24 +117,46 @@ def two_points(a: Values) -> Values:
     return xp.stack([-abs(a), xp.maximum(-2 * a, 0)], axis=-1)
 
 
-def adjusted_ratio(rows: Values, weights: Values, multiples: Values, scale: float = 1.0) -> Ratio:
+def adjusted_ratio(
+    rows: Values, weights: Values, multiples: Values, scale: float, divergence: Divergence
+) -> Ratio:
     """Plain EL of the rows and of `one_point` or `two_points` more, with its ceiling."""
     xp = namespace(rows, weights, multiples)
     sides = xp.asarray([-1, 1][: multiples.shape[-1]], rows.dtype)  # behind zero, then ahead
     sizes, valid = tuning(sides * multiples, rows, zero=True)
-    ratio = empirical_ratio(*with_pseudo_rows(rows, weights, sides * sizes), scale)
+    with_more = with_pseudo_rows(rows, weights, sides * sizes, divergence)
+    ratio = empirical_ratio(*with_more, scale, divergence=divergence)
 
     # A pseudo-row that is switched off is zero, and its probability goes back to the others.
     solved = (ratio.status == CONVERGED)[..., None]
     used = joined([xp.ones(rows.shape[-2], bool), sizes > 0], axis=-1)
     kept = xp.where(solved, xp.where(used, ratio.probabilities, 0), 1)
     behind, ahead = sizes[..., 0], sizes[..., 1:].sum(axis=-1)
-    ratio = replace(
-        ratio,
-        probabilities=kept / kept.sum(axis=-1, keepdims=True),
-        ceiling=scale * _ceiling(weights.sum(axis=-1), behind, ahead),
-    )
+    if divergence.is_likelihood:
+        ceiling = _ceiling(weights.sum(axis=-1), behind, ahead)
+    else:
+        ceiling = _ceiling_of_a_power(weights.sum(axis=-1), behind, divergence)
+    probabilities = kept / kept.sum(axis=-1, keepdims=True)
+    ratio = replace(ratio, probabilities=probabilities, ceiling=scale * ceiling)
     return invalid_unless(valid.all(axis=-1), ratio)
+
+
+def _ceiling_of_a_power(n: Values, behind: Values, divergence: Divergence) -> Values:
+    """The statistic of the probabilities that balance any rows: equal, but for the pseudo-row's.
+
+    ETEL does not minimise its own statistic, so that is no bound on it.
+    """
+    xp, c, a = (
+        namespace(n, behind),
+        divergence.power,
+        namespace(behind).where(behind > 0, behind, 1),
+    )
+    each, pseudo = (n + 1) * a / (n * (1 + a)), (n + 1) / (1 + a)  # times the equal share
+    if c == 0:
+        value = 2 * (n * each * xp.log(each) + pseudo * xp.log(pseudo))
+    else:
+        value = 2 * (n * (each ** (c + 1) - 1) + pseudo ** (c + 1) - 1) / (c * (c + 1))
+    return xp.where((behind > 0) & (not divergence.is_etel), value, np.inf)
 
 
 def _ceiling(n: Values, behind: Values, ahead: Values) -> Values:

@@ -10,6 +10,7 @@ from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, one_point, two_
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.block_length import length_from_data, length_from_shape, rank_of
+from jel.likelihoods.divergences import AnyDivergence
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits
@@ -18,8 +19,8 @@ from jel.numerics.columns import without_cancelled
 from jel.runtime.executors import Values
 
 
-@dataclass(frozen=True)
-class FixedBlocks(DualLikelihood):
+@dataclass(frozen=True, repr=False)
+class FixedBlocks(AnyDivergence):
     """What the likelihoods on blocks of one length share."""
 
     length: int | Literal["auto"] | None = None
@@ -27,6 +28,7 @@ class FixedBlocks(DualLikelihood):
     time_series = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.length, str):
             self.check_choice("length", ["auto"])
         else:
@@ -83,7 +85,7 @@ class FixedBlocks(DualLikelihood):
         return replace(self, length=self._length(len(g), rank_of(g)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class BlockEL(FixedBlocks):
     """Block EL (Kitamura 1997): plain EL of Q block means, with the statistic `-2 n/(QM) log R`.
 
@@ -91,10 +93,12 @@ class BlockEL(FixedBlocks):
         length: Rows in a block (M). None is `min(n^(1/3), n/(4q))`. With "auto", the inference
             functions choose it from the data's autocorrelation.
         step: Rows from the start of one block to the start of the next (L).
+        divergence: How to measure the distance of the probabilities from equal, as in `EL`.
     """
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
-        return empirical_ratio(self.solved_rows(g), weights, self.statistic_scale(*g.shape[-2:]))
+        scale, divergence = self.statistic_scale(*g.shape[-2:]), self.solved_divergence()
+        return empirical_ratio(self.solved_rows(g), weights, scale, divergence=divergence)
 
     def for_path(self, steps: int, n: int, q: int) -> Self:
         """Blocks that are the same share of the series."""
@@ -104,7 +108,7 @@ class BlockEL(FixedBlocks):
         return replace(self, length=length, step=step)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class AdjustedBlockEL(FixedBlocks):
     """Adjusted block EL (Wang and Polonik 2019): `BlockEL` with the extra block `-a * mean`.
 
@@ -115,6 +119,7 @@ class AdjustedBlockEL(FixedBlocks):
         step: As in `BlockEL`.
         a: A number, at least 0; None for `log(n) / 2`; or "bartlett" for the paper's (16),
             estimated from disjoint blocks with a block-bootstrap bias correction.
+        divergence: How to measure the distance of the probabilities from equal, as in `EL`.
     """
 
     a: Adjustment = None
@@ -123,6 +128,7 @@ class AdjustedBlockEL(FixedBlocks):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.check_number("a", zero=True, choices=(None, "bartlett"))
+        self.require_likelihood_for_bartlett()
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         return adjusted_block_ratio(self, g, weights)
@@ -159,7 +165,8 @@ def adjusted_block_ratio(likelihood: DualLikelihood, g: Values, weights: Values 
     blocks = likelihood.solved_rows(g)
     weights = row_weights(blocks, weights)
     multiples = likelihood.multiples_of_mean(g, weights)
-    return adjusted_ratio(blocks, weights, multiples, likelihood.statistic_scale(*g.shape[-2:]))
+    scale = likelihood.statistic_scale(*g.shape[-2:])
+    return adjusted_ratio(blocks, weights, multiples, scale, likelihood.solved_divergence())
 
 
 def block_means(g: Values, length: int, step: int) -> Values:

@@ -8,8 +8,10 @@ from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio, marked
 from jel.likelihoods.traits import Traits
-from jel.numerics.arrays import by_columns, divide, joined, weighted_mean
-from jel.runtime.executors import Values, namespace
+from jel.numerics.arrays import by_columns, divide, joined, vecdot, vecmat, weighted_mean
+from jel.runtime.executors import Values, constant, namespace
+from jel.solver.careful import DualSolution
+from jel.solver.divergence import LIKELIHOOD, Divergence
 from jel.solver.dual import solve_dual
 
 
@@ -18,8 +20,8 @@ class DualLikelihood(Likelihood):
 
     A subclass builds its `ratio` from these parts, and a fit takes the statistic's derivatives
     from the same parts in closed form. The multiples of the mean are called pseudo-rows. The parts
-    are `combined_rows`, `shared_out`, `statistic_scale`, `multiples_of_mean` and
-    `estimates_multiples`. With their defaults it is `EL`.
+    are `combined_rows`, `shared_out`, `statistic_scale`, `multiples_of_mean`,
+    `estimates_multiples` and `solved_divergence`. With their defaults it is `EL`.
     """
 
     affine_invariant: ClassVar[bool] = True
@@ -52,17 +54,31 @@ class DualLikelihood(Likelihood):
         """Whether those multiples change with the moments."""
         return False
 
+    def solved_divergence(self) -> Divergence:
+        """The member of the Cressie-Read family that it solves with."""
+        return LIKELIHOOD
+
 
 def empirical_ratio(
-    rows: Values, weights: Values | None, scale: float = 1.0, value_only: bool = False
+    rows: Values,
+    weights: Values | None,
+    scale: float = 1.0,
+    value_only: bool = False,
+    divergence: Divergence = LIKELIHOOD,
 ) -> Ratio:
     """Plain EL of the rows, with the statistic `-2 * scale * log R`."""
     weights = row_weights(rows, weights)
-    solution = solve_dual(rows, weights, value_only)
+    solution = solve_dual(rows, weights, value_only and not divergence.is_etel, divergence)
+    half = half_statistic(rows, weights, solution, divergence)
+    if divergence.is_likelihood:
+        probabilities = divide(weights / weights.sum(axis=-1, keepdims=True), solution.denominators)
+    else:
+        masses = weights * divergence.roots(solution.denominators).mass
+        probabilities = masses / masses.sum(axis=-1, keepdims=True)
     ratio = Ratio(
-        statistic=2 * scale * solution.value,
-        log_ratio=-solution.value,
-        probabilities=divide(weights / weights.sum(axis=-1, keepdims=True), solution.denominators),
+        statistic=2 * scale * half,
+        log_ratio=-half,
+        probabilities=probabilities,
         multiplier=solution.multiplier,
         status=solution.status,
         rank=solution.independent.sum(axis=-1, dtype=np.int32),
@@ -70,9 +86,27 @@ def empirical_ratio(
     return marked(ratio, solution.status)
 
 
-def with_pseudo_rows(rows: Values, weights: Values, multiples: Values) -> tuple[Values, Values]:
+def half_statistic(
+    rows: Values, weights: Values, solution: DualSolution, divergence: Divergence
+) -> Values:
+    """-log R, or half the divergence that takes its place."""
+    if divergence.is_likelihood:
+        return solution.value
+    total = weights.sum(axis=-1)
+    log_mean_mass = divergence.log_mean_mass(solution.value, weights, solution.denominators)
+    if divergence.is_etel:  # each log(n p) is minus the tilt, less the log of the mean mass
+        half = vecdot(vecmat(weights, rows), solution.multiplier) + total * log_mean_mass
+        return half - constant(namespace(half).minimum(half, 0))  # rounding can take it below 0
+    return divergence.half_statistic(log_mean_mass, total)
+
+
+def with_pseudo_rows(
+    rows: Values, weights: Values, multiples: Values, divergence: Divergence = LIKELIHOOD
+) -> tuple[Values, Values]:
     """The rows followed by these multiples of their mean, and the weights followed by ones."""
     xp, rows = namespace(rows, weights, multiples), by_columns(rows)
     extra = multiples[..., None] * weighted_mean(rows, weights)[..., None, :]
     ones = xp.ones(multiples.shape[-1], weights.dtype)
+    if not divergence.is_likelihood:  # only the likelihood ignores a row that is zero
+        ones = (multiples != 0).astype(weights.dtype)
     return joined([rows, extra], axis=-2), joined([weights, ones], axis=-1)

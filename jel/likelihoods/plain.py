@@ -5,44 +5,57 @@ from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
-from jel.likelihoods.dual import DualLikelihood, empirical_ratio
+from jel.likelihoods.divergences import AnyDivergence
+from jel.likelihoods.dual import empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits, Variants
 from jel.numerics.arrays import centre
 from jel.numerics.columns import drop_dependent_columns
 from jel.runtime.executors import Values
 from jel.solver.design import shares_rows
+from jel.solver.divergence import Divergence
 
 
-@dataclass(frozen=True)
-class EL(DualLikelihood):
+@dataclass(frozen=True, repr=False)
+class EL(AnyDivergence):
     """Empirical likelihood for independent rows.
 
     R is the largest `prod(n p_i)` over probabilities with `sum(p_i g_i) = 0`, and the statistic
     is -2 log R. Columns that are combinations of others are left out.
 
+    Args:
+        divergence: With a Cressie-Read power c, the statistic is the least
+            `2 sum((n p_i)^(c + 1) - 1) / (c (c + 1))`. "likelihood" is -1, "hellinger" is -1/2,
+            "tilting" is 0 and "euclidean" is 1, which alone allows negative probabilities. "etel"
+            is `-2 sum(log(n p_i))` at the probabilities of tilting. All have the same limit.
+
     >>> ratio = jel.EL()([-1.0, 0.5, 2.0, 3.0])
     >>> print(f"{ratio.statistic:.3f}", jel.Status(ratio.status).name)
     2.331 CONVERGED
+    >>> print(f"{jel.EL(divergence='euclidean')([1.0, 2.0, 3.0]).statistic:.1f}")
+    18.0
     """
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
-        return empirical_ratio(g, weights)
+        return empirical_ratio(g, weights, divergence=self.solved_divergence())
 
     def traits(self, n: int, q: int) -> Traits:
-        return _traits(n, q)
+        return _traits(n, q, self.solved_divergence())
 
     def ratio_by_weights(self, g: Values) -> Variants:
         n, q = g.shape
         rows = drop_dependent_columns(centre(g))
         size, reuse = (n + q * q, q * (q + 3) // 2) if shares_rows(n, q) else (n * q, None)
-        return Variants(Partial(_replicate, rows), n, size, reuse)
+        return Variants(Partial(_replicate, self, rows), n, size, reuse)
 
 
 @functools.lru_cache(maxsize=64)  # the guards of one test ask several times
-def _traits(n: int, q: int) -> Traits:
-    return Traits(rows=n, columns=q, entries=n * q + q * q, needs_hull=True, is_plain=True)
+def _traits(n: int, q: int, divergence: Divergence) -> Traits:
+    is_plain = divergence.is_likelihood
+    return Traits(rows=n, columns=q, entries=n * q + q * q, needs_hull=True, is_plain=is_plain)
 
 
-def _replicate(rows: Values, weights: Values) -> Ratio:
-    return empirical_ratio(rows, weights, value_only=True)
+def _replicate(likelihood: EL, rows: Values, weights: Values) -> Ratio:
+    return empirical_ratio(
+        rows, weights, value_only=True, divergence=likelihood.solved_divergence()
+    )

@@ -57,7 +57,7 @@ class Quantile(IndexModel):
     def setup(self, sample: Sample) -> Setup:
         require_columns(self, sample.values, sample.names, 1)
         x, weights, p = sample.values[:, 0], sample.counts, self.probability
-        n, has_ties = weights.sum(), _has_ties(x, weights)
+        n, has_ties = weights.sum(), _has_ties(x, sample.weights)
         is_thin = n * min(p, 1 - p) < _FEWEST_BEYOND
         around = np.clip(p + 2 * np.sqrt(p * (1 - p) / n) * np.arange(-1, 2), 0, 1)
         low, start, high = np.quantile(x, around, weights=weights, method="inverted_cdf")
@@ -85,9 +85,9 @@ class Quantile(IndexModel):
         return setup._replace(moments=replace(self, bandwidth=self.bandwidth or (high - low) / 8))
 
 
-def _has_ties(x: np.ndarray, weights: np.ndarray) -> bool:
+def _has_ties(x: np.ndarray, weights: np.ndarray | None) -> bool:
     """Whether a value is repeated, in the rows or by a count."""
-    is_counted = not (weights % 1).any() and weights.max() > 1
+    is_counted = weights is not None and not (weights % 1).any() and weights.max() > 1
     return is_counted or len(np.unique(x)) < len(x)
 
 

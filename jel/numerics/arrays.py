@@ -116,6 +116,14 @@ def centre(rows: Values, weights: Values | None = None) -> Values:
     return shifted - weighted_mean(shifted, weights)[..., None, :]
 
 
+def scheffe_rows(x: Values, y: Values) -> Values:
+    """Uncorrelated rows, as many as the smaller sample has, whose mean is x's less y's."""
+    if len(x) > len(y):
+        return -scheffe_rows(y, x)
+    mean = y[:1] + (y - y[:1]).mean(axis=0, keepdims=True)  # exact for a constant column
+    return x - mean - math.sqrt(len(x) / len(y)) * centre(y[: len(x)])
+
+
 @custom_jvp
 def variances(rows: Values, weights: Values) -> Values:
     """The weighted variance of each column, with the sum of the weights as its divisor."""

@@ -39,6 +39,8 @@ APPROACH_FLOOR = Tolerance(1 / 3)
 ON_A_FACE = Tolerance(0.8)
 # The careful solver stops when no denominator changes by more than this share: 1e-8.
 LAST_CHANGE = Tolerance(0.5)
+# For other divergences it also stops at a share under this that has ceased to shrink: 6e-6.
+STALLED = Tolerance(1 / 3)
 # The fast solver stops at this bound on the square of that share, 4e-11. If only the value is
 # wanted it stops at 1e-6, since the value's error is the square again.
 LAST_DECREMENT = Tolerance(2 / 3)

@@ -21,6 +21,13 @@ def text_report(
     return "\n".join(lines)
 
 
+def counted(n: int, clustered_rows: int | None) -> tuple[str, str]:
+    """The fact that says how much data there was."""
+    if clustered_rows is None:
+        return "rows", str(n)
+    return "clusters", f"{n}, with {clustered_rows} rows"
+
+
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
     """Columns of text: the first `labels` flush left, the rest flush right."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]

@@ -4,6 +4,7 @@ Each takes a key (or an integer seed) first and returns rows of mean zero, in JA
 type. Sizes and names are static. `vmap` over keys gives a batch of data sets.
 """
 
+from jel.simulate.groups import two_samples
 from jel.simulate.high_dimensional import long_range, non_ergodic, regression, short_range
 from jel.simulate.noise import independent, wiener
 from jel.simulate.series import arma, autoregressive, garch
@@ -17,5 +18,6 @@ __all__ = [
     "non_ergodic",
     "regression",
     "short_range",
+    "two_samples",
     "wiener",
 ]

@@ -1,4 +1,4 @@
-"""The dual problem for one set of rows, whatever they are like.
+"""The likelihood's dual problem for one set of rows, whatever they are like.
 
 Maximises `sum(w * log(z))`, where `z = 1 + rows @ multiplier`, by Newton steps taken as least
 squares problems. Write `r` for the relative change that a full step makes in each `z`. Both
@@ -44,6 +44,7 @@ class DualSolution(NamedTuple):
 
 class _State(NamedTuple):
     multiplier: Values
+    direction: Values  # of the last step
     denominators: Values
     change: Values  # the largest |r| of the last step
     decrement: Values  # sum(w r^2) of the last step
@@ -51,17 +52,33 @@ class _State(NamedTuple):
     status: Values
 
 
-def solve_carefully(rows: Values, weights: Values) -> DualSolution:
-    """Solve the dual for (n, q) rows and (n,) non-negative weights."""
-    xp, active = namespace(rows, weights), weights > 0
-    finite = xp.isfinite(rows).all(axis=(-2, -1))
-    scaled = xp.where(active[..., None] & finite[..., None, None], rows, 0)
+class Prepared(NamedTuple):
+    """A problem in safe units. The columns are zero if dependent, or in a row of weight zero."""
+
+    columns: Values  # (q, n), over their scales
+    shares: Values  # the weights, over their unit
+    scales: Values
+    unit: Values
+    independent: Values
+    finite: Values
+
+
+def prepared(rows: Values, weights: Values) -> Prepared:
+    """For (n, q) rows and (n,) non-negative weights."""
+    xp, finite = namespace(rows, weights), namespace(rows).isfinite(rows).all(axis=(-2, -1))
+    scaled = xp.where((weights > 0)[..., None] & finite[..., None, None], rows, 0)
     scales = typical_scales(scaled)
     scaled = scaled / scales[..., None, :]
     independent = independent_scaled_columns(scaled)
     columns = by_rows(xp.where(independent[..., None], scaled.mT, 0))
     unit = power_of_two(weights.max(axis=-1))
-    shares = weights / unit[..., None]
+    return Prepared(columns, weights / unit[..., None], scales, unit, independent, finite)
+
+
+def solve_likelihood(rows: Values, weights: Values) -> tuple[DualSolution, Values]:
+    """The solution and, if zero is not inside the hull, marks on rows that can have no mass."""
+    xp, active = namespace(rows, weights), weights > 0
+    columns, shares, scales, unit, independent, finite = prepared(rows, weights)
 
     def step(state: _State) -> _State:
         direction = _newton_direction(columns, shares, state.denominators)
@@ -71,20 +88,22 @@ def solve_carefully(rows: Values, weights: Values) -> DualSolution:
         multiplier = state.multiplier + length * direction
         stalled = (state.change < 1e-2) & (change < 1e-2) & (decrement >= state.decrement / 2)
         status = first_of(
-            (_separates(columns, xp.stack([direction, multiplier], axis=-2)), OUTSIDE_HULL),
+            (_beyond(columns, direction, multiplier).any(axis=-1), OUTSIDE_HULL),
             ((change < tolerances.LAST_CHANGE(rows)) | stalled, CONVERGED),
             (~xp.isfinite(change) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
         )
         # Updated by factors, z keeps its relative accuracy however near zero it comes.
+        denominators = state.denominators * factors
         return _State(
-            multiplier, state.denominators * factors, change, decrement, state.steps + 1, status
+            multiplier, direction, denominators, change, decrement, state.steps + 1, status
         )
 
     lanes = scales.shape[:-1]
     start = _State(
         multiplier=xp.zeros_like(scales),
-        denominators=xp.ones(scaled.shape[:-1], rows.dtype),
+        direction=xp.zeros_like(scales),
+        denominators=xp.ones((*lanes, rows.shape[-2]), rows.dtype),
         change=xp.full(lanes, np.inf, rows.dtype),
         decrement=xp.full(lanes, np.inf, rows.dtype),
         steps=xp.zeros(lanes, np.int32),
@@ -103,21 +122,28 @@ def solve_carefully(rows: Values, weights: Values) -> DualSolution:
         otherwise=end.status,
     )
     solved = status == CONVERGED
-    return DualSolution(
+    solution = DualSolution(
         xp.where(solved, value * unit, 0),
         xp.where(solved[..., None], multiplier, 0),
         xp.where(solved[..., None], xp.where(active, end.denominators, 1 + tilt), 1),
         independent,
         status,
     )
+    if xp is np and not (status == OUTSIDE_HULL).any():
+        return solution, np.zeros(end.denominators.shape, bool)
+    return solution, _beyond(columns, end.direction, end.multiplier)
 
 
 def _newton_direction(columns: Values, weights: Values, denominators: Values) -> Values:
-    """Regress 1 on `rows / z` with weights `w`; the normal equations would square the condition."""
+    """Regress 1 on `rows / z` with weights `w`."""
     root = namespace(weights).sqrt(weights)
-    design = columns * (root / denominators)[..., None, :]
+    return regression(columns * (root / denominators)[..., None, :], root)
+
+
+def regression(design: Values, response: Values) -> Values:
+    """Least squares on the rows of `design`. The normal equations would square the condition."""
     scales = power_of_two(abs(design).max(axis=-1))
-    system = joined([design / scales[..., None], root[..., None, :]], axis=-2)
+    system = joined([design / scales[..., None], response[..., None, :]], axis=-2)
     _, combinations, _ = orthogonalize(system)
     return -combinations[..., -1, :-1] / scales
 
@@ -139,13 +165,14 @@ def _line_search(r: Values, weights: Values, decrement: Values) -> tuple[Values,
     return stretch / (1 + stretch * fall), (1 + stretch * (fall + r)) / (1 + stretch * fall)
 
 
-def _separates(columns: Values, directions: Values) -> Values:
-    """Whether no row opposes one of the directions by more than rounding error in its entries."""
+def _beyond(columns: Values, *candidates: Values) -> Values:
+    """The rows that follow a direction which none opposes by more than its rounding error."""
     xp, tolerance = namespace(columns), tolerances.ON_A_FACE(columns)
+    directions = xp.stack(candidates, axis=-2)
     directions = directions / power_of_two(abs(directions).max(axis=-1, keepdims=True))
     # A face along the axes has a normal with exact zeros, which the iterates only approach.
     snapped = xp.where(abs(directions) > tolerance, directions, 0)
     directions = xp.concatenate([directions, snapped], axis=-2)
     along = dot(directions, columns)
     noise = tolerance * dot(abs(directions), abs(columns))
-    return ((along >= -noise).all(axis=-1) & (along > noise).any(axis=-1)).any(axis=-1)
+    return ((along >= -noise).all(axis=-1, keepdims=True) & (along > noise)).any(axis=-2)

@@ -29,15 +29,18 @@ from jel.runtime.executors import (
     when,
     where,
 )
-from jel.solver.careful import DualSolution, solve_carefully
+from jel.solver.careful import DualSolution
 from jel.solver.design import Design, design_for
+from jel.solver.divergence import LIKELIHOOD, Divergence
+from jel.solver.powers import solve_carefully
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
 
 _MAX_STEPS = 24
 _CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
+_CLEARLY = 1e-4
 
-solve_one = jax.jit(solve_carefully)
+solve_one = jax.jit(solve_carefully, static_argnums=2)
 
 
 class _State(NamedTuple):
@@ -46,26 +49,41 @@ class _State(NamedTuple):
     steps: Values
 
 
-def solve_batch(rows: Array, weights: Array, value_only: bool) -> DualSolution:
+class _Verdict(NamedTuple):
+    """On a Newton step."""
+
+    bound: Values  # on the largest r^2
+    length: Values  # the share of the step to take
+    is_outside: Values
+
+
+def solve_batch(
+    rows: Array, weights: Array, value_only: bool, divergence: Divergence
+) -> DualSolution:
     """Solve the dual in JAX for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
     rows, weights = tie((rows, weights))  # under `shard_map`, a batched branch needs them alike
-    solution = _in_chunks(rows, jnp.atleast_2d(weights), _tolerance(rows, value_only))
-    return _finish_open_lanes(solution, rows, weights)
+    solution = _in_chunks(rows, jnp.atleast_2d(weights), _tolerance(rows, value_only), divergence)
+    return _finish_open_lanes(solution, rows, weights, divergence)
 
 
 def solve_in_numpy(
-    rows: np.ndarray, weights: np.ndarray, value_only: bool, guess: np.ndarray | None = None
+    rows: np.ndarray,
+    weights: np.ndarray,
+    value_only: bool,
+    divergence: Divergence = LIKELIHOOD,
+    guess: np.ndarray | None = None,
 ) -> DualSolution:
     """`solve_batch` in NumPy, where there may be no lanes. `guess` is a multiplier to start at."""
-    solution = _newton(rows, weights, _tolerance(rows, value_only), guess)
+    solution = _newton(rows, weights, _tolerance(rows, value_only), divergence, guess)
     is_open = solution.status == RUNNING
     if not is_open.any():
         return solution
     if is_open.ndim == 0:
-        return solve_carefully(rows, weights)
+        return solve_carefully(rows, weights, divergence)
     finished = solve_carefully(
         np.broadcast_to(rows, (len(is_open), *rows.shape[-2:]))[is_open],
         weights[is_open] if weights.ndim == 2 else weights,
+        divergence,
     )
     solution = DualSolution(*map(np.array, solution))
     put_lanes(solution, is_open, finished)
@@ -79,19 +97,21 @@ def _tolerance(rows: Values, value_only: bool) -> float:
     return tolerances.LAST_DECREMENT(rows)
 
 
-def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
+def _in_chunks(
+    rows: Array, weights: Array, tolerance: float, divergence: Divergence
+) -> DualSolution:
     """`_newton`, but on a CPU a large batch takes its steps a cacheful of lanes at a time."""
     (n, q), own_rows = rows.shape[-2:], rows.ndim == 3
     lanes = len(rows) if own_rows else len(weights)
     chunk = min(max(_CHUNK_ENTRIES // (n * q), 1 if own_rows else 64), 512)
     if lanes < 8 * chunk or jax.default_backend() != "cpu":
-        return _newton(rows, weights, tolerance)
+        return _newton(rows, weights, tolerance, divergence)
 
     @jax.jit
     def solve_from(start: Array) -> DualSolution:
         some = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=chunk)
         some_weights = some(weights) if len(weights) > 1 else weights
-        return _newton(some(rows) if own_rows else rows, some_weights, tolerance)
+        return _newton(some(rows) if own_rows else rows, some_weights, tolerance, divergence)
 
     def fill(solution: DualSolution, start: Array, _: Array) -> DualSolution:
         place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
@@ -103,7 +123,11 @@ def _in_chunks(rows: Array, weights: Array, tolerance: float) -> DualSolution:
 
 
 def _newton(
-    rows: Values, weights: Values, tolerance: float, guess: np.ndarray | None = None
+    rows: Values,
+    weights: Values,
+    tolerance: float,
+    divergence: Divergence,
+    guess: np.ndarray | None = None,
 ) -> DualSolution:
     xp, q = namespace(rows, weights), rows.shape[-1]
     lanes = rows.shape[:-2] or weights.shape[:-1]
@@ -123,29 +147,40 @@ def _newton(
     smallest_square = float(np.finfo(weights.dtype).tiny) ** 0.5
     smallest_pivot = tolerances.SOUND_PIVOT(weights)
 
-    def step(state: _State) -> _State:
-        z = 1 + design.times(state.multiplier)
-        sums, hessian = design.sums(if_active(weights / (z * z)))
-        # sum(w g / z) = sum(w g z / z^2), so the gradient needs no pass of its own.
-        gradient = sums + (hessian * state.multiplier[None]).sum(axis=1)
-        hessian = hessian + unused
-        direction, pivot = solve_lanes(hessian, gradient)
-        diagonal = xp.where(identity, hessian, np.inf).min(axis=(0, 1))
-        bound = (gradient * direction).sum(axis=0) / lightest  # on the largest r^2
-        sound = (pivot > smallest_pivot) & (diagonal > smallest_square) & (abs(bound) < np.inf)
-        running = state.status == RUNNING
+    def by_its_decrement(state: _State, z: Values, gradient: Values, direction: Values) -> _Verdict:
+        """For the likelihood the decrement bounds every r, so most steps need not look at them."""
 
         def largest_fall() -> Values:
             # XLA would rather compute z again than keep it for a branch that is seldom taken.
             here = z if xp is np else 1 + design.times(state.multiplier)
             return if_active(design.times(-direction) / here).max(axis=-1)
 
-        may_fall_far = running & (bound > _MAX_FALL**2)
+        bound = (gradient * direction).sum(axis=0) / lightest
+        may_fall_far = (state.status == RUNNING) & (bound > _MAX_FALL**2)
         fall = when(_any(may_fall_far), largest_fall, lambda: bound)
         length = where(may_fall_far & (fall > _MAX_FALL), _MAX_FALL / fall, 1)
+        return _Verdict(bound, length, may_fall_far & (fall <= 0))
+
+    def step(state: _State) -> _State:
+        z = 1 + design.times(state.multiplier)
+        if divergence.is_likelihood:
+            sums, hessian = design.sums(if_active(weights / (z * z)))
+        else:
+            sums, hessian = design.sums(weights * divergence.roots(z).root ** 2)
+        # A mass is the stiffness times `1 - c t`, so the gradient needs no pass of its own.
+        gradient = sums - divergence.power * (hessian * state.multiplier[None]).sum(axis=1)
+        hessian = hessian + unused
+        direction, pivot = solve_lanes(hessian, gradient)
+        diagonal = xp.where(identity, hessian, np.inf).min(axis=(0, 1))
+        running = state.status == RUNNING
+        if divergence.is_likelihood:
+            bound, length, is_outside = by_its_decrement(state, z, gradient, direction)
+        else:
+            bound, length, is_outside = _by_each_row(design.times(direction), z, active, divergence)
+        sound = (pivot > smallest_pivot) & (diagonal > smallest_square) & (abs(bound) < np.inf)
         status = first_of(
             (~sound, NOT_CONVERGED),
-            (may_fall_far & (fall <= 0), OUTSIDE_HULL),
+            (is_outside, OUTSIDE_HULL),
             (abs(bound) < tolerance, CONVERGED),
             otherwise=RUNNING,
         )
@@ -158,7 +193,9 @@ def _newton(
         )
 
     start = _State(
-        xp.zeros((q, *lanes), weights.dtype) if guess is None else _feasible(guess, design, active),
+        xp.zeros((q, *lanes), weights.dtype)
+        if guess is None
+        else _feasible(guess, design, active, divergence),
         xp.full(lanes, RUNNING, np.int8),
         xp.int32(0),
     )
@@ -171,8 +208,12 @@ def _newton(
     )
     multiplier = xp.where((end.status == CONVERGED)[None], end.multiplier, 0)
     tilt = design.times(multiplier)
-    value = (weights * log1p(if_active(tilt))).sum(axis=-1)
+    gain = log1p if divergence.is_likelihood else divergence.gain
+    value = (weights * gain(if_active(tilt))).sum(axis=-1)
     unsettled = (end.status == NOT_CONVERGED) | ~xp.isfinite(value)
+    if divergence.power > 0:  # these also come to rest where no mass is left
+        total = weights.sum(axis=-1)
+        unsettled |= total - (divergence.power + 1) * value < xp.maximum(lightest / 2, 1e-4 * total)
     return DualSolution(
         xp.where(unsettled, 0, xp.maximum(value, 0)),
         multiplier.T,
@@ -182,18 +223,40 @@ def _newton(
     )
 
 
+def _by_each_row(moves: Values, z: Values, active: Values, divergence: Divergence) -> _Verdict:
+    """For other divergences, from the share r by which the step lowers each row's mass."""
+    xp, c = namespace(moves, z), divergence.power
+    r = moves / divergence.z(z) if c < 0 else moves
+    lowest = xp.where(active, r, np.inf).min(axis=-1)
+    highest = xp.where(active, r, -np.inf).max(axis=-1)
+    fall = -lowest * _steepness(divergence)
+    # Zero may be on a face unless every row follows the step clearly. That is left to `powers`.
+    is_outside = (lowest > _CLEARLY * highest) & (highest > 0) & divergence.needs_hull
+    length = where(fall > _MAX_FALL, _MAX_FALL / fall, 1)
+    return _Verdict(xp.maximum(highest, -lowest) ** 2, length, is_outside)
+
+
+def _steepness(divergence: Divergence) -> float:
+    """What a fall in r is scaled by, so that z stays positive and no mass grows past e^2 times."""
+    return 0.0 if divergence.power > 0 else max(-divergence.power, _MAX_FALL / 2)
+
+
 def _any(marks: Values) -> Values:
     return marks.any() if marks.ndim else marks
 
 
-def _feasible(guess: np.ndarray, design: Design, active: np.ndarray) -> np.ndarray:
+def _feasible(
+    guess: np.ndarray, design: Design, active: np.ndarray, divergence: Divergence
+) -> np.ndarray:
     """The guess, cut back in the lanes where it would leave some z not positive."""
     multiplier = np.where(np.isfinite(guess) & design.present.T, guess, 0).T
-    fall = -(design.times(multiplier) * active).min(axis=-1)
+    fall = -(design.times(multiplier) * active).min(axis=-1) * _steepness(divergence)
     return multiplier * np.where(fall < 1, 1, _MAX_FALL / fall)
 
 
-def _finish_open_lanes(solution: DualSolution, rows: Array, weights: Array) -> DualSolution:
+def _finish_open_lanes(
+    solution: DualSolution, rows: Array, weights: Array, divergence: Divergence
+) -> DualSolution:
     """Give the lanes still RUNNING to the careful solver, a few at a time."""
     lanes = len(solution.status)
     group = 1 if jax.default_backend() == "cpu" else -(-lanes // 8)
@@ -205,6 +268,7 @@ def _finish_open_lanes(solution: DualSolution, rows: Array, weights: Array) -> D
             return solve_one(
                 rows[lane] if rows.ndim == 3 else rows,
                 weights[lane] if weights.ndim == 2 else weights,
+                divergence,
             )
 
         chosen = jnp.argmax(is_open)

@@ -143,6 +143,8 @@ def _from_object(entry: Any) -> Family:
     options = {
         field.name: [_hashable(field.name, getattr(entry, field.name), fold=False)]
         for field in sorted(dataclasses.fields(entry), key=lambda field: field.name)
-        if field.repr and field.init and getattr(entry, field.name) != field.default
+        if (field.repr or field.metadata.get("in_labels"))
+        and field.init
+        and getattr(entry, field.name) != field.default
     }
     return Family(type(entry).__name__, type(entry), options)

@@ -16,12 +16,13 @@ from jel.calibration.chi_square import ChiSquare
 from jel.diagnostics import guards
 from jel.likelihoods.arguments import as_moments
 from jel.likelihoods.base import Likelihood
-from jel.numerics.arrays import dot
-from jel.runtime.keys import as_key
+from jel.numerics.arrays import dot, scheffe_rows
+from jel.runtime.keys import as_key, fold_in
 from jel.study.catalogue import Choice, Hotelling
 
 MAX_ENTRIES = 2**27
 _SAMPLES = 64  # of a small process, whose data sets may coincide by chance
+_PAIRING = 2**31 - 1  # an index that a process is unlikely to fold into its key itself
 _USE_JAX = (
     "A process is compiled once for all the runs, so it must use jax.numpy, and jax.random with "
     "the key that it is given, not numpy.random"
@@ -46,7 +47,7 @@ class Source:
             x, y = data
             return x, y - dot(x, jnp.ones(self.p))
         if isinstance(data, tuple):
-            raise ValueError("a process must return one array of moments, not a tuple")
+            return _paired(data, fold_in(key, _PAIRING))
         return as_moments(data).astype(float)
 
     def digest(self) -> str:
@@ -67,6 +68,18 @@ class Source:
         ranks = np.argsort(np.argsort(sample.ravel()[:64], kind="stable")).tolist()
         summary = f"{sample.shape} {ranks} {np.nanmean(sample):.6g} {np.nanstd(sample):.6g}"
         return hashlib.sha256(summary.encode()).hexdigest()[:16]
+
+
+def _paired(samples: tuple[Any, ...], key: Array) -> Array:
+    """The rows of `two_sample_test`."""
+    shapes = list(map(jnp.shape, samples))
+    if len(shapes) != 2 or {*map(len, shapes)} != {2} or shapes[0][1] != shapes[1][1]:
+        raise ValueError(
+            "a process must return one array of moments, not a tuple, unless that is two samples: "
+            f"two matrices with the same columns. Got the shapes {shapes}"
+        )
+    shuffled = map(jax.random.permutation, jax.random.split(key), samples)
+    return scheffe_rows(*(as_moments(rows).astype(float) for rows in shuffled))
 
 
 @functools.lru_cache(maxsize=1024)

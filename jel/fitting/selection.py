@@ -1,0 +1,126 @@
+"""Choosing among a fit's parameters, by SCAD-penalized EL."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jel.estimation.scad import ScadProblem, Sparse
+from jel.fitting.inversion import Optimum
+from jel.fitting.parameters import Parameters
+from jel.fitting.profile import Profile
+from jel.fitting.targets import places_of
+from jel.numerics.arrays import norm
+from jel.results.messages import warn
+from jel.results.report import html_report, text_report
+from jel.results.table import Table, whole_table
+from jel.runtime.executors import eagerly
+
+# Penalties, in standard errors of a coefficient. Each is this many times the last.
+_FIRST, _GROWTH, _MOST = 0.25, 1.15, 80
+_ON_THE_PATH, _AT_THE_END = 1e-3, 1e-7  # tolerances, in standard errors
+_NO_INTERVALS = (
+    "no intervals are given, because those of a fit of the chosen terms alone would ignore the "
+    "selection, and be too narrow. Use those of the full fit"
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Selection:
+    """What `Fit.select` returns. It prints as its `summary()`.
+
+    Attributes:
+        params: In the order of `names`, with exact zeros.
+        names: Those of the fit.
+        selected: The names whose parameters are not zero.
+        penalty: The one that was given or chosen.
+        statistic: How far the fit's statistic has risen from its least.
+        path: A row for each penalty tried: the penalty, the BIC, and then the parameters.
+        scales: The size of each parameter that the penalty counts as 1.
+    """
+
+    params: np.ndarray
+    names: list[str]
+    selected: list[str]
+    penalty: float
+    statistic: float
+    path: Table
+    scales: np.ndarray
+    _is_chosen: bool
+
+    def summary(self) -> str:
+        """The estimates with and without the penalty, as text."""
+        facts = [
+            ("penalty", f"{self.penalty:.4g}" + (", chosen by BIC" if self._is_chosen else "")),
+            ("selected", f"{len(self.selected)} of {len(self.names)}"),
+            ("statistic", f"{self.statistic:.4g}"),
+        ]
+        values = np.column_stack([self.params, self.path.values[0, 2:]])
+        table = whole_table(Table("", self.names, ["estimate", "unpenalized"], values))
+        return text_report("Selection by SCAD-penalized EL", facts, [_NO_INTERVALS], table)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return html_report(self.summary())
+
+
+@eagerly()
+def selected(
+    optimum: Profile, parameters: Parameters, n: float, keep: Any, penalty: float | None
+) -> Selection:
+    """Follow the minimum from the estimate as the penalty grows, to the given one or the best."""
+    if not isinstance(optimum, Optimum):
+        raise ValueError("select needs derivatives, which a quantile of tied data does not have")
+    is_number = isinstance(penalty, numbers.Real) and not isinstance(penalty, bool)
+    if penalty is not None and not (is_number and 0 <= penalty < math.inf):
+        raise ValueError(f"penalty must be None or a finite number, at least 0; got {penalty!r}")
+    is_spared = np.array([name == "Intercept" for name in parameters.names])
+    for name in [keep] if isinstance(keep, str) else keep:
+        is_spared[places_of(name, parameters.names)] = True
+    if is_spared.all():
+        raise ValueError("every parameter is spared from the penalty, so there is none to select")
+    # A coefficient of 1 is sqrt(n) standard errors, as when covariates and errors are standardised.
+    scales = math.sqrt(n) * norm(parameters.flat(optimum.factor.T).T)
+    problem = ScadProblem(optimum.surface, parameters.theta_at(np.diag(scales)), n * ~is_spared)
+    penalties = _FIRST / math.sqrt(n) * _GROWTH ** np.arange(_MOST)
+    if penalty is not None:
+        penalties = np.append(penalties[penalties < penalty], penalty)
+    path = {0.0: problem.at(parameters.flat(optimum.theta) / scales)}
+    here, is_cut_short = path[0.0], False
+    for each in penalties.tolist():
+        if (found := problem.solved(here, each, _ON_THE_PATH)) is None:
+            is_cut_short = True
+            break
+        here = path[each] = found
+        if penalty is None and not here.beta[~is_spared].any():
+            break
+
+    charge = max(1, math.log(math.log(max(len(scales), 3)))) * math.log(n)
+
+    def bic(point: Sparse) -> float:
+        return point.expansion.statistic - optimum.least + charge * np.count_nonzero(point.beta)
+
+    best = min(path, key=lambda each: bic(path[each])) if penalty is None else penalty
+    if best not in path or (found := problem.solved(path[best], best, _AT_THE_END)) is None:
+        raise ValueError(
+            f"the penalized search failed beyond the penalty {max(path):.4g}, as it may near the "
+            "edge of the convex hull. Give a smaller penalty, or fit with AdjustedEL()"
+        )
+    if is_cut_short and best == max(path):
+        warn([f"the penalized search failed beyond the penalty {best:.4g}; a larger may be better"])
+    path[best], names = found, parameters.names
+    rows = [[each, bic(point), *(point.beta * scales)] for each, point in path.items()]
+    return Selection(
+        params=found.beta * scales,
+        names=names,
+        selected=[names[j] for j in np.flatnonzero(found.beta)],
+        penalty=best,
+        statistic=max(float(found.expansion.statistic) - optimum.least, 0.0),
+        path=Table("The path", range(len(rows)), ["penalty", "bic", *names], np.array(rows)),
+        scales=scales,
+        _is_chosen=penalty is None,
+    )

@@ -1,0 +1,180 @@
+"""Clusters and sampling weights. The figures with nine digits are from a direct solver."""
+
+import pickle
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import jel
+from tests import direct
+from tests.helpers import quiet
+
+FIRMS = sm.datasets.grunfeld.load_pandas().data
+FIRMS = FIRMS.assign(y=np.log(FIRMS["invest"]), x=np.log(FIRMS["value"]))
+UNEVEN = FIRMS[FIRMS["year"] <= 1942 + pd.factorize(FIRMS["firm"])[0]]
+ENGEL = sm.datasets.engel.load_pandas().data.round(4)
+ENGEL["weight"] = (1000 / ENGEL["income"]).round(4)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("data", "of_the_mean", "of_the_line"),
+    [
+        (
+            FIRMS,
+            (0.7984126185, 3.910945335, 2.96558181, 4.761599088),
+            (0.8301947504, 0.9958899861, 0.4182507549, 0.6767379828, 1.256822706),
+        ),
+        (
+            UNEVEN,
+            (0.05455385499, 3.400972939, 2.479561889, 4.191153445),
+            (0.03167022791, 0.941573786, 0.06185907398, 0.5805662049, 1.254594085),
+        ),
+    ],
+    ids=["even", "uneven"],
+)
+def test_grunfelds_firms(data, of_the_mean, of_the_line):
+    test = jel.mean_test(data["y"], 3.5, clusters=data["firm"])
+    fit = jel.fit(jel.models.Mean(), data["y"], clusters=data["firm"])
+    np.testing.assert_allclose([test.statistic, *fit.params, *fit.confint()[0]], of_the_mean, 1e-8)
+    line = jel.glm("y ~ x", data, clusters="firm")
+    tests = line.test({"Intercept": -2, "x": 0.95}), line.test("x", 0.9)
+    found = [tests[0].statistic, line.params[1], tests[1].statistic, *line.confint()["x"]]
+    np.testing.assert_allclose(found, of_the_line, rtol=1e-8)
+    peer = smf.ols("y ~ x", data).fit(
+        "pinv", "cluster", {"groups": pd.factorize(data["firm"])[0], "use_correction": False}
+    )
+    np.testing.assert_allclose(line.standard_errors, peer.bse, rtol=1e-7)
+    assert (test.n, line.n) == (11, 11)
+    assert f"11, with {len(data)} rows" in test.summary()
+    assert list(line.influence().index) == sorted(set(data["firm"]))
+
+
+@quiet
+def test_engels_households():
+    food, weight = ENGEL["foodexp"], ENGEL["weight"]
+    test = jel.moment_test(food - 550, sampling_weights=weight)
+    fit = jel.glm("foodexp ~ 1", ENGEL, sampling_weights="weight")
+    found = [test.statistic, *fit.params, *fit.confint()[0]]
+    np.testing.assert_allclose(found, [2.035164932, 530.7018397, 505.0631192, 557.3893519], 1e-8)
+    rescaled = jel.mean_test(food, 550, sampling_weights=1e300 * weight)
+    assert rescaled.statistic == pytest.approx(test.statistic)
+
+
+@pytest.mark.parametrize(
+    ("divergence", "expected"),
+    [
+        ("tilting", (552.131983, 0.001986617, 0.008141257371)),
+        ("euclidean", (552.6795204, 0.001532010705, 0.007985796672)),
+        ("likelihood", (550.5005834, 0.001987832583, 0.008358905831)),
+    ],
+)
+def test_balancing_weights(divergence, expected):
+    p = jel.EL(divergence=divergence)(ENGEL["income"] - 850, ENGEL["weight"]).probabilities
+    np.testing.assert_allclose([p @ ENGEL["foodexp"].to_numpy(), p.min(), p.max()], expected, 1e-7)
+
+
+RNG = np.random.default_rng(0)
+GROUP, WEIGHT = RNG.integers(0, 60, 400), RNG.lognormal(0, 0.3, 400)
+X = RNG.normal(size=400) + RNG.normal(size=60)[GROUP]
+
+
+def sums(rows):
+    return pd.DataFrame(rows * WEIGHT[:, None]).groupby(GROUP).sum().to_numpy()
+
+
+def symmetric(t, x):
+    return jnp.stack([x - t, (x - t) ** 3], axis=1)
+
+
+@quiet
+@pytest.mark.parametrize("likelihood", [jel.EL(), jel.AdjustedEL("bartlett")], ids=repr)
+def test_both_together_are_a_fit_of_the_weighted_sums(likelihood):
+    members = (np.unique(GROUP)[:, None] == GROUP) * WEIGHT
+    found = jel.fit(symmetric, X, 0.0, likelihood, clusters=GROUP, sampling_weights=WEIGHT)
+    expected = jel.fit(lambda t, x: members @ symmetric(t, x), X, 0.0, likelihood)
+    np.testing.assert_allclose(found.to_frame(), expected.to_frame(), rtol=1e-7)
+    np.testing.assert_allclose(found.influence(), expected.influence(), atol=1e-9)
+    if likelihood == jel.EL():
+        ends = (fit.confint(calibration=jel.Bootstrap(39)) for fit in (found, expected))
+        np.testing.assert_allclose(*ends, rtol=1e-7)
+
+
+@quiet
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [f"{k:02}" for k in GROUP],
+        pd.Series(GROUP).astype("category"),
+        pl.Series([f"g{k:02}" for k in GROUP]),
+        pd.to_datetime(GROUP, unit="D"),
+        2**62 + GROUP,
+    ],
+    ids=["text", "categorical", "polars", "dates", "large"],
+)
+def test_any_labels_in_any_order_are_resampled_by_cluster(labels):
+    bootstrap, order = jel.Bootstrap(39), RNG.permutation(400)
+    expected = jel.moment_test(sums(X[:, None]), None, bootstrap)
+    shuffled = X[order], np.asarray(labels)[order], WEIGHT[order]
+    for x, clusters, weights in [(X, labels, WEIGHT), shuffled]:
+        found = jel.mean_test(x, 0, None, bootstrap, clusters=clusters, sampling_weights=weights)
+        np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-8)
+        assert found.statistic == pytest.approx(direct.el(sums(X[:, None])))
+
+
+@quiet
+def test_a_tied_median_a_dot_dropped_rows_and_pickles():
+    scores = X.round()
+    fit = jel.fit(jel.models.Quantile(), scores, clusters=GROUP, sampling_weights=WEIGHT)
+    expected = direct.el(sums((scores[:, None] <= -1) - 0.5))
+    assert fit.test(0, -1).statistic == pytest.approx(expected)
+    frame = pd.DataFrame({"y": X, "x": scores**2, "id": GROUP, "d": WEIGHT})
+    whole = jel.glm("y ~ .", frame[frame["id"] != 7], clusters="id", sampling_weights="d")
+    frame["id"] = frame["id"].where(frame["id"] != 7)
+    dropped = jel.glm("y ~ x", frame, clusters="id", sampling_weights="d", missing="drop")
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(whole)).to_frame(), dropped.to_frame())
+
+
+def test_warnings():
+    order = np.argsort(GROUP)
+    assert jel.mean_test(X[order], clusters=GROUP[order]).warnings == ()
+    with pytest.warns(jel.JelWarning, match=r"only 20 clusters.*Bootstrap"):
+        jel.mean_test(X, clusters=GROUP % 20)
+    assert jel.mean_test(X, 0, None, jel.Bootstrap(99), clusters=GROUP % 20).warnings == ()
+    with pytest.warns(jel.JelWarning, match="not whole numbers.*sampling_weights"):
+        jel.fit(jel.models.Mean(), X, weights=WEIGHT)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"clusters": [None, *"abc" * 133]}, r"clusters has 1 missing value \(in row 0\)"),
+        ({"clusters": np.where(GROUP == 3, np.nan, GROUP)}, "clusters has .* missing"),
+        ({"clusters": pd.array([pd.NA, *"abc" * 133], "string")}, "clusters has 1 missing"),
+        ({"clusters": [1, *"abc" * 133]}, "of one kind; got int and str"),
+        ({"clusters": "firm"}, "a label for each row"),
+        ({"clusters": np.c_[GROUP, GROUP]}, "one label for each row"),
+        ({"clusters": GROUP[1:]}, "400 rows and clusters has 399"),
+        ({"clusters": GROUP % 2}, "2 clusters are too few for 2 moments"),
+        ({"sampling_weights": -WEIGHT}, "sampling_weights must not be negative"),
+        ({"sampling_weights": WEIGHT, "weights": GROUP}, "cannot go with clusters or sampling"),
+        ({"clusters": GROUP, "weights": GROUP}, "cannot go with clusters or sampling"),
+        ({"clusters": GROUP, "likelihood": jel.BlockEL()}, "takes no clusters"),
+        ({"sampling_weights": WEIGHT, "likelihood": jel.BlockEL()}, "takes no clusters"),
+    ],
+)
+def test_bad_designs_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jel.fit(jel.models.Variance(), X, **options)
+
+
+def test_a_test_needs_more_clusters_than_moments():
+    with pytest.raises(ValueError, match="at least 2 clusters; got 1"):
+        jel.mean_test(X, clusters=0 * GROUP)
+    with pytest.raises(ValueError, match="cannot test 2 moments with 2 clusters"):
+        jel.mean_test(np.c_[X, X**2], clusters=GROUP % 2)
