@@ -56,6 +56,9 @@ def near_boundary(rng, shape):
     return rows @ np.linalg.qr(rng.normal(size=(count, q, q)))[0], inside
 
 
+FAMILIES = [normal, heavy_tails, ties, discrete, near_boundary]
+
+
 def inside_by_linear_program(problems):
     """Whether all of the rows' weights can be positive. A hundred problems make one program."""
     verdicts = []
@@ -156,7 +159,7 @@ def hull_frequencies(count, rng):
 
 def main(problems):
     jax.config.update("jax_enable_x64", True)
-    rng, families = np.random.default_rng(0), [normal, heavy_tails, ties, discrete, near_boundary]
+    rng, families = np.random.default_rng(0), FAMILIES
     count = -(-problems // (len(families) * len(SHAPES)))
     totals = np.array([check(family, count, rng) for family in families])
     header = [

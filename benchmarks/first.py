@@ -96,13 +96,13 @@ def _python(checkout, *arguments):
     return time.perf_counter() - start, output.stdout
 
 
-def _report(work, checkout=OURS):
+def in_a_new_process(work, checkout=OURS):
     return json.loads(_python(checkout, "-c", _CHILD.replace("WORK", work))[1])
 
 
 def _rows(work, total=None, rounds=1):
     """A row for each piece of the work, from the quickest of some processes in each checkout."""
-    turns = [[_report(work, checkout) for checkout in CHECKOUTS] for _ in range(rounds)]
+    turns = [[in_a_new_process(work, checkout) for checkout in CHECKOUTS] for _ in range(rounds)]
     ours, *others = (
         min(reports, key=lambda report: sum(report["times"].values()))
         for reports in zip(*turns, strict=True)
@@ -189,7 +189,7 @@ def many_rows():
     rows = []
     for family in ("gaussian", "poisson"):
         for n in (5000, 50_000, 500_000):
-            report = _report(
+            report = in_a_new_process(
                 f"data = frame({n}, 20, {family!r}, 0.1)\n"
                 f"timed('all', lambda: jel.glm('y ~ .', data, {family!r}).confint())"
             )

@@ -16,8 +16,8 @@ from benchmarks.timing import Timing
 
 @functools.cache
 def has(name):
-    if name == "melt":
-        command = ["Rscript", "-e", "library(melt)"]
+    if name in ("melt", "gmm", "emplik"):
+        command = ["Rscript", "-e", f"library({name})"]
         found = (
             shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
         )
@@ -28,13 +28,18 @@ def has(name):
     return bool(found)
 
 
+def run_r(script, *arguments):
+    """The seconds and the answer that one of the R scripts here prints."""
+    command = ["Rscript", Path(__file__).with_name(script), *arguments]
+    output = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
+    seconds, *answer = map(float, output.stdout.split())
+    return Timing(seconds, np.array(answer))
+
+
 def melt(task, x, count=1):
     with tempfile.TemporaryDirectory() as folder:
         np.ascontiguousarray(x).tofile(path := Path(folder, "x"))
-        command = ["Rscript", Path(__file__).with_name("melt.R"), task, path, *x.shape, count]
-        output = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True)
-    seconds, *answer = map(float, output.stdout.split())
-    return Timing(seconds, np.array(answer))
+        return run_r("melt.R", task, path, *x.shape, count)
 
 
 def melt_script(path):

@@ -29,6 +29,7 @@ from jel.solver.status import (
 )
 
 MAX_STEPS = 300
+_CLEAR_SHARE = 1e-2
 _STRETCHES = np.array([1, 2, 4, 16, 128, 4096])
 
 
@@ -166,7 +167,7 @@ def _line_search(r: Values, weights: Values, decrement: Values) -> tuple[Values,
 
 
 def _beyond(columns: Values, *candidates: Values) -> Values:
-    """The rows that follow a direction which none opposes by more than its rounding error."""
+    """The rows that clearly follow a direction which none opposes by more than rounding error."""
     xp, tolerance = namespace(columns), tolerances.ON_A_FACE(columns)
     directions = xp.stack(candidates, axis=-2)
     directions = directions / power_of_two(abs(directions).max(axis=-1, keepdims=True))
@@ -175,4 +176,7 @@ def _beyond(columns: Values, *candidates: Values) -> Values:
     directions = xp.concatenate([directions, snapped], axis=-2)
     along = dot(directions, columns)
     noise = tolerance * dot(abs(directions), abs(columns))
-    return ((along >= -noise).all(axis=-1, keepdims=True) & (along > noise)).any(axis=-2)
+    follows = (along >= -noise).all(axis=-1, keepdims=True) & (along > noise)
+    # A row that is on the face may follow by a few times its noise, as others oppose by theirs.
+    margins = xp.where(follows, along / xp.where(follows, noise, 1), 0)
+    return (follows & (margins >= _CLEAR_SHARE * margins.max(axis=-1, keepdims=True))).any(axis=-2)

@@ -7,6 +7,7 @@ import jel
 
 LIKELIHOODS = [
     jel.EL(),
+    jel.EL(divergence="etel"),
     jel.AdjustedEL(1.5),
     jel.AdjustedEL("bartlett"),
     jel.BalancedEL(),

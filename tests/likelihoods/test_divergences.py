@@ -113,6 +113,18 @@ def test_on_a_face_of_the_hull():
     assert np.isfinite(jax.grad(lambda g: tilting(g).statistic)(g)).all()
 
 
+def test_every_row_on_a_face_keeps_its_mass():
+    """0/1 columns whose means are said to be 0 leave only the rows that are 0 in both."""
+    rng, tilting = np.random.default_rng(0), jel.EL(divergence="tilting")
+    batch = rng.integers(0, 2, (200, 40, 5)) - np.array([0, 0.5, 0.25, 0, 0.5])
+    is_on_it = (batch[..., [0, 3]] == 0).all(axis=-1)
+    alone = in_numpy(tilting, batch[..., [1, 2, 4]], 1.0 * is_on_it).statistic
+    count = is_on_it.sum(axis=1)
+    expected = 40 / count * alone + 2 * 40 * np.log(40 / count)
+    assert np.isfinite(expected).sum() > 100
+    np.testing.assert_allclose(in_numpy(tilting, batch).statistic, expected, rtol=1e-9)
+
+
 @pytest.mark.parametrize("divergence", [*NAMES, -2])
 def test_weights_are_repeated_rows_and_derivatives_are_right(rng, divergence):
     likelihood, g = jel.EL(divergence=divergence), rng.normal(0.1, 1, (12, 2))
@@ -186,6 +198,8 @@ def test_an_over_identified_fit(divergence, estimate, tests, interval):
     assert fit.overidentification_tests()["ratio"][2] == fit.overidentification.pvalue
     if interval:
         np.testing.assert_allclose(fit.confint(of=1)[0], interval, rtol=1e-7)
+    if half := {"likelihood": 0.02766381204, "etel": 0.03476468725}.get(divergence):
+        assert fit.test(1, 0.5).statistic == pytest.approx(half, rel=1e-7)
 
 
 @pytest.mark.parametrize(
