@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import divergences, first, scaling, speed
+from benchmarks import divergences, first, scaling, speed, survival
 from jel.runtime.batch import cpu_count
 
 SECTIONS = {
@@ -15,7 +15,7 @@ SECTIONS = {
         *(first.first_answers, first.whole_script, first.many_intervals, first.many_rows),
         *(speed.bootstrap, speed.data_sets, speed.penalized, speed.large, speed.intervals),
         *(speed.gradient, speed.latency, speed.startup, speed.compilations),
-        *(divergences.tilting_bootstrap, divergences.instruments),
+        *(divergences.tilting_bootstrap, divergences.instruments, survival.censored_intervals),
         *(scaling.growth, scaling.arithmetic),
     )
 }

@@ -115,6 +115,8 @@ def selection(runs, n=250):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jel.JelWarning)
-    sections = {each.__name__: each for each in (clusters, sampling_weights, two_samples, selection)}
+    sections = {
+        each.__name__: each for each in (clusters, sampling_weights, two_samples, selection)
+    }
     for name in sys.argv[2:] or sections:
         sections[name](int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

@@ -29,6 +29,7 @@ from jel.inference.two_samples import two_sample_test
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
+from jel.likelihoods.censored import censored_ratio
 from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
 from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
@@ -80,6 +81,7 @@ __all__ = [
     "Subsampling",
     "Table",
     "WienerPaths",
+    "censored_ratio",
     "coefficient_test",
     "datasets",
     "estimate",

@@ -6,11 +6,12 @@ from jel.data.sample import Sample
 from jel.estimation.equations import Derivatives
 from jel.likelihoods.dual import DualLikelihood
 from jel.likelihoods.traits import Traits, Variants
-from jel.models.base import Basis, Model, Setup
+from jel.models.base import Basis, Censored, Model, Setup
 from jel.runtime.batch import Replicates
 
 __all__ = [
     "Basis",
+    "Censored",
     "ChiSquareNull",
     "Derivatives",
     "DualLikelihood",

@@ -7,15 +7,21 @@ import numpy as np
 from jax import Array
 
 from jel.calibration.base import Calibration
-from jel.data.inputs import checked_level
+from jel.calibration.null import ChiSquareNull
+from jel.data.events import read_censored
+from jel.data.inputs import Missing, checked_level
+from jel.data.sample import Collection
+from jel.estimation.curve import Curve
 from jel.fitting.fitted import Fit, estimates_of, profile_curve
 from jel.fitting.selection import Selection
 from jel.inference.result import HypothesisTest
+from jel.likelihoods.censored import Followup
 from jel.likelihoods.ratio import Ratio
 
-__all__ = ["null_distribution", "path", "profile", "region", "weights"]
+__all__ = ["null_distribution", "path", "profile", "region", "survival", "weights"]
 
 _GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+_MOST_INTERVALS = 200  # along one survival curve
 
 
 def _require(value: Any, *kinds: type) -> None:
@@ -99,6 +105,47 @@ def path(selection: Selection, *, ax: Any = None) -> Any:
             ax.plot(values[:, 0], column, label=name.replace("$", r"\$"))
     ax.axvline(selection.penalty, label="selected", **_GUIDE)
     ax.legend()
+    return ax
+
+
+def survival(
+    data: Any,
+    *,
+    level: float = 0.95,
+    weights: Any = None,
+    missing: Missing = "raise",
+    ax: Any = None,
+) -> Any:
+    """Kaplan-Meier curves, with the EL interval at each time and a mark for each censoring.
+
+    Args:
+        data: `(time, event)` or `(time, event, group)`, as for `models.Survival`.
+        level: Of each interval alone. They are not a band for the whole curve.
+        weights: How many times each row counts.
+        missing: "drop" leaves out rows that have a missing value.
+        ax: The axes to draw on.
+
+    >>> ax = jel.plot.survival(jel.datasets.load("remission"))
+    """
+    sample = read_censored("plot.survival", data, Collection(weights), missing)
+    time, event, *group = sample.values
+    followup = Followup.of(time, event, group[0] if group else None, sample.counts)
+    critical = float(ChiSquareNull(1.0, 1.0).critical_value(checked_level(level)))
+    ax = _axes(ax, "time", "survival")
+    for k, label in enumerate(sample.names or ["Kaplan-Meier"]):
+        curve, end = Curve.of(followup, k), followup.largest_times()[k]
+        heights = np.append(1, curve.heights())
+        steps = [0, *curve.times, end], np.append(heights, heights[-1])
+        (line,) = ax.step(*steps, where="post", label=" " + str(label).replace("$", r"\$"))
+        counts = np.unique(np.linspace(1, len(curve.times), _MOST_INTERVALS).round().astype(int))
+        ends = np.array([curve.interval(count, critical) for count in [*counts, counts[-1]]])
+        style = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0, "step": "post"}
+        ax.fill_between([*curve.times[counts - 1], end], *ends.T, **style)
+        lost = np.unique(followup.time[~followup.event & (followup.weights[k] > 0)])
+        marks = heights[np.searchsorted(curve.times, lost, side="right")]
+        ax.plot(lost, marks, "|", color=line.get_color(), markersize=8)
+    ax.set(xlim=(0, None), ylim=(0, 1.03))
+    ax.legend(title=f"with {100 * level:.4g}% intervals")
     return ax
 
 

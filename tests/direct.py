@@ -111,3 +111,38 @@ def cressie_read(rows, power):
             terms = x * np.log(x) if power == 0 else (x ** (power + 1) - 1) / (power * (power + 1))
             return 2 * terms.sum(), x / n
     raise AssertionError("the direct solver did not converge")
+
+
+def censored(moments, time, event):
+    """-2 log R by dense Newton steps on the masses of the distinct times, from a linear program."""
+    from scipy import linalg, optimize
+
+    event = np.asarray(event, bool)
+    atoms, deaths = np.unique(time[event], return_counts=True)
+    last, lost = atoms[-1], time[~event]
+    if (lost >= last).any():
+        atoms, deaths = (
+            np.r_[atoms, np.nextafter(time.max(), np.inf)],
+            np.r_[deaths, sum(lost >= last)],
+        )
+    sees = np.vstack([np.eye(len(atoms)), atoms[None] > lost[lost < last, None]])
+    counts = np.r_[deaths, np.ones(len(sees) - len(atoms))]
+
+    def maximum(equations):
+        m, sides = len(atoms), np.eye(len(equations))[0]
+        matrix = np.c_[equations.sum(axis=1), equations]  # each mass is the least plus the rest
+        found = optimize.linprog(-np.eye(m + 1)[0], A_eq=matrix, b_eq=sides)
+        if not found.success or found.x[0] < 1e-9:
+            return -np.inf
+        p, free = found.x[0] + found.x[1:], linalg.null_space(equations)
+        for _ in range(2000 if free.size else 0):
+            design = np.sqrt(counts)[:, None] * (sees @ free) / (sees @ p)[:, None]
+            step = np.linalg.lstsq(design, np.sqrt(counts))[0]
+            size = np.linalg.norm(design @ step)
+            p = p + free @ step / (1 + size)
+            if size < 1e-9:
+                break
+        return counts @ np.log(sees @ p)
+
+    ones, g = np.ones((1, len(atoms))), np.reshape(moments(atoms), (len(atoms), -1))
+    return 2 * (maximum(ones) - maximum(np.vstack([ones, g.T])))

@@ -37,6 +37,9 @@ KERNELS = {
     "profile": lambda x: (
         jel.profile(spread, x[:, 0], jnp.ones(2, x.dtype), lambda t: t[1] ** 0.5, 0.9).params
     ),
+    "censored_ratio": jax.grad(
+        lambda x: jel.censored_ratio(lambda t: t - 1, abs(x[:, 0]), x[:, 1] > -0.5).statistic
+    ),
     "loss": jax.grad(jel.loss),
     "log_likelihood": jax.grad(jel.log_likelihood),
     "a p-value's gradient": jax.grad(calibrated(jel.F(), jel.EL())),

@@ -3,6 +3,7 @@
 import abc
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -94,6 +95,8 @@ class ChiSquareNull(Null):
 
     def critical_value(self, level: float) -> Any:
         df, scale = _concrete(self.df, self.scale)
+        if (df == 1).all() and 0 < level < 1:  # the usual case need not wait to import SciPy
+            return df * scale * NormalDist().inv_cdf((1 - level) / 2) ** 2
         quantile = 2 * special_functions().gammaincinv(np.maximum(df, 1) / 2, level)
         return np.where(df > 0, scale * quantile, 0.0)
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import jax
 import numpy as np
 
+from jel.data.events import read_censored
 from jel.data.inputs import (
     Columns,
     Missing,
@@ -18,8 +19,8 @@ from jel.data.inputs import (
 )
 from jel.data.sample import Collection, Sample, read_sample
 
-# One table, samples of any lengths, or named tables with the same rows.
-Layout = Literal["table", "samples"] | tuple[str, ...]
+# One table, samples of any lengths, censored times, or named tables with the same rows.
+Layout = Literal["table", "samples", "censored"] | tuple[str, ...]
 
 
 def _names(table: Columns, stem: str) -> list[str]:
@@ -34,6 +35,8 @@ def read_for_model(
 ) -> Sample:
     """The data as the model called `kind` takes them, with a name for every column."""
     names: Any
+    if layout == "censored":
+        return read_censored(kind, data, collection, missing)
     if layout == "samples":
         samples = _samples(kind, data)
         for table in samples.values():

@@ -17,9 +17,6 @@ _MAX_REPEATED_ROWS = 10**7
 class Sample:
     """The rows that an analysis uses, with everything that is known about them.
 
-    Whatever else comes with each row, such as a sign of censoring, belongs here beside `weights`,
-    and is read in `read_sample`.
-
     Attributes:
         values: A float64 array with a row for each observation, or a tuple or mapping of them.
         names: The names of the columns of each array, where they have any.

@@ -24,10 +24,10 @@ class Labels(NamedTuple):
     labels: list[Any]
 
 
-def read_labels(clusters: Any) -> Labels:
+def read_labels(clusters: Any, argument: str = "clusters") -> Labels:
     """From numbers, text, dates or anything else that can be told apart."""
     if isinstance(clusters, str):
-        raise TypeError(f"clusters must give a label for each row; got {clusters!r}")
+        raise TypeError(f"{argument} must give a label for each row; got {clusters!r}")
     if columns := named_columns(clusters):
         clusters = columns[0][1] if len(columns) == 1 else np.empty((0, len(columns)))
     is_array = hasattr(clusters, "dtype") and not isinstance(clusters, np.ma.MaskedArray)
@@ -36,16 +36,16 @@ def read_labels(clusters: Any) -> Labels:
     items = np.asarray(clusters, None if is_array else object)
     items = items[:, 0] if items.shape[1:] == (1,) else items
     if items.ndim != 1:
-        raise ValueError(f"clusters must be one label for each row; got shape {items.shape}")
+        raise ValueError(f"{argument} must be one label for each row; got shape {items.shape}")
     is_missing = items != items if items.dtype != object else np.vectorize(_is_missing, "?")(items)
     places = np.full(len(items), np.nan)
     try:
         labels, places[~is_missing] = np.unique(items[~is_missing], return_inverse=True)
     except TypeError:
         kinds = " and ".join(sorted({type(item).__name__ for item in items[~is_missing]}))
-        raise TypeError(f"the labels of clusters must be of one kind; got {kinds}") from None
+        raise TypeError(f"the labels of {argument} must be of one kind; got {kinds}") from None
     shown = list(labels) if labels.dtype.kind in "Mm" else labels.tolist()
-    return Labels(Columns("clusters", places[:, None]), shown)
+    return Labels(Columns(argument, places[:, None]), shown)
 
 
 def _is_missing(item: Any) -> bool:

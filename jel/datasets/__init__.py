@@ -1,4 +1,4 @@
-"""Small public-domain data sets, as statsmodels distributes them. SOURCES.md credits each."""
+"""Small data sets that are free to use. SOURCES.md credits each."""
 
 from importlib import resources
 
@@ -6,7 +6,7 @@ import numpy as np
 
 __all__ = ["load"]
 
-_NAMES = ("anes", "elnino", "growth", "nile", "stackloss")
+_NAMES = ("anes", "elnino", "growth", "nile", "remission", "stackloss")
 
 
 def load(name: str) -> dict[str, np.ndarray]:

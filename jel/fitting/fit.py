@@ -13,10 +13,10 @@ from jel.data.model_data import read_for_function, read_for_model
 from jel.data.sample import Collection, Sample
 from jel.diagnostics import advice
 from jel.estimation.estimate import as_parameters
+from jel.fitting.censored.solving import solve_censored_fit
 from jel.fitting.fitted import Fit
 from jel.fitting.method import require_fitting
 from jel.fitting.parameters import Parameters
-from jel.fitting.profile_null import Nulls
 from jel.fitting.solving import solve_smooth, solve_tied
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
@@ -138,7 +138,9 @@ def fit_prepared(
     parameters = Parameters(names, unravel, None if basis is None else basis.parameters)
     if basis is not None:
         sample = replace(sample, values=basis.rewrite(sample.values))
-    if setup.tied_quantile is None:
+    if setup.censored is not None:
+        found = solve_censored_fit(setup.censored, sample, likelihood, calibration)
+    elif setup.tied_quantile is None:
         start = parameters.theta_at(theta)
         found = solve_smooth(
             setup, parameters, start, sample, likelihood, calibration, may_move=has_own_start
@@ -149,7 +151,7 @@ def fit_prepared(
     (likelihood, calibration, _), profile, ratio = found.method, found.profile, found.ratio
     if basis is not None:
         ratio = replace(ratio, multiplier=basis.moments @ ratio.multiplier)
-    nulls = Nulls(
+    nulls = found.nulls(
         profile=profile,
         likelihood=likelihood,
         moments=found.moments,

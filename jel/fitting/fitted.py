@@ -205,9 +205,9 @@ class Fit:
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target, points = self._target(of), whole_number("points", points, 3, 10_000)
-        optimum = intervals.require_a_plane(self._profile, target)
+        intervals.require_a_plane(self._profile, target)
         null = self._nulls.of_target(target, calibration, key)
-        boundary = intervals.region_boundary(optimum, target, null, level, points)
+        boundary = intervals.region_boundary(self._profile, target, null, level, points)
         title = f"{100 * level:.4g}% region, {calibration!r}"
         return Table(title, range(points), target.labels, boundary)
 
@@ -315,7 +315,8 @@ class Fit:
         self, of: Any, value: Any, calibration: Calibration, key: Any
     ) -> HypothesisTest:
         target, values = self._read(of, value)
-        return joint.of_target(self._nulls, target, values, self.standard_errors, calibration, key)
+        errors = Profile.errors(self._profile, self._target(None))  # none of these is zero
+        return joint.of_target(self._nulls, target, values, errors, calibration, key)
 
     def _issued(self, test: HypothesisTest | None) -> HypothesisTest | None:
         """With its own warnings issued, and those about the whole fit listed after them."""

@@ -7,7 +7,6 @@ import numpy as np
 
 from jel.calibration.null import Null
 from jel.diagnostics import advice
-from jel.fitting.inversion import Optimum
 from jel.fitting.profile import Profile, piece_round
 from jel.fitting.targets import Target
 from jel.numerics.linalg import triangle_of
@@ -60,24 +59,22 @@ def all_pieces(profile: Profile, target: Target, null: Null, level: float) -> np
     return pieces
 
 
-def require_a_plane(profile: Profile, target: Target) -> Optimum:
+def require_a_plane(profile: Profile, target: Target) -> None:
     """Refuse a target that cannot have a region."""
-    rows = target.gradients @ profile.factor / profile.errors(target)[:, None]
+    rows = profile.directions(target)
     if len(rows) != 2 or np.linalg.matrix_rank(rows, rtol=1e-9) < 2:
         raise ValueError(f"a region needs two distinct quantities; got {', '.join(target.labels)}")
-    assert isinstance(profile, Optimum)  # any other has one parameter
-    return profile
 
 
 def region_boundary(
-    profile: Optimum, target: Target, null: Null, level: float, points: int
+    profile: Profile, target: Target, null: Null, level: float, points: int
 ) -> np.ndarray:
     """Points in order round the joint region of two components."""
     angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
     triangle = triangle_of((target.gradients @ profile.factor).T)
     offsets = np.column_stack([np.cos(angles), np.sin(angles)]) @ triangle
-    rays = profile.rays(target, np.tile(np.eye(2), (points, 1, 1)), offsets)
-    distances = rays.crossings(np.repeat(_heights(profile, [null], level), points))
+    heights = np.repeat(_heights(profile, [null], level), points)
+    distances = profile.crossings(target, np.tile(np.eye(2), (points, 1, 1)), offsets, heights)
     warn(_failures(distances, target.labels[:1] * points, "a limit"))
     return target.estimates + np.where(offsets == 0, 0, distances[:, None]) * offsets
 

@@ -41,6 +41,11 @@ class Optimum(Profile):
         """Whether a search may end in the wrong valley."""
         return self.rows < _FEW_ROWS * self.surface.shape[1]
 
+    def crossings(
+        self, target: Target, selection: np.ndarray, offsets: np.ndarray, heights: np.ndarray
+    ) -> np.ndarray:
+        return self.rays(target, selection, offsets).crossings(heights)
+
     def rays(self, target: Target, selection: np.ndarray, offsets: np.ndarray) -> "Rays":
         """In each lane, the values `selection @ estimates + t * offsets` of the target."""
         gradients = selection @ target.gradients

@@ -80,7 +80,7 @@ def _result(
     df = nulls.surplus.shape[1] if target is None else len(target.labels)
     ceiling = nulls.profile.headroom + (nulls.profile.least if target is None else 0)
     notes = [
-        *advice.about_the_status(status, searched=True),
+        *nulls.about_the_status(status),
         *advice.about_the_null(null, ceiling, 0.95),
     ]
     if df > 1 or target is None:  # the fit has warned of tests of one parameter

@@ -46,9 +46,20 @@ class Profile(abc.ABC):
     def pieces(self, target: Target, component: int, height: float) -> np.ndarray:
         """The set where one component's statistic is at most the height, as rows of two ends."""
 
-    @abc.abstractmethod
     def sets(self, target: Target, heights: np.ndarray) -> list[np.ndarray]:
         """`pieces` for each component, but found quickly if there is no sign of a second."""
+        return [self.pieces(target, j, height) for j, height in enumerate(heights)]
+
+    def crossings(
+        self, target: Target, selection: np.ndarray, offsets: np.ndarray, heights: np.ndarray
+    ) -> np.ndarray:
+        """In each lane, the first t where `selection @ estimates + t * offsets` has that height."""
+        raise ValueError("the statistic of quantiles moves in steps, so it has no smooth region")
+
+    def directions(self, target: Target) -> np.ndarray:
+        """Unit rows whose products are the correlations of the target's components."""
+        rows = target.gradients @ self.factor
+        return rows / np.hypot.reduce(rows, axis=1, initial=0)[:, None]
 
 
 def piece_round(estimate: float, pieces: np.ndarray) -> int:

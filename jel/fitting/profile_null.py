@@ -28,6 +28,7 @@ from jel.likelihoods.base import Likelihood, weight_count
 from jel.likelihoods.largest import Largest
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import as_numpy_key
+from jel.solver.status import Status
 
 _NORMAL_DRAWS = 199_999
 
@@ -65,6 +66,10 @@ class Nulls:
         if self._level_is_open(calibration):
             columns = self.surplus if target is None else self.influence @ target.gradients.T
             yield from level.about_a_test(self._leverages, self.moments @ columns)
+
+    def about_the_status(self, status: Status) -> Iterator[str]:
+        """Why a test's statistic is infinite or missing, if it is."""
+        return advice.about_the_status(status, searched=True)
 
     @property
     def _rank(self) -> int:
@@ -114,7 +119,7 @@ class Nulls:
     def of_largest(self, target: Target, calibration: Calibration, key: Any) -> Null:
         """For the largest of the statistics that test the target's components one at a time."""
         if calibration.simultaneous == "normal":
-            factor = target.gradients @ self.profile.factor / self.profile.errors(target)[:, None]
+            factor = self.profile.directions(target)
             rng = np.random.default_rng(as_numpy_key(key))
             blocks = np.array_split(np.arange(_NORMAL_DRAWS), 20)
             draws = (rng.normal(size=(len(block), factor.shape[1])) @ factor.T for block in blocks)

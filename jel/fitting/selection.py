@@ -74,7 +74,9 @@ def selected(
 ) -> Selection:
     """Follow the minimum from the estimate as the penalty grows, to the given one or the best."""
     if not isinstance(optimum, Optimum):
-        raise ValueError("select needs derivatives, which a quantile of tied data does not have")
+        raise ValueError(
+            "select needs smooth moments, which tied quantiles and censored times lack"
+        )
     is_number = isinstance(penalty, numbers.Real) and not isinstance(penalty, bool)
     if penalty is not None and not (is_number and 0 <= penalty < math.inf):
         raise ValueError(f"penalty must be None or a finite number, at least 0; got {penalty!r}")

@@ -1,5 +1,6 @@
 """From a model and its sample to the estimate and its profile, or to the reason for neither."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, NoReturn
 
@@ -14,11 +15,13 @@ from jel.fitting.method import Method, method_for
 from jel.fitting.moment_function import checked_problem
 from jel.fitting.parameters import Parameters
 from jel.fitting.profile import Profile
+from jel.fitting.profile_null import Nulls
 from jel.fitting.profiler import search_from
 from jel.fitting.secants import about_jumps, about_steps, secants_at
 from jel.fitting.smooth import SmoothProfile
+from jel.fitting.steps import StepProfile
 from jel.fitting.survey import surveyed
-from jel.fitting.tied import Tally, TiedProfile
+from jel.fitting.tied import Tally
 from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
@@ -42,6 +45,7 @@ class Solution(NamedTuple):
         influence: The (q, p) map from a row of moments to its influence on theta.
         surplus: (q, rank - p): the combinations of the moments that theta cannot move.
         doubts: Warnings about the estimate itself.
+        nulls: Makes the fit's `Nulls`.
     """
 
     profile: Profile
@@ -52,29 +56,28 @@ class Solution(NamedTuple):
     influence: np.ndarray
     surplus: np.ndarray
     doubts: tuple[str, ...] = ()
+    nulls: Callable[..., Nulls] = Nulls
 
 
 def solve_tied(
     probability: float, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
 ) -> Solution:
     """For a quantile of a column with ties."""
-    tally = Tally.of(sample, probability)
+    tally = Tally.of(sample, probability, likelihood)
     g, counts = tally.moments_at_the_estimate(), sample.weights
     if not g.any():
         raise ValueError("every cluster has the same share of rows below the quantile")
     method = method_for(g, sample, likelihood, calibration)
     ratio = observed_ratio(method.likelihood, g, counts)
     whitening = _whitening(EL(), g, counts, 1, 1)
-    error = tally.standard_error()
-    profile = TiedProfile(
+    error = tally.standard_error(tally.effective_rows())
+    profile = StepProfile(
         theta=np.array([tally.estimate()]),
         factor=np.array([[error]]),
         least=0.0,
         headroom=float(ratio.ceiling),
         rows=method.rows,
-        tally=tally,
-        likelihood=method.likelihood,
-        weights=sample.weights,
+        steps=replace(tally, likelihood=method.likelihood),
     )
     influence = -error * (len(g) if counts is None else counts.sum()) * abs(whitening)
     return Solution(profile, method, ratio, g, whitening, influence, np.zeros((1, 0)))

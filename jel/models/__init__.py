@@ -4,6 +4,7 @@ from jel.models.descriptive import Correlation, Kurtosis, Mean, Skewness, Varian
 from jel.models.groups import ANOVA, TwoSample
 from jel.models.instruments import InstrumentalVariables
 from jel.models.quantile import Quantile
+from jel.models.survival import RestrictedMean, Survival, SurvivalQuantile
 
 __all__ = [
     "ANOVA",
@@ -12,7 +13,10 @@ __all__ = [
     "Kurtosis",
     "Mean",
     "Quantile",
+    "RestrictedMean",
     "Skewness",
+    "Survival",
+    "SurvivalQuantile",
     "TwoSample",
     "Variance",
 ]

@@ -30,6 +30,18 @@ class Basis(NamedTuple):
     rewrite: Callable[[Any], Any]
 
 
+class Censored(NamedTuple):
+    """What is estimated from each sample of censored times: give one of the two.
+
+    Attributes:
+        means_of: A function from (samples, n) times to (samples, k, n) values, in NumPy or JAX.
+        quantile: Its probability.
+    """
+
+    means_of: Callable[[Values], Values] | None = None
+    quantile: float | None = None
+
+
 class Setup(NamedTuple):
     """A model made ready for one data set.
 
@@ -46,6 +58,7 @@ class Setup(NamedTuple):
         basis: The one to work in, if the data's own is badly conditioned.
         tied_quantile: Its probability, if the parameter is a quantile of one column with ties.
             Such a fit has no derivatives, and counts rows.
+        censored: What the parameters are, if the layout is "censored".
     """
 
     moments: Any
@@ -59,6 +72,7 @@ class Setup(NamedTuple):
     facts: tuple[tuple[str, str], ...] = ()
     basis: Basis | None = None
     tied_quantile: float | None = None
+    censored: Censored | None = None
 
 
 class Model(Settings, abc.ABC):
@@ -69,7 +83,8 @@ class Model(Settings, abc.ABC):
 
     Attributes:
         layout: The data that `fit` reads: "table" for one array, "samples" for several of any
-            lengths as `(values, groups)`, or the names of a tuple of arrays with the same rows.
+            lengths as `(values, groups)`, "censored" for `(time, event)` and perhaps a group, or
+            the names of a tuple of arrays with the same rows.
         has_closed_form: Whether `moments` also takes NumPy arrays, with any leading axis of the
             parameters as a batch, and `derivatives_along` is defined. A fit then compiles nothing.
         is_regular: Whether the moments have one root for any weights on the rows, which moves

@@ -8,10 +8,12 @@ from jel.simulate.groups import two_samples
 from jel.simulate.high_dimensional import long_range, non_ergodic, regression, short_range
 from jel.simulate.noise import independent, wiener
 from jel.simulate.series import arma, autoregressive, garch
+from jel.simulate.survival import censored
 
 __all__ = [
     "arma",
     "autoregressive",
+    "censored",
     "garch",
     "independent",
     "long_range",

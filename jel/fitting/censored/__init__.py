@@ -1,0 +1,1 @@
+"""Fits of right-censored times."""

@@ -1,0 +1,109 @@
+"""From censored times to the estimate and its profile."""
+
+import functools
+
+import numpy as np
+
+from jel.calibration.base import Calibration
+from jel.calibration.chi_square import ChiSquare
+from jel.data.sample import Sample
+from jel.estimation.curve import Curve
+from jel.estimation.survival import CensoredMeans, from_levels
+from jel.fitting.censored.means import MeansProfile
+from jel.fitting.censored.nulls import CensoredNulls, require_for_censoring
+from jel.fitting.censored.quantiles import CurveSteps, TwoQuantiles
+from jel.fitting.method import Method
+from jel.fitting.profile import Profile
+from jel.fitting.solving import Solution
+from jel.fitting.steps import StepProfile
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.censored import Followup
+from jel.likelihoods.ratio import Ratio
+from jel.models.base import Censored
+from jel.numerics.linalg import triangle_of
+from jel.runtime.executors import Values
+from jel.solver.status import CONVERGED
+
+_TRACE = 1e-10  # of a parameter's size, as the least standard error, so that a factor is invertible
+
+
+def solve_censored_fit(
+    what: Censored, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
+) -> Solution:
+    """The estimate is Kaplan and Meier's."""
+    time, event, *group = sample.values
+    traits, counts = likelihood.traits(len(time), 1), sample.counts
+    if not traits.is_plain or traits.rows != len(time):
+        raise ValueError(
+            f"censored times have a likelihood of their own, which is plain EL when nothing is "
+            f"censored. It has no counterpart of {likelihood!r}: leave the likelihood out"
+        )
+    calibration = ChiSquare() if calibration is None else calibration
+    require_for_censoring(calibration)
+    followup = Followup.of(time, event, group[0] if group else None, counts)
+    steps = []
+    if what.means_of is None:
+        assert what.quantile is not None
+        samples = range(len(followup.weights))
+        steps = [CurveSteps.of(Curve.of(followup, k), what.quantile) for k in samples]
+        means, errors = _heights_at_quantiles(followup, steps, counts)
+    else:
+        means = CensoredMeans.of(followup, what.means_of)
+    masses, influences = means.masses(), means.influences()
+
+    known = {"least": 0.0, "headroom": np.inf, "rows": counts.sum()}
+    profile: Profile
+    if steps:
+        theta = from_levels(np.array([[each.estimate()] for each in steps])).sum(axis=0)
+        known |= {"theta": theta, "factor": triangle_of(from_levels(errors[:, None])).T}
+        if len(steps) == 1:
+            profile = StepProfile(**known, steps=steps[0])
+        else:
+            profile = TwoQuantiles(**known, first=steps[0], second=steps[1])
+    else:
+        exact = triangle_of(np.sqrt(counts)[:, None] * influences)
+        sizes = np.abs(means.values).max(axis=(0, 2))
+        factor = triangle_of(np.vstack([exact, _TRACE * np.diag(np.where(sizes > 0, sizes, 1))])).T
+        known |= {"theta": means.parameters(masses), "factor": factor}
+        profile = MeansProfile(**known, means=means, exact_factor=exact.T)
+
+    p = len(profile.theta)
+    return Solution(
+        profile=profile,
+        method=Method(likelihood, calibration, counts.sum()),
+        ratio=_at_the_estimate(followup.in_given_order(masses), p),
+        moments=counts.sum() * influences,
+        whitening=np.linalg.inv(profile.factor).T / counts.sum(),
+        influence=np.eye(p),
+        surplus=np.zeros((p, 0)),
+        nulls=functools.partial(CensoredNulls, means=means),
+    )
+
+
+def _heights_at_quantiles(
+    followup: Followup, steps: list[CurveSteps], counts: np.ndarray
+) -> tuple[CensoredMeans, np.ndarray]:
+    """The quantiles to first order, as multiples of the curves' heights; and their errors."""
+    limits, scales, errors = [], [], []
+    for each in steps:
+        place, curve = each.quantiles()[0], each.curve
+        place -= place > 0 and curve.survivors[place] == 0  # a height of zero cannot vary
+        deaths, survivors = curve.deaths[: place + 1], curve.survivors[: place + 1]
+        height = curve.heights()[place]
+        variance = height**2 * np.sum(deaths / survivors / (survivors + deaths)) if height else 0.0
+        errors.append(
+            each.standard_error(height * (1 - height) / variance if height else counts.sum())
+        )
+        scales.append(errors[-1] / np.sqrt(variance) if height else 0.0)
+        limits.append(curve.times[place])
+
+    def scaled_indicators(time: np.ndarray) -> np.ndarray:
+        return (np.array(scales)[:, None] * (time > np.array(limits)[:, None]))[:, None]
+
+    return CensoredMeans.of(followup, scaled_indicators), np.array(errors)
+
+
+def _at_the_estimate(masses: Values, p: int) -> Ratio:
+    zero, status, rank, multiplier = map(np.asarray, (0.0, np.int8(CONVERGED), p, np.zeros(p)))
+    fields: dict[str, Values] = {"status": status, "rank": rank, "multiplier": multiplier}
+    return Ratio(**fields | {"statistic": zero, "log_ratio": zero, "probabilities": masses})
