@@ -14,7 +14,7 @@ SECTIONS = {
     for section in (
         *(first.first_answers, first.whole_script, first.many_intervals, first.many_rows),
         *(speed.bootstrap, speed.data_sets, speed.penalized, speed.large, speed.intervals),
-        *(speed.gradient, speed.latency, speed.startup, speed.compilations),
+        *(speed.gradient, speed.robust_loss, speed.latency, speed.startup, speed.compilations),
         *(divergences.tilting_bootstrap, divergences.instruments, survival.censored_intervals),
         *(scaling.growth, scaling.arithmetic),
     )

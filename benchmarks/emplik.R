@@ -2,10 +2,11 @@
 # Prints the seconds, then the ends.
 suppressMessages(library(emplik))
 data <- read.csv(commandArgs(trailingOnly = TRUE)[1])
-capped <- function(t) pmin(t, 2)
+capped <- function(t) as.matrix(pmin(t, 2))
 ratio <- function(value) el.cen.EM2(data$time, data$event, fun = capped, mu = value)
 seconds <- system.time({
-  estimate <- ratio(0.9)$funMLE
+  curve <- WKM(data$time, data$event)
+  estimate <- sum(curve$jump * capped(curve$times))
   ends <- findUL(step = 1 / sqrt(nrow(data)), fun = ratio, MLE = estimate)
 })[["elapsed"]]
 cat(sprintf("%.17g", c(seconds, ends$Low, ends$Up)))

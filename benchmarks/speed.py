@@ -200,6 +200,18 @@ def gradient():
     show("Value and gradient", ["", "value", "value and gradient"], rows)
 
 
+def robust_loss():
+    rows = []
+    for n in (256, 100_000):
+        x = jax.device_put(RNG.exponential(size=n))
+        solve = jax.jit(lambda x: jel.EL()(x - (1 + 2 / n**0.5)).statistic)
+        end = jax.jit(jax.value_and_grad(lambda x: jel.mean_interval(x, side="upper").upper))
+        alone, bound = in_turns([lambda: solve(x), lambda: end(x)], 20, 5)
+        require_agreement(bound.answer[0], jel.fit(jel.models.Mean(), x).confint()[0][1], 1e-9)
+        rows.append([n, duration(alone.seconds), versus(bound.seconds, alone.seconds)])
+    show("One end of a mean's interval", ["rows", "one solve", "the end and its gradient"], rows)
+
+
 def latency():
     batch, loop = RNG.normal(size=(200, 100, 2)), None
     calls = [lambda: [jel.mean_test(x).statistic for x in batch]]

@@ -12,6 +12,8 @@ from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
 from jel.estimation.estimate import Estimate, estimate, profile
+from jel.estimation.interval import Interval, interval
+from jel.estimation.mean_interval import mean_interval
 from jel.estimation.objectives import log_likelihood, loss
 from jel.fitting.fit import fit
 from jel.fitting.fitted import Fit
@@ -63,6 +65,7 @@ __all__ = [
     "F",
     "Fit",
     "HypothesisTest",
+    "Interval",
     "JelWarning",
     "Likelihood",
     "LimitLaw",
@@ -91,8 +94,10 @@ __all__ = [
     "fit",
     "glm",
     "hotelling_coefficient_test",
+    "interval",
     "log_likelihood",
     "loss",
+    "mean_interval",
     "mean_test",
     "models",
     "moment_test",

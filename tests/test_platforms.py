@@ -40,6 +40,11 @@ KERNELS = {
     "censored_ratio": jax.grad(
         lambda x: jel.censored_ratio(lambda t: t - 1, abs(x[:, 0]), x[:, 1] > -0.5).statistic
     ),
+    "mean_interval": jax.grad(lambda x: jel.mean_interval(x[:, 0], side="upper").upper),
+    "interval": jax.grad(
+        lambda x: jel.interval(spread, x[:, 0], jnp.ones(2, x.dtype), jnp.prod, side="lower").lower
+    ),
+    "a critical value": lambda x: jel.F()(jel.EL(), x).null.critical_value(0.9),
     "loss": jax.grad(jel.loss),
     "log_likelihood": jax.grad(jel.log_likelihood),
     "a p-value's gradient": jax.grad(calibrated(jel.F(), jel.EL())),

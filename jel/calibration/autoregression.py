@@ -15,7 +15,7 @@ from jel.numerics import tolerances
 from jel.numerics.arrays import by_columns, dot, eps
 from jel.numerics.linalg import lapack, solve_definite
 from jel.runtime.batch import Replicates, map_replicates
-from jel.runtime.executors import Values, namespace, repeat, scan, tie
+from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie
 from jel.runtime.keys import fold_in
 
 _BIAS_REPLICATES = 32
@@ -45,7 +45,7 @@ def fit_autoregression(series: Values, key: Values) -> Autoregression:
     n, q = series.shape
     rows = _lagged(series)
     past, present = rows[:, :-q], rows[:, -q:]
-    order = _choose_order(rows, q)
+    order = _choose_order(constant(rows), q)
     rough = _stabilized(_least_squares(rows, q, order), n)
     residuals = present - dot(past, rough)
     model = Autoregression(_stride(rough), residuals, past)

@@ -142,7 +142,7 @@ class MonteCarlo(Calibration):
         """A function from a replicate's index to its statistic and status."""
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        replicates = self.simulation(*lax.stop_gradient((likelihood, g)), key)
+        replicates = self.simulation(likelihood, g, key)
         return SimulatedNull(*map_replicates(replicates, self.chunk_size))
 
 

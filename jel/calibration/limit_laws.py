@@ -63,7 +63,7 @@ class Normal(_PenalizedLimit):
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
         c, mean = _constant(likelihood, g)
         kappa = estimate_kappa(g, self.kappa, c=c) if isinstance(self.kappa, str) else self.kappa
-        # K is that of the columns that vary, with c cut to their share.
+        # Constant columns add nothing to K but count in p, which lowers c by their share.
         share = lax.stop_gradient(mean / c)
         return NormalNull(mean, jnp.asarray(kappa).astype(g.dtype) * jnp.sqrt(share / g.shape[1]))
 
@@ -147,16 +147,15 @@ class LimitLaw(_PenalizedLimit):
             )
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
-        law, likelihood, g = lax.stop_gradient((self, likelihood, g))
         c, mean = _constant(likelihood, g)
         z, count = varying_columns(g)
         if self.case == "non-ergodic":
-            return law._non_ergodic(z, c, key)
-        # K is that of the columns that vary, with c cut to their share: that is, to its mean.
+            return self._non_ergodic(z, c, key)
+        # Constant columns count in p, so the others have the penalty `mean` in place of c.
         count = jnp.maximum(count, 2)
         if self.case == "boundary":
-            return law._boundary(z, count, mean)
-        return law._rosenblatt(z, count, mean, law._alpha(g), key)
+            return self._boundary(z, count, mean)
+        return self._rosenblatt(z, count, mean, self._alpha(g), key)
 
     def _non_ergodic(self, z: Array, c: Array, key: Array) -> Null:
         """Theorem 3.1, from the eigenvalues of the correlation matrix over p."""

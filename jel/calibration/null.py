@@ -7,9 +7,13 @@ from statistics import NormalDist
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jel.numerics import tolerances
+from jel.numerics.arrays import eps
+from jel.numerics.quantiles import upper_quantile
 from jel.numerics.special import betainc
 from jel.runtime.executors import Values, namespace, special_functions
 
@@ -32,13 +36,14 @@ def _libraries(*values: Any) -> tuple[Any, Any]:
     return namespace(*arrays), special_functions(*arrays)
 
 
-def _concrete(*values: Any) -> list[np.ndarray]:
-    if any(isinstance(value, jax.core.Tracer) for value in values):
-        raise TypeError(
-            "this critical value comes from SciPy and cannot be traced: return the result from "
-            "the jitted function and ask for it there, or compare the p-value with 1 - level"
-        )
-    return [np.asarray(value, np.float64) for value in values]
+def _is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def _traced_quantile(null: Null, level: Any, df: Values) -> Values:
+    """Of a null whose arrays have no derivatives."""
+    level, df = jnp.broadcast_arrays(jnp.asarray(level).astype(df.dtype), df)
+    return jnp.where(df > 0, upper_quantile(null.pvalue, level, df), 0)
 
 
 def reaches(replicates: Any, statistic: Any) -> Any:
@@ -75,6 +80,12 @@ class SimulatedNull(Null):
         xp, _ = _libraries(self.statistics)
         ordered = xp.sort(xp.where(xp.isnan(self.statistics), xp.inf, self.statistics), axis=-1)
         replicates = ordered.shape[-1]
+        if _is_traced(level):
+            # In float32, 1 - level is too coarse for an exact count.
+            slack = max(1e-9, eps(jnp.asarray(level)) * (replicates + 1) / 2)
+            places = jnp.floor((1 - level) * (replicates + 1) + slack).astype(np.int32)
+            found = jnp.take(ordered, replicates - places, axis=-1, mode="clip")
+            return jnp.where(places > 0, found, np.inf)
         place = min(math.floor((1 - level) * (replicates + 1) + 1e-9), replicates)
         return ordered[..., -place] if place else xp.full_like(ordered[..., 0], xp.inf)
 
@@ -94,8 +105,13 @@ class ChiSquareNull(Null):
         return xp.where(xp.isposinf(half), 0, special.gammaincc(shape, half))
 
     def critical_value(self, level: float) -> Any:
-        df, scale = _concrete(self.df, self.scale)
-        if (df == 1).all() and 0 < level < 1:  # the usual case need not wait to import SciPy
+        if _is_traced(self.df, self.scale, level):
+            df = lax.stop_gradient(jnp.asarray(self.df))
+            return self.scale * _traced_quantile(ChiSquareNull(df, jnp.ones_like(df)), level, df)
+        df, scale = np.asarray(self.df, np.float64), np.asarray(self.scale, np.float64)
+        if (
+            (df == 1).all() and isinstance(level, float) and 0 < level < 1
+        ):  # the usual case need not wait to import SciPy
             return df * scale * NormalDist().inv_cdf((1 - level) / 2) ** 2
         quantile = 2 * special_functions().gammaincinv(np.maximum(df, 1) / 2, level)
         return np.where(df > 0, scale * quantile, 0.0)
@@ -117,7 +133,10 @@ class HotellingNull(Null):
         return xp.where(self.n > df, tail, xp.nan)
 
     def critical_value(self, level: float) -> Any:
-        df, n = _concrete(self.df, self.n)
+        if _is_traced(self.df, self.n, level):
+            fixed = lax.stop_gradient(jax.tree.map(jnp.asarray, self))
+            return _traced_quantile(fixed, level, fixed.df)
+        df, n = np.asarray(self.df, np.float64), np.asarray(self.n, np.float64)
         share = special_functions().betaincinv(np.maximum(df, 1) / 2, (n - df) / 2, level)
         return np.where(df > 0, (n - 1) * share / (1 - share), 0.0)
 
@@ -137,6 +156,10 @@ class NormalNull(Null):
         return xp.where(is_point, xp.floor(tail + 0.5), tail)
 
     def critical_value(self, level: float) -> Any:
+        if _is_traced(level):
+            return self.mean + self.deviation * jax.scipy.special.ndtri(level).astype(
+                self.mean.dtype
+            )
         return self.mean + self.deviation * float(special_functions().ndtri(level))
 
 

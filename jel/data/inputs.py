@@ -90,11 +90,6 @@ def as_table(data: Any, argument: str) -> Columns:
 
 
 def _require_data(value: Any, argument: str) -> None:
-    if isinstance(value, jax.core.Tracer):
-        raise TypeError(
-            f"{argument} is being traced, and the inference functions are eager. Inside jit, vmap "
-            "or grad call a kernel instead, such as jel.EL()(g) or jel.ChiSquare()(jel.EL(), g)"
-        )
     if isinstance(value, Settings):
         raise TypeError(
             f"{argument} must be numbers; got {value!r}. Check the order of the arguments, or "

@@ -99,12 +99,16 @@ class UnitEquations(Equations):
         return _UnitDerivatives(self.inner.derivatives_along(basis), self.units)
 
     def traced(self) -> Partial:
+        return self._of_units(self.inner.traced())
+
+    def retraceable(self) -> Partial:
+        return self._of_units(self.inner.retraceable())
+
+    def _of_units(self, moments: Any) -> Partial:
         clusters, factors = self.units.clusters, self.units.factors
         clusters = np.arange(self.count) if clusters is None else clusters
         factors = np.ones(self.count) if factors is None else factors
-        return Partial(
-            _summed, self.inner.traced(), clusters, factors, np.zeros(clusters.max() + 1)
-        )
+        return Partial(_summed, moments, clusters, factors, np.zeros(clusters.max() + 1))
 
 
 @dataclass(frozen=True)

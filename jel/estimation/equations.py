@@ -50,7 +50,11 @@ class Equations(abc.ABC):
 
     @abc.abstractmethod
     def traced(self) -> Partial:
-        """The moments as a JAX function of theta."""
+        """The moments as a JAX function of theta, in float64."""
+
+    @abc.abstractmethod
+    def retraceable(self) -> Callable[[Array], Array]:
+        """The same, in whatever precision JAX has when it is called."""
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,7 @@ class CompiledEquations(Equations):
 
     function: Partial
     size: int  # n q
+    original: Callable[[Array], Array]
 
     def rows(self, theta: np.ndarray) -> np.ndarray:
         return by_columns(call_in_lanes(_rows, self.function, (theta,), self.size))
@@ -73,6 +78,9 @@ class CompiledEquations(Equations):
 
     def traced(self) -> Partial:
         return self.function
+
+    def retraceable(self) -> Callable[[Array], Array]:
+        return self.original
 
 
 def _rows(function: Partial, theta: Array) -> Array:

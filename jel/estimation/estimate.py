@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from jel.estimation.approach import approach
+from jel.estimation.implicit import frozen_unless, zero_unless
+from jel.estimation.problem import Frame
 from jel.estimation.search import search
 from jel.estimation.traced import TracedProblem, TracedSurface
 from jel.likelihoods.base import Likelihood
@@ -106,7 +108,13 @@ def as_parameters(init: Any, xp: Any = jnp) -> Any:
     return jax.tree.map(lambda leaf: floating(xp.asarray(leaf)), init)
 
 
-def _estimate(
+def _estimate(*arguments: Any) -> Estimate:
+    problem, theta, unravel = traced_problem(*arguments)
+    theta, ratio = _estimate_flat(problem, theta)
+    return Estimate(params=unravel(theta), ratio=ratio)
+
+
+def traced_problem(
     moments: Moments,
     data: Any,
     init: Any,
@@ -114,7 +122,8 @@ def _estimate(
     weights: Any,
     of: Any = None,
     value: Any = None,
-) -> Estimate:
+) -> tuple[TracedProblem, Array, Callable[[Array], Any]]:
+    """The problem in a flat vector, its start, and the way back to the structure of init."""
     theta, unravel = ravel_pytree(as_parameters(init))
     if theta.size == 0:
         raise ValueError("init holds no parameters")
@@ -134,48 +143,61 @@ def _estimate(
         problem = problem_at(theta, data)
         others = tie((problem.likelihood, problem.weights, problem.value), theta)
         problem = replace(problem, likelihood=others[0], weights=others[1], value=others[2])
-    theta, ratio = _estimate_flat(problem, theta)
-    return Estimate(params=unravel(theta), ratio=ratio)
+    return problem, theta, unravel
 
 
 @jax.jit
 def _estimate_flat(problem: TracedProblem, theta: Array) -> tuple[Array, Ratio]:
-    q = jax.eval_shape(problem.rows, theta).shape[1]
-    if q < theta.size:
-        raise ValueError(f"{q} moments cannot identify {theta.size} parameters; add moments")
     if problem.constraint is not None and problem.value is not None:
         shape = jax.eval_shape(problem.constraint, theta).shape
         value = jnp.broadcast_to(problem.value.astype(theta.dtype), shape)
         problem = replace(problem, value=value.ravel())
 
-    theta, _, _, status = _solve(problem, lax.stop_gradient(theta))
-    solved = status == CONVERGED
-    ratio = _frozen_unless(solved, problem).ratio(theta)
-    status = jnp.where(solved, ratio.status, status)
-    return jnp.where(status == CONVERGED, theta, jnp.nan), marked(ratio, status)
+    found = minimum(problem, theta)
+    solved = found.status == CONVERGED
+    ratio = frozen_unless(solved, problem).ratio(found.theta)
+    status = jnp.where(solved, ratio.status, found.status)
+    return jnp.where(status == CONVERGED, found.theta, jnp.nan), marked(ratio, status)
 
 
-def _can_mask(leaf: Any, solved: Array) -> bool:
-    """Not an integer, nor a closed-over array that `shard_map` holds the same on every device."""
-    is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-    return is_float and varying_axes(solved) <= varying_axes(leaf)
+class Minimum(NamedTuple):
+    """The end of a search. Only the first two have derivatives.
+
+    Attributes:
+        slope: The constraint's multipliers.
+        hessian: In the frame.
+    """
+
+    theta: Array
+    slope: Array
+    frame: Frame
+    hessian: Array
+    status: Array
 
 
-def _frozen_unless(solved: Array, tree: Any) -> Any:
-    """The same values, with nothing flowing back into them from a lane that failed."""
-    return jax.tree.map(
-        lambda x: jnp.where(solved, x, lax.stop_gradient(x)) if _can_mask(x, solved) else x, tree
+def minimum(problem: TracedProblem, theta: Array) -> Minimum:
+    """Search from theta."""
+    q = jax.eval_shape(problem.rows, theta).shape[1]
+    if q < theta.size:
+        raise ValueError(too_few_moments(q, theta.size))
+    return _solve(problem, lax.stop_gradient(theta))
+
+
+def too_few_moments(q: int, p: int) -> str:
+    """The message."""
+    return (
+        f"{q} moments cannot identify {p} parameters; add moments. To train a larger model under "
+        "these moments, add jel.loss of them to its objective"
     )
 
 
 @jax.custom_jvp
-def _solve(problem: TracedProblem, theta: Array) -> tuple[Array, Array, Array, Array]:
-    """The minimum, the constraint's multipliers, the frame's basis, and the status."""
+def _solve(problem: TracedProblem, theta: Array) -> Minimum:
     near = approach(problem, theta)
     point = search(
         TracedSurface(problem, near.frame), problem.constraint_in(near.frame), near.theta
     )
-    return point.theta, point.slope, near.frame.basis, point.status
+    return Minimum(point.theta, point.slope, near.frame, point.hessian, point.status)
 
 
 @_solve.defjvp
@@ -183,15 +205,11 @@ def _solve_jvp(
     primals: tuple[TracedProblem, Array], tangents: tuple[TracedProblem, Array]
 ) -> tuple[Any, Any]:
     solution = _solve(*primals)
-    solved, p = solution[3] == CONVERGED, len(solution[0])
-    problem, theta, slope = _frozen_unless(solved, (primals[0], *solution[:2]))
-    d_problem = jax.tree.map(
-        lambda x, dx: jnp.where(solved, dx, 0) if _can_mask(x, solved) else dx,
-        primals[0],
-        tangents[0],
-    )
+    solved, p = solution.status == CONVERGED, len(solution.theta)
+    problem, theta, slope = frozen_unless(solved, (primals[0], solution.theta, solution.slope))
+    d_problem = zero_unless(solved, primals[0], tangents[0])
     # Constant rescalings change no derivative, and keep the linear system well conditioned.
-    basis = lax.stop_gradient(solution[2])
+    basis = lax.stop_gradient(solution.frame.basis)
     gradients = lax.stop_gradient(dot(jax.jacfwd(problem.violation)(theta), basis))
     scales = divide(1.0, jnp.linalg.norm(gradients, axis=1))
 
@@ -211,4 +229,4 @@ def _solve_jvp(
     d_theta, d_slope = (
         jnp.where(solved, x, 0) for x in (dot(basis, shift[:p]), scales * shift[p:])
     )
-    return solution, (d_theta, d_slope, jnp.zeros_like(basis), zero_from_primal(solution[3]))
+    return solution, jax.tree.map(zero_from_primal, solution)._replace(theta=d_theta, slope=d_slope)

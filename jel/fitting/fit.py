@@ -22,10 +22,12 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.models.base import Model, Setup
 from jel.results.messages import warn
+from jel.runtime.eager import eager_counterpart_of
 from jel.runtime.executors import eagerly
 from jel.runtime.tracing import flattened
 
 
+@eager_counterpart_of("jel.estimate, jel.interval, or for censored times jel.censored_ratio")
 def fit(
     moments: Callable[[Any, Any], Any],
     data: Any,

@@ -12,6 +12,7 @@ from jel.data.inputs import checked_level
 from jel.diagnostics import advice, guards
 from jel.fitting import intervals, joint
 from jel.fitting.parameters import Parameters
+from jel.fitting.posterior import floored_log_likelihood
 from jel.fitting.profile import Profile
 from jel.fitting.profile_null import Nulls
 from jel.fitting.selection import Selection, selected
@@ -23,6 +24,7 @@ from jel.models.base import Setup
 from jel.results.messages import warn
 from jel.results.report import counted, html_report, text_report
 from jel.results.table import Table, whole_table
+from jel.runtime.eager import eager_counterpart_of
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import checked_key
 from jel.runtime.settings import whole_number
@@ -99,6 +101,7 @@ class Fit:
         """
         return joint.three_of_surplus(self._nulls)
 
+    @eager_counterpart_of("jel.profile")
     def test(
         self,
         of: Any = None,
@@ -138,6 +141,7 @@ class Fit:
         columns = ["estimate", "value", "statistic", "pvalue"]
         return Table(f"Simultaneous tests, {calibration!r}", target.labels, columns, numbers)
 
+    @eager_counterpart_of("jel.interval or jel.mean_interval")
     def confint(
         self,
         level: float = 0.95,
@@ -247,6 +251,23 @@ class Fit:
         weights = self._nulls.sample.weights
         n = self.n if weights is None else weights.sum()
         return selected(self._profile, self._parameters, n, keep, penalty)
+
+    def log_likelihood(self, params: Any) -> Array:
+        """The log likelihood to sample from, as a JAX function that is finite everywhere.
+
+        Add a log prior, or hand it to `numpyro.factor`. NUTS and variational inference then work
+        from any start. It is the log of the fit's likelihood plus a floor. The floor is e^-20 times
+        the normal approximation near the estimate, and a cone from `6 + sqrt(p)` standard errors
+        out. So the posterior is that of EL, unless the prior holds it about that far out.
+
+        Args:
+            params: In the structure of `params`.
+
+        >>> fit = jel.fit(jel.models.Mean(), jel.datasets.load("anes")["age"])
+        >>> print(f"{fit.log_likelihood(45.0):.3f}", jax.grad(fit.log_likelihood)(0.0) > 0)
+        -0.373 True
+        """
+        return floored_log_likelihood(self._profile, self._parameters, params)
 
     def to_frame(
         self,

@@ -10,9 +10,11 @@ from jel.fitting.fit import fit_prepared
 from jel.fitting.fitted import Fit
 from jel.likelihoods.base import Likelihood
 from jel.models.glm import FAMILIES, GLM
+from jel.runtime.eager import eager_counterpart_of
 from jel.runtime.executors import eagerly
 
 
+@eager_counterpart_of("jel.estimate or jel.interval, with the model's scores as the moments")
 def glm(
     formula: str,
     data: Any,

@@ -1,5 +1,6 @@
 """From a model or a user's moment function to a problem, or to a message about what is wrong."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from jel.data.sample import Sample
 from jel.data.units import UnitEquations
 from jel.estimation.eager import EagerProblem
 from jel.estimation.equations import CompiledEquations, Equations
+from jel.estimation.estimate import too_few_moments
 from jel.models.base import Model, ModelEquations
 from jel.results.messages import did_you_mean
 from jel.runtime.memory import require_memory
@@ -27,11 +29,12 @@ def checked_problem(function: Any, unravel: Any, theta: np.ndarray, sample: Samp
         traced = _traced(function, unravel, theta, data)
         shape = jax.eval_shape(traced, theta)
         _require_rows(shape.shape, data)
-        equations, copies = CompiledEquations(traced, shape.size), theta.size
+        original = functools.partial(_called, function, unravel, jax.tree.map(np.array, data))
+        equations, copies = CompiledEquations(traced, shape.size, original), theta.size
     g = equations.rows(theta)
     n, q = g.shape
     if q < theta.size:
-        raise ValueError(f"{q} moments cannot identify {theta.size} parameters; add moments")
+        raise ValueError(too_few_moments(q, theta.size))
     if not np.isfinite(g).all():
         row, column = np.argwhere(~np.isfinite(g))[0]
         raise ValueError(
@@ -54,6 +57,10 @@ def checked_problem(function: Any, unravel: Any, theta: np.ndarray, sample: Samp
                 "moments. Use fewer terms, and no factor with a level for each cluster"
             )
     return EagerProblem(equations, weights, (n, q))
+
+
+def _called(function: Any, unravel: Any, data: Any, theta: jax.Array) -> jax.Array:
+    return function(unravel(theta), jax.tree.map(jax.numpy.asarray, data))
 
 
 def _traced(function: Any, unravel: Any, theta: np.ndarray, data: Any) -> Partial:

@@ -28,11 +28,15 @@ from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.numerics.arrays import by_columns
 from jel.results.messages import warn
+from jel.runtime.eager import eager_counterpart_of
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import checked_key
 from jel.solver.status import Status
 
+_A_TEST = "jel.EL()(g) for the statistic, or jel.ChiSquare()(jel.EL(), g) for the p-value"
 
+
+@eager_counterpart_of(f"with g = x - mean, {_A_TEST}")
 def mean_test(
     x: Any,
     mean: Any = 0.0,
@@ -77,6 +81,7 @@ def mean_test(
     return sample_test(moments, likelihood, calibration, key, f"the mean is {shown(centre)}")
 
 
+@eager_counterpart_of(_A_TEST)
 def moment_test(
     g: Any,
     likelihood: Likelihood | None = None,
@@ -97,6 +102,7 @@ def moment_test(
     return sample_test(moments, likelihood, calibration, key, "the moments have mean 0")
 
 
+@eager_counterpart_of("jel.Bootstrap()(jel.SplitEL(), X * (y - X @ beta)[:, None])")
 def coefficient_test(
     X: Any,
     y: Any,
@@ -123,6 +129,7 @@ def coefficient_test(
     return sample_test(replace(covariates, values=g), likelihood, calibration, key, hypothesis)
 
 
+@eager_counterpart_of("it has none, but jel.SplitEL() tests the same hypothesis")
 def hotelling_coefficient_test(
     X: Any, y: Any, beta: Any, *, missing: Missing = "raise"
 ) -> HypothesisTest:

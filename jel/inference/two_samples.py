@@ -16,9 +16,11 @@ from jel.inference.result import HypothesisTest
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
 from jel.numerics.arrays import centre, scheffe_rows
+from jel.runtime.eager import eager_counterpart_of
 from jel.runtime.keys import as_numpy_key
 
 
+@eager_counterpart_of("jel.SignFlip()(jel.PenalizedEL(cross_fit=True), g) on paired differences")
 def two_sample_test(
     x: Any,
     y: Any,

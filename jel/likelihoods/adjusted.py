@@ -61,7 +61,7 @@ class AdjustedEL(AnyDivergence):
         return isinstance(self.a, str)
 
     def traits(self, n: int, q: int) -> Traits:
-        usual = super().traits(n, q)
+        usual = replace(super().traits(n, q), has_ceiling=is_adjusted(self.a))
         if self.estimates_multiples():
             return replace(usual, mixes_rows=True, entries=q * usual.entries)
         return usual
@@ -104,6 +104,11 @@ class BalancedEL(DualLikelihood):
 
     def traits(self, n: int, q: int) -> Traits:
         return replace(super().traits(n, q), mixes_rows=True)
+
+
+def is_adjusted(a: Adjustment) -> bool:
+    """Whether it may be anything but zero."""
+    return not (isinstance(a, float) and a == 0)
 
 
 def one_point(a: Values, like: Values) -> Values:

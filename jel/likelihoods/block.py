@@ -6,7 +6,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, one_point, two_points
+from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, is_adjusted, one_point, two_points
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.block_length import length_from_data, length_from_shape, rank_of
@@ -145,7 +145,7 @@ class AdjustedBlockEL(FixedBlocks):
         return isinstance(self.a, str)
 
     def traits(self, n: int, q: int) -> Traits:
-        usual = super().traits(n, q)
+        usual = replace(super().traits(n, q), has_ceiling=is_adjusted(self.a))
         if self.estimates_multiples():
             return replace(usual, mixes_rows=True, entries=8 * q * usual.entries)
         return usual

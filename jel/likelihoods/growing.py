@@ -8,7 +8,7 @@ from typing import Literal, Self
 import jax
 import numpy as np
 
-from jel.likelihoods.adjusted import Adjustment, two_points
+from jel.likelihoods.adjusted import Adjustment, is_adjusted, two_points
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import adjusted_block_ratio, given_point
@@ -46,7 +46,8 @@ class ProgressiveBlockEL(DualLikelihood):
         return adjusted_block_ratio(self, g, weights)
 
     def traits(self, n: int, q: int) -> Traits:
-        return replace(super().traits(n, q), rows=len(_lengths(n)), mixes_rows=True)
+        usual = replace(super().traits(n, q), has_ceiling=is_adjusted(self.a))
+        return replace(usual, rows=len(_lengths(n)), mixes_rows=True)
 
     def combined_rows(self, values: Values) -> Values:
         lengths = _lengths(values.shape[-2])

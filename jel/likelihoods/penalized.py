@@ -1,7 +1,7 @@
 """Penalized empirical likelihood, which needs no convex hull."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from jax import Array
@@ -13,7 +13,6 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.cross_fit import cross_fitted_gram
 from jel.likelihoods.ratio import Ratio, invalid_unless, marked
 from jel.likelihoods.traits import Traits, Variants
-from jel.numerics import tolerances
 from jel.numerics.arrays import (
     centre,
     divide,
@@ -24,7 +23,7 @@ from jel.numerics.arrays import (
     rescale_columns,
     variances,
 )
-from jel.numerics.columns import clip_unweighted_rows, is_spanned, soft_standardizer, standardizer
+from jel.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
 from jel.runtime.executors import Values, namespace
 from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.penalized_mean import solve_for_mean
@@ -77,7 +76,7 @@ class PenalizedEL(Likelihood):
         g = g / units[..., None, :]
         scales = inverse_root(variances(g, weights))
         solution, multiplier = solve_for_mean(g, weights, scales[..., None, :], c / g.shape[-1])
-        ratio = _as_ratio(solution.value, solution, multiplier * scales / units, scales > 0)
+        ratio = as_ratio(solution.value, solution, multiplier * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 
     def traits(self, n: int, q: int) -> Traits:
@@ -143,7 +142,7 @@ class MahalanobisEL(Likelihood):
         basis = self._standardizer(g, weights)
         solution, multiplier = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
         used = (basis != 0).any(axis=-2)
-        ratio = _as_ratio(solution.value, solution, matvec(basis, multiplier), used, factor=2)
+        ratio = as_ratio(solution.value, solution, matvec(basis, multiplier), used, factor=2)
         # Along a direction that the rows do not vary in, any distance is infinite.
         status = first_of((~is_spanned(g, weights, basis), OUTSIDE_HULL), otherwise=ratio.status)
         return invalid_unless(valid, marked(ratio, status))
@@ -156,20 +155,10 @@ class MahalanobisEL(Likelihood):
         return standardizer(centre(g, weights), weights)
 
 
-@dataclass(frozen=True)
-class SoftEL(MahalanobisEL):
-    """`MahalanobisEL` with a floor under each variance, so that it is never infinite."""
-
-    def traits(self, n: int, q: int) -> Traits:
-        return replace(super().traits(n, q), mixes_rows=False)
-
-    def _standardizer(self, g: Values, weights: Values) -> Values:
-        return soft_standardizer(g, weights, tolerances.LOSS_FLOOR(g))
-
-
-def _as_ratio(
+def as_ratio(
     value: Values, solution: PenalizedSolution, multiplier: Values, used: Values, factor: int = 1
 ) -> Ratio:
+    """From -log R, the rest of a solution, and marks on the columns that took part."""
     ratio = Ratio(
         statistic=factor * value,
         log_ratio=-value,
@@ -192,7 +181,7 @@ def _solve_signed(product: Partial, signs: Values, used: Values, value_only: boo
     solution = solve_penalized(
         quadratic, xp.zeros(n, signs.dtype), xp.full(n, 1 / n, signs.dtype), value_only
     )
-    return _as_ratio(n * solution.value, solution, solution.denominators - 1, used)
+    return as_ratio(n * solution.value, solution, solution.denominators - 1, used)
 
 
 def _cross_fitted_ratio(

@@ -25,6 +25,7 @@ class Traits:
         allows_repeats: Whether resampling with replacement gives its null distribution.
         allows_estimates: Whether its chi-square limit holds with estimated parameters.
         is_plain: Whether it is plain EL of its `solved_rows`, so that Bartlett's factor holds.
+        has_ceiling: Whether its statistic is bounded, so that it must not be sampled from.
         pairs_rows: Whether it pairs rows by position, so that sorted data mislead it. Its
             chi-square limit is approached slowly, and its default calibration is the bootstrap.
         is_penalized: Whether Lahiri and Mukhopadhyay's rules for a subsample's size are for it.
@@ -42,6 +43,7 @@ class Traits:
     allows_repeats: bool = True
     allows_estimates: bool = True
     is_plain: bool = False
+    has_ceiling: bool = False
     pairs_rows: bool = False
     is_penalized: bool = False
     penalty: Values | None = None

@@ -136,6 +136,9 @@ class ModelEquations(Equations):
     def traced(self) -> Partial:
         return self._on_device
 
+    def retraceable(self) -> Callable[[Array], Array]:
+        return Partial(_called, self.model, jax.tree.map(jnp.asarray, self.data))
+
     @functools.cached_property
     def _on_device(self) -> Partial:
         return Partial(_called, self.model, jax.device_put(self.data))

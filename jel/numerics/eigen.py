@@ -1,4 +1,4 @@
-"""The smallest eigenvalue of a symmetric matrix, differentiable even if the others tie."""
+"""Eigenvalues of a symmetric matrix. The smallest has every derivative, even if others tie."""
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,16 @@ def smallest_eigenvalue(matrix: Values) -> Values:
     return eigenvalues(matrix)[..., 0]
 
 
+@custom_jvp
 def eigenvalues(matrix: Values) -> Values:
-    """All the eigenvalues, in rising order. Not differentiable."""
+    """All the eigenvalues, in rising order. They have a first derivative."""
     return lapack("eigvalsh", matrix)
+
+
+@eigenvalues.defjvp
+def _eigenvalues_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors = lapack("eigh", *primals)
+    return values, (vectors * dot(tangents[0], vectors)).sum(axis=0)
 
 
 @smallest_eigenvalue.defjvp

@@ -84,10 +84,13 @@ def _cholesky_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:
 
 
 def solve_definite(matrix: Values, rhs: Values) -> Values:
-    """Solve a positive definite system for a matrix of right sides. Not differentiable."""
+    """Solve a positive definite system for a matrix of right sides, differentiably."""
     if namespace(matrix, rhs) is np:
         return np.linalg.solve(matrix, rhs)
-    return one_at_a_time(lambda a, b: jax.scipy.linalg.solve(a, b, assume_a="pos"))(matrix, rhs)
+    solve = one_at_a_time(lambda a, b: jax.scipy.linalg.solve(a, b, assume_a="pos"))
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), rhs, lambda _, b: solve(matrix, b), symmetric=True
+    )
 
 
 def solve_positive(matrix: Array, rhs: Array) -> Array:

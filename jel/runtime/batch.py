@@ -108,7 +108,9 @@ def map_replicates(replicates: Replicates, chunk_size: int | None = None) -> Any
     chunk_size = chunk_size_for(replicates.size, count, chunk_size, replicates.reuse)
     # The last chunk is padded with repeats of the last replicate.
     indices = jnp.minimum(jnp.arange(count + -count % chunk_size, dtype=jnp.int32), count - 1)
-    chunks = lax.map(jax.vmap(replicates.function), indices.reshape(-1, chunk_size))
+    # A reverse derivative computes each chunk again, and so holds only one at a time.
+    run_chunk = jax.checkpoint(jax.vmap(replicates.function), prevent_cse=False)
+    chunks = lax.map(run_chunk, indices.reshape(-1, chunk_size))
     return jax.tree.map(lambda leaf: unchunked(leaf)[:count], chunks)
 
 

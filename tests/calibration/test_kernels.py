@@ -1,11 +1,13 @@
 """Calibrations as pure kernels, and the combinations they refuse."""
 
+import warnings
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jel
 from tests.helpers import quiet
@@ -34,6 +36,36 @@ def test_vmapped_over_data_sets_it_gives_the_eager_pvalues(rng, calibration, lik
     kernel = jax.jit(jax.vmap(lambda g, seed: calibration(likelihood, g, seed).pvalue))
     expected = [jel.moment_test(batch[i], likelihood, calibration, i).pvalue for i in range(2)]
     np.testing.assert_allclose(kernel(batch, np.arange(3)), [*expected, np.nan], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("calibration", "likelihood"),
+    [*PAIRS, (jel.LimitLaw(draws=19), jel.PenalizedEL())],
+    ids=lambda x: type(x).__name__,
+)
+def test_a_traced_critical_value_and_its_gradient(rng, calibration, likelihood):
+    x = rng.exponential(size=(48, 2)) - 1
+
+    def critical(t, level):
+        return calibration(likelihood, x + t * x[:, :1] ** 2).null.critical_value(level)
+
+    evaluate = jax.jit(jax.value_and_grad(critical))
+    (above, _), (value, slope), (below, _) = (evaluate(t, 0.75) for t in (0.10001, 0.1, 0.09999))
+    assert slope == pytest.approx(float(above - below) / 2e-5, rel=1e-4, abs=1e-6)
+    with warnings.catch_warnings(action="ignore", category=jel.JelWarning):
+        eager = jel.moment_test(x + 0.1 * x[:, :1] ** 2, likelihood, calibration).critical_value(
+            0.75
+        )
+    assert value == pytest.approx(eager, rel=1e-9)
+
+
+def test_chi_square_and_f_quantiles_have_derivatives_in_the_level(rng):
+    x = rng.normal(size=(20, 3))
+    for calibration, law in (jel.ChiSquare(), stats.chi2(3)), (jel.F(), stats.f(3, 17, 0, 57 / 17)):
+        evaluate = jax.jit(jax.value_and_grad(calibration(jel.EL(), x).null.critical_value))
+        for level in (0.01, 0.95, 1 - 1e-9):
+            expected = law.isf(1 - level)
+            np.testing.assert_allclose(evaluate(level), [expected, 1 / law.pdf(expected)], 1e-8)
 
 
 def test_the_chi_square_pvalue_has_a_gradient(rng):

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 import jel
 from tests import direct
+from tests.helpers import quiet
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -64,3 +66,69 @@ def test_nuts_samples_the_posterior_that_quadrature_gives(rng):
 def test_the_log_likelihood_needs_a_chi_square_limit():
     with pytest.raises(ValueError, match="wrong spread"):
         jel.log_likelihood(np.ones(5), jel.PenalizedEL())
+
+
+def test_a_ceiling_is_not_for_sampling():
+    with pytest.warns(jel.JelWarning, match="not a likelihood to sample from"):
+        jel.log_likelihood(np.arange(5.0), jel.AdjustedEL())
+    fit = jel.fit(jel.models.Mean(), np.sin(np.arange(999) ** 2), likelihood=jel.AdjustedEL())
+    with pytest.raises(ValueError, match="not a likelihood to sample from"):
+        fit.log_likelihood(0.0)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_loss_of_constant_predictions(rng, dtype):
+    u = rng.normal(size=64).astype(dtype)
+
+    def loss(p, scale):
+        return jel.loss(jax.nn.sigmoid(p[0] + p[1] * u) - 0.3, scale=scale)
+
+    evaluate = jax.jit(jax.value_and_grad(loss))
+    for bias in (-3.0, 1.0):
+        point, mean = np.array([bias, 0], dtype), 1 / (1 + np.exp(-bias))
+        value, gradient = evaluate(point, 0.5)
+        assert value == pytest.approx(200 * (mean - 0.3) ** 2, rel=1e-5)
+        assert gradient[0] == pytest.approx(400 * (mean - 0.3) * mean * (1 - mean), rel=1e-4)
+        value, gradient = evaluate(point, None)  # no unit-free loss can tell the way from here
+        assert (value, gradient[0]) == pytest.approx((15_000, 0), rel=0.01, abs=0.01)
+        assert np.sign(evaluate(point + np.array([0, 0.01], dtype), None)[1][0]) == np.sign(bias)
+
+
+def test_the_loss_of_as_many_moments_as_rows(rng):
+    g = rng.normal(size=(8, 8))
+    scales = g.std(axis=0)
+    least = optimize.minimize(
+        lambda p: -np.log(8 * p).mean() + 50 * np.sum((p @ g / scales) ** 2),
+        np.full(8, 1 / 8),
+        bounds=[(1e-9, 1)] * 8,
+        constraints=optimize.LinearConstraint(np.ones(8), 1, 1),
+        tol=1e-14,
+    )
+    assert [jel.loss(g), jel.loss(g, scale=scales)] == pytest.approx([least.fun] * 2, rel=1e-6)
+    with pytest.raises(ValueError, match="scale must be positive"):
+        jel.loss(g, scale=0)
+
+
+@quiet
+@pytest.mark.parametrize("is_double", [True, False])
+def test_a_fits_log_likelihood_is_els_near_the_estimate_and_leads_there_from_afar(rng, is_double):
+    x = rng.normal(size=60)
+    y, design, labels = (
+        10 + 5 * x + rng.exponential(size=60),
+        np.c_[1 + 0 * x, x],
+        np.arange(60) // 2,
+    )
+    scores = lambda b, data: data[0] * (data[1] - data[0] @ b)[:, None]  # noqa: E731
+    for fit in (
+        jel.glm("y ~ x", {"y": y, "x": x}, clusters=labels),
+        jel.fit(scores, (design, y), [0.0, 0.0], clusters=labels),
+    ):
+        near = fit.params + 2 * fit.standard_errors
+        expected = -direct.el(scores(near, (design, y)).reshape(30, 2, 2).sum(axis=1)) / 2
+        with jax.enable_x64(is_double):
+            evaluate = jax.jit(jax.value_and_grad(fit.log_likelihood))
+            assert evaluate(near)[0] == pytest.approx(expected, rel=1e-7 if is_double else 1e-3)
+            for far in rng.normal(0, 100, (20, 2)):
+                slope = np.asarray(evaluate(far)[1])
+                assert slope @ (fit.params - far) > 0
+                assert slope @ fit.covariance @ slope < 7.5**2

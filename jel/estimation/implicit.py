@@ -1,0 +1,54 @@
+"""Derivatives of a root by the implicit function theorem, with none from a lane that failed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
+from jax.tree_util import Partial
+
+from jel.numerics.linalg import solve_symmetric
+from jel.runtime.executors import varying_axes
+
+
+def _can_mask(leaf: Any, solved: Array) -> bool:
+    """Not an integer, nor a closed-over array that `shard_map` holds the same on every device."""
+    is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+    return is_float and varying_axes(solved) <= varying_axes(leaf)
+
+
+def frozen_unless(solved: Array, tree: Any) -> Any:
+    """The same values, with nothing flowing back into them from a lane that failed."""
+    return jax.tree.map(
+        lambda x: jnp.where(solved, x, lax.stop_gradient(x)) if _can_mask(x, solved) else x, tree
+    )
+
+
+def zero_unless(solved: Array, tree: Any, tangents: Any) -> Any:
+    """The tree's tangents, or zeros in a lane that failed."""
+    return jax.tree.map(
+        lambda x, dx: jnp.where(solved, dx, 0) if _can_mask(x, solved) else dx, tree, tangents
+    )
+
+
+@jax.custom_jvp
+def as_root(root: Array, equations: Partial, solved: Array) -> Array:
+    """A vector at which `equations` is zero, made to move with their arrays so that it stays so.
+
+    Their Jacobian must be symmetric.
+    """
+    return root
+
+
+@as_root.defjvp
+def _as_root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    root, solved = as_root(*primals), primals[2]  # so that this rule is differentiable in turn
+    point = frozen_unless(solved, (root, primals[1]))
+    _, change = jax.linearize(lambda root, equations: equations(root), *point)
+    pushed = change(0 * root, zero_unless(solved, primals[1], tangents[1]))
+    still = jax.tree.map(zero_from_primal, point[1])
+    identity = jnp.eye(len(root), dtype=root.dtype) + 0 * lax.stop_gradient(root)[None]
+    jacobian = jnp.where(solved, jax.vmap(lambda unit: change(unit, still))(identity), identity)
+    pushed = jnp.where(solved, pushed, 0)
+    return root, -(pushed / jacobian[0] if len(root) == 1 else solve_symmetric(jacobian, pushed))
