@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import divergences, first, scaling, speed, survival
+from benchmarks import divergences, first, scaling, speed, studies, survival
 from jel.runtime.batch import cpu_count
 
 SECTIONS = {
@@ -16,6 +16,7 @@ SECTIONS = {
         *(speed.bootstrap, speed.data_sets, speed.penalized, speed.large, speed.intervals),
         *(speed.gradient, speed.robust_loss, speed.latency, speed.startup, speed.compilations),
         *(divergences.tilting_bootstrap, divergences.instruments, survival.censored_intervals),
+        *(studies.interval_study,),
         *(scaling.growth, scaling.arithmetic),
     )
 }

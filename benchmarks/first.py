@@ -97,6 +97,7 @@ def _python(checkout, *arguments):
 
 
 def in_a_new_process(work, checkout=OURS):
+    """The times and answers that the work records with `timed`, and the peak memory."""
     return json.loads(_python(checkout, "-c", _CHILD.replace("WORK", work))[1])
 
 

@@ -106,8 +106,8 @@ class ChiSquareNull(Null):
 
     def critical_value(self, level: float) -> Any:
         if _is_traced(self.df, self.scale, level):
-            df = lax.stop_gradient(jnp.asarray(self.df))
-            return self.scale * _traced_quantile(ChiSquareNull(df, jnp.ones_like(df)), level, df)
+            fixed = lax.stop_gradient(jnp.asarray(self.df))
+            return self.scale * _traced_quantile(ChiSquareNull(fixed, 1.0), level, fixed)
         df, scale = np.asarray(self.df, np.float64), np.asarray(self.scale, np.float64)
         if (
             (df == 1).all() and isinstance(level, float) and 0 < level < 1

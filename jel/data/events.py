@@ -29,7 +29,8 @@ def read_censored(kind: str, data: Any, collection: Collection, missing: Missing
         )
     given = dict(zip(("time", "event", "group"), data, strict=False))
     require_same_order(**given, weights=collection.weights)
-    tables, labels = [_times(data[0]), _events(data[1])], []
+    tables = [_times(data[0]), _events(data[1])]
+    labels: list[Any] = []
     if len(data) == 3:
         places, labels = read_labels(data[2], "group")
         tables.append(places)

@@ -19,8 +19,9 @@ from jel.data.inputs import (
 )
 from jel.data.sample import Collection, Sample, read_sample
 
-# One table, samples of any lengths, censored times, or named tables with the same rows.
-Layout = Literal["table", "samples", "censored"] | tuple[str, ...]
+# One table, samples of any lengths, censored times, or named tables with the same rows. The data
+# of a "regression" are read from a formula, or in a study are `(y, X)`.
+Layout = Literal["table", "samples", "censored", "regression"] | tuple[str, ...]
 
 
 def _names(table: Columns, stem: str) -> list[str]:
@@ -35,6 +36,7 @@ def read_for_model(
 ) -> Sample:
     """The data as the model called `kind` takes them, with a name for every column."""
     names: Any
+    assert layout != "regression"
     if layout == "censored":
         return read_censored(kind, data, collection, missing)
     if layout == "samples":

@@ -33,7 +33,7 @@ class Probe(NamedTuple):
 
     statistic: Array
     slope: Array
-    headroom: Array
+    headroom: Array | float
     point: Any = None
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jel.numerics import tolerances
-from jel.numerics.arrays import dot, rescale_columns
-from jel.numerics.columns import independent_columns, whitener
+from jel.numerics.arrays import centre, dot, rescale_columns
+from jel.numerics.columns import independent_columns, is_spanned, standardizer, whitener
 from jel.numerics.linalg import orthogonalize, solve_lanes
 from jel.runtime.executors import Values, iterate, namespace
 
@@ -40,3 +40,12 @@ def _by_projection(columns: Values) -> tuple[Values, Values]:
     explained = residuals - orthogonal[-1]
     statistic = len(x) * dot(explained, explained) / norms[-1]
     return xp.where((residuals == 0).all(), 0, statistic), keep.sum(dtype=np.int32)
+
+
+def t_squared(g: Values) -> tuple[Values, Values]:
+    """Hotelling's statistic for a mean of zero, and the rank of the rows' covariance."""
+    xp, ones = namespace(g), namespace(g).ones(len(g), g.dtype)
+    basis = standardizer(centre(g), ones)
+    statistic = (len(g) - 1) * (dot(g.mean(axis=0), basis) ** 2).sum()
+    statistic = xp.where(is_spanned(g, ones, basis), statistic, np.inf)
+    return xp.where(xp.isfinite(g).all(), statistic, np.nan), (basis != 0).any(axis=0).sum()

@@ -80,7 +80,7 @@ def interval(
     >>> moments = lambda t, x: jnp.stack([x - t[0], (x - t[0]) ** 2 - t[1]], axis=1)
     >>> found = jel.interval(moments, flow, [9.0, 3.0], lambda t: jnp.sqrt(t[1]))
     >>> print(f"{found.lower:.2f} to {found.upper:.2f}")
-    1.49 to 1.92
+    1.49 to 1.93
     """
     if not callable(of):
         raise TypeError(

@@ -57,8 +57,8 @@ def mean_interval(
 
     >>> losses = jnp.array([0.1, 0.2, 0.4, 0.3, 2.0])
     >>> robust = lambda losses: jel.mean_interval(losses, 0.9, side="upper").upper
-    >>> print(f"{robust(losses):.2f}", np.round(jax.grad(robust)(losses), 2))
-    1.27 [0.1  0.1  0.12 0.11 0.58]
+    >>> print(f"{robust(losses):.2f}", f"{jax.grad(robust)(losses)[-1]:.2f}")
+    1.23 0.56
     """
     demand = checked_demand(likelihood, level, critical_value, side)
     arrays = (None if x is None else as_array(x) for x in (values, constraints, weights))

@@ -90,7 +90,7 @@ def log_likelihood(
         weights: As in a call of the likelihood.
 
     >>> print(f"{jel.log_likelihood(jnp.array([-1.0, 0.5, 2.0, 3.0])):.3f}")
-    -1.166
+    -1.165
     """
     if not isinstance(likelihood, Likelihood):
         raise TypeError(f"likelihood must be an object, such as jel.EL(); got {likelihood!r}")

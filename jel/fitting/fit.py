@@ -93,7 +93,7 @@ def fit(
                 raise ValueError("missing='drop' is for ready-made models; drop the rows yourself")
             sample, title = read_for_function(data, collection), "Estimating equations"
             init = as_parameters(init, np)
-            setup = Setup(moments, init, _default_names(init), coefficients=True)
+            setup = Setup(moments, init, default_names(init), coefficients=True)
         if names is not None:
             if len(jax.tree.leaves(setup.init)) > 1:
                 raise ValueError(
@@ -107,7 +107,8 @@ def fit(
         return fit_prepared(setup, sample, likelihood, calibration, title, has_own_start)
 
 
-def _default_names(init: Any) -> list[str]:
+def default_names(init: Any) -> list[str]:
+    """For each entry of the parameters, from their paths."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(init):
         stem = jax.tree_util.keystr(path, simple=True, separator=".") or "theta"

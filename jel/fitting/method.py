@@ -24,7 +24,7 @@ def require_fitting(
     """The refusals that need no moments."""
     guards.require_likelihood(likelihood)
     if not likelihood.chi_square:
-        _refuse_estimates(likelihood)
+        refuse_estimates(likelihood)
     guards.require_plain_series(likelihood, sample)
     guards.require_calibration(calibration)
 
@@ -38,7 +38,7 @@ def method_for(
     """With whatever was left open fixed from moments near the estimate."""
     (n, q), likelihood = g.shape, likelihood.adapted_to(g)
     if not likelihood.traits(n, q).allows_estimates:
-        _refuse_estimates(likelihood)
+        refuse_estimates(likelihood)
     rows = guards.require_enough_rows(likelihood, n, q, unit=sample.unit_name)
     calibration = guards.chosen_calibration(calibration, likelihood, n, q)
     calibration.check(likelihood, n, q)
@@ -51,7 +51,8 @@ def method_for(
     return Method(likelihood, calibration, rows if sample.weights is None else sample.weights.sum())
 
 
-def _refuse_estimates(likelihood: Likelihood) -> NoReturn:
+def refuse_estimates(likelihood: Likelihood) -> NoReturn:
+    """For a likelihood that only tests."""
     raise ValueError(
         f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
         "Fit with a plain, adjusted or block likelihood, or use moment_test"

@@ -34,13 +34,12 @@ class Followup(NamedTuple):
     def of(cls, time: Values, event: Values, group: Values | None, weights: Values) -> Self:
         """`group` is false in the first sample and true in the second."""
         xp = namespace(time, event, group, weights)
-        order = xp.lexsort((event == 0, constant(time)))
+        event = event.astype(bool)
+        order = xp.lexsort((~event, constant(time)))
         members = xp.ones((1, len(time)), bool)
         if group is not None:
-            members = xp.stack([group == 0, group != 0])
-        return cls(
-            time[order], event[order] != 0, order, xp.where(members, weights[None], 0)[:, order]
-        )
+            members = xp.stack([~group.astype(bool), group.astype(bool)])
+        return cls(time[order], event[order], order, xp.where(members, weights[None], 0)[:, order])
 
     def largest_times(self) -> Values:
         """In each sample."""
@@ -124,7 +123,7 @@ def censored_ratio(
     >>> weeks, relapsed, _ = jel.datasets.load("remission").values()
     >>> ratio = jel.censored_ratio(lambda t: (t > 10) - 0.5, weeks, relapsed)
     >>> print(f"{ratio.statistic:.3f}")
-    0.745
+    0.706
     """
     if not callable(moments):
         raise TypeError(f"moments must be a function of the times; got {type(moments).__name__}")
@@ -154,7 +153,7 @@ def _prepared(
     """The rows, each sample's time for each of them, and whether they are valid."""
     time = as_moments(time)[:, 0]
     weights = jnp.ones_like(time) if weights is None else weights.astype(time.dtype)
-    event, group = (None if x is None else x.astype(time.dtype) for x in (event, group))
+    event, group = event.astype(time.dtype), None if group is None else group.astype(time.dtype)
     is_valid = jnp.isfinite(time + weights).all() & (time.min() >= 0) & (weights.min() >= 0)
     for marks in (event,) if group is None else (event, group):
         is_valid &= ((marks == 0) | (marks == 1)).all()

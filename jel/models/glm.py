@@ -45,6 +45,7 @@ class GLM(IndexModel):
 
     family: str
     link: str
+    layout = "regression"
 
     def __post_init__(self) -> None:
         self.check_choice("family", FAMILIES)

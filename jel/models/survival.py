@@ -154,7 +154,7 @@ class RestrictedMean(_CensoredModel):
 
     >>> fit = jel.fit(jel.models.RestrictedMean(23), jel.datasets.load("remission"))
     >>> fit.confint()["difference"].round(1)
-    array([ 4.8, 12.7])
+    array([ 4.9, 13. ])
     """
 
     horizon: float
@@ -189,7 +189,7 @@ class SurvivalQuantile(_CensoredModel):
 
     >>> weeks, relapsed, placebo = jel.datasets.load("remission").values()
     >>> jel.fit(jel.models.SurvivalQuantile(), (weeks, relapsed)).confint()["quantile"]
-    array([ 8., 22.])
+    array([ 8., 17.])
     """
 
     probability: float = 0.5

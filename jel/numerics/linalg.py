@@ -49,13 +49,6 @@ def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
     xp, q = namespace(matrix, rhs), rhs.shape[0]
     if q == 1:
         return rhs / matrix[0], matrix[0, 0] / matrix[0, 0]
-    if xp is np and rhs.ndim == 1:
-        # NumPy's checks would take ten times as long as the solve.
-        from scipy.linalg.lapack import dposv
-
-        factor, solution, failure = dposv(matrix, rhs)
-        pivot = (factor.diagonal() ** 2 / matrix.diagonal()).min()
-        return solution, 0 * pivot if failure else pivot
     if xp is np:
         # NumPy refuses the whole batch if one system is not definite. Elimination does not.
         with contextlib.suppress(np.linalg.LinAlgError):

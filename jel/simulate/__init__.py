@@ -1,11 +1,12 @@
 """Data-generating processes: those of the three papers, and a few that stress them.
 
-Each takes a key (or an integer seed) first and returns rows of mean zero, in JAX's default float
-type. Sizes and names are static. `vmap` over keys gives a batch of data sets.
+Each takes a key (or an integer seed) first, and returns rows of mean zero or a model's data, in
+JAX's default float type. Sizes and names are static. `vmap` over keys gives a batch of data sets.
 """
 
 from jel.simulate.groups import two_samples
 from jel.simulate.high_dimensional import long_range, non_ergodic, regression, short_range
+from jel.simulate.models import clustered, instrumental, linear_model
 from jel.simulate.noise import independent, wiener
 from jel.simulate.series import arma, autoregressive, garch
 from jel.simulate.survival import censored
@@ -14,8 +15,11 @@ __all__ = [
     "arma",
     "autoregressive",
     "censored",
+    "clustered",
     "garch",
     "independent",
+    "instrumental",
+    "linear_model",
     "long_range",
     "non_ergodic",
     "regression",

@@ -1,4 +1,4 @@
-"""The processes, likelihoods and calibrations that a config can name."""
+"""The processes, models, methods and calibrations that a config can name."""
 
 import dataclasses
 import functools
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jel import simulate
+from jel import models, simulate
 from jel.calibration.block_bootstrap import BlockBootstrap
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
 from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
@@ -25,13 +25,14 @@ from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
 from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
+from jel.models.glm import FAMILIES, GLM
 from jel.runtime.settings import Settings
 from jel.study.reading import matched, with_known_keys
+from jel.study.rivals import HC3, Hotelling, Sandwich
 
 
-@dataclass(frozen=True)
-class Hotelling(Settings):
-    """Stands for `hotelling_coefficient_test` where a config names a likelihood."""
+def _family(family: str, link: str | None = None) -> GLM:
+    return GLM(family, FAMILIES[family][0] if link is None else link)
 
 
 def _by_name(*factories: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
@@ -41,7 +42,8 @@ def _by_name(*factories: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
 CATALOGUE = {
     "process": {name: getattr(simulate, name) for name in simulate.__all__},
     "likelihood": _by_name(
-        *(EL, AdjustedEL, BalancedEL, MahalanobisEL, PenalizedEL, SplitEL, Hotelling),
+        *(EL, AdjustedEL, BalancedEL, MahalanobisEL, PenalizedEL, SplitEL),
+        *(Hotelling, Sandwich, HC3),
         *(BlockEL, AdjustedBlockEL, ProgressiveBlockEL, ExpansiveBlockEL),
     ),
     "calibration": _by_name(
@@ -49,21 +51,41 @@ CATALOGUE = {
         *(Conservative, BlockBootstrap, SieveBootstrap, WienerPaths),
     )
     | {"default": lambda: None},
+    "model": {name: getattr(models, name) for name in models.__all__}
+    | {family: functools.partial(_family, family) for family in FAMILIES},
+    "rival": _by_name(Hotelling, Sandwich, HC3),
 }
+# How many arguments come before the settings, in a function that is the thing itself.
+_LEADING = {"process": 3, "model": 2, "rival": 2}
+Own = Mapping[str, Callable[..., Any]]
 _LIST_VALUED = ("ar", "ma")
 
 
 @dataclass(frozen=True)
 class Choice:
-    """One process, likelihood or calibration, with one value for each of its settings."""
+    """One process, model, method or calibration, with one value for each of its settings.
+
+    Attributes:
+        is_function: Whether `factory` is the user's moment function or rival, and makes nothing.
+    """
 
     name: str
     factory: Callable[..., Any]
     settings: tuple[tuple[str, Any], ...]
+    is_function: bool = False
+
+    def bound(self) -> Callable[..., Any]:
+        """The function with its settings."""
+        return _bound(self)
 
     def __str__(self) -> str:
         shown = ", ".join(f"{name}={value!r}" for name, value in self.settings)
         return f"{self.name}({shown})" if shown else self.name
+
+
+@functools.lru_cache(maxsize=256)  # so that `jit` knows it again
+def _bound(choice: Choice) -> Callable[..., Any]:
+    return functools.partial(choice.factory, **dict(choice.settings))
 
 
 @dataclass(frozen=True)
@@ -73,13 +95,15 @@ class Family:
     name: str
     factory: Callable[..., Any]
     options: dict[str, list[Any]]
+    is_function: bool = False
 
     def __len__(self) -> int:
         return math.prod(map(len, self.options.values()))
 
     def __iter__(self) -> Iterator[Choice]:
         for values in itertools.product(*self.options.values()):
-            yield Choice(self.name, self.factory, tuple(zip(self.options, values, strict=True)))
+            settings = tuple(zip(self.options, values, strict=True))
+            yield Choice(self.name, self.factory, settings, self.is_function)
 
 
 def as_list(value: Any, key: str) -> list[Any]:
@@ -92,8 +116,11 @@ def as_list(value: Any, key: str) -> list[Any]:
     return values
 
 
-def read_family(entry: Any, kind: str) -> Family:
-    """From a name, a table with a `name`, or, in Python, a function or a jel object."""
+def read_family(entry: Any, kind: str, own: Own) -> Family:
+    """From a name, a table with a `name`, or, in Python, a function or a jel object.
+
+    A name is jel's, or else one of the user's `own`.
+    """
     if isinstance(entry, Settings) and kind != "process":
         return _from_object(entry)
     table = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
@@ -103,21 +130,32 @@ def read_family(entry: Any, kind: str) -> Family:
     factory = table.pop(key)
     if callable(factory):
         name = getattr(factory, "__name__", type(factory).__name__)
+    elif isinstance(factory, str) and factory in own and factory not in CATALOGUE[kind]:
+        name, factory = factory, own[factory]
     else:
-        name = matched(factory, CATALOGUE[kind], kind)
-        factory = CATALOGUE[kind][name]
+        known = {**own, **CATALOGUE[kind]}
+        name = matched(factory, known, kind)
+        factory = known[name]
     table = with_known_keys(table, known_settings(factory, kind), f"setting of {name}")
-    fold = factory in CATALOGUE[kind].values()
-    if kind == "process" and not fold:
+    fold, is_function = factory in CATALOGUE[kind].values(), _is_function(factory, kind)
+    if is_function and not fold:
         # Under a new identity it is traced anew, with today's value of any variable that it reads.
         factory = functools.partial(factory)
-    return Family(name, factory, {key: _options(key, table[key], fold) for key in sorted(table)})
+    options = {key: _options(key, table[key], fold) for key in sorted(table)}
+    return Family(name, factory, options, is_function and kind != "process")
+
+
+def _is_function(factory: Callable[..., Any], kind: str) -> bool:
+    is_factory = inspect.isclass(factory) or factory in CATALOGUE[kind].values()
+    return kind == "process" or (kind in _LEADING and not is_factory)
 
 
 def known_settings(factory: Callable[..., Any], kind: str) -> list[str]:
     """The arguments that a config may give it."""
     parameters = list(inspect.signature(factory).parameters)
-    return parameters[3:] if kind == "process" else [p for p in parameters if p != "chunk_size"]
+    if _is_function(factory, kind):
+        return parameters[_LEADING[kind] :]
+    return [name for name in parameters if name != "chunk_size"]
 
 
 def _options(key: str, value: Any, built_in: bool) -> list[Any]:

@@ -1,103 +1,36 @@
-"""One cell of a study: a kind of data and a way to test it."""
+"""One cell of a study: a kind of data and a way to analyse it."""
 
-import functools
-import hashlib
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jel import simulate
 from jel.calibration.base import Calibration
-from jel.calibration.chi_square import ChiSquare
+from jel.calibration.chi_square import ChiSquare, F
 from jel.diagnostics import guards
-from jel.likelihoods.arguments import as_moments
+from jel.fitting.censored.nulls import require_for_censoring
+from jel.fitting.censored.solving import require_plain_likelihood
+from jel.fitting.method import refuse_estimates
 from jel.likelihoods.base import Likelihood
-from jel.numerics.arrays import dot, scheffe_rows
-from jel.runtime.keys import as_key, fold_in
-from jel.study.catalogue import Choice, Hotelling
-
-MAX_ENTRIES = 2**27
-_SAMPLES = 64  # of a small process, whose data sets may coincide by chance
-_PAIRING = 2**31 - 1  # an index that a process is unlikely to fold into its key itself
-_USE_JAX = (
-    "A process is compiled once for all the runs, so it must use jax.numpy, and jax.random with "
-    "the key that it is given, not numpy.random"
-)
-
-
-@dataclass(frozen=True)
-class Source:
-    """A process at one size. Cells with the same source see the same data sets."""
-
-    process: Choice
-    n: int
-    p: int
-
-    def __str__(self) -> str:
-        return f"{self.process}, n={self.n}, p={self.p}"
-
-    def draw(self, key: Array) -> Any:
-        """One data set: its moments, or for the regression process X and the residuals."""
-        data = self.process.factory(key, self.n, self.p, **dict(self.process.settings))
-        if self.process.factory is simulate.regression:
-            x, y = data
-            return x, y - dot(x, jnp.ones(self.p))
-        if isinstance(data, tuple):
-            return _paired(data, fold_in(key, _PAIRING))
-        return as_moments(data).astype(float)
-
-    def digest(self) -> str:
-        """A fingerprint of what a user's own process draws, since its name says too little.
-
-        Compiling freezes any draw that is not made from the key, so that is refused here.
-        """
-        keys = jax.vmap(jax.random.key)(np.arange(_SAMPLES if self.n * self.p < 2**10 else 2))
-        # Each new lambda is traced anew, and so calls the process again.
-        first, again = (
-            np.asarray(jax.jit(lambda keys: jax.lax.map(lambda key: self.draw(key), keys))(keys))
-            for _ in range(2)
-        )
-        is_constant = all(np.array_equal(first[0], other, equal_nan=True) for other in first[1:])
-        if is_constant or not np.array_equal(first, again, equal_nan=True):
-            raise ValueError(f"{self.process} does not draw from its key alone. {_USE_JAX}")
-        sample = first[0]
-        ranks = np.argsort(np.argsort(sample.ravel()[:64], kind="stable")).tolist()
-        summary = f"{sample.shape} {ranks} {np.nanmean(sample):.6g} {np.nanstd(sample):.6g}"
-        return hashlib.sha256(summary.encode()).hexdigest()[:16]
-
-
-def _paired(samples: tuple[Any, ...], key: Array) -> Array:
-    """The rows of `two_sample_test`."""
-    shapes = list(map(jnp.shape, samples))
-    if len(shapes) != 2 or {*map(len, shapes)} != {2} or shapes[0][1] != shapes[1][1]:
-        raise ValueError(
-            "a process must return one array of moments, not a tuple, unless that is two samples: "
-            f"two matrices with the same columns. Got the shapes {shapes}"
-        )
-    shuffled = map(jax.random.permutation, jax.random.split(key), samples)
-    return scheffe_rows(*(as_moments(rows).astype(float) for rows in shuffled))
-
-
-@functools.lru_cache(maxsize=1024)
-def _shape(source: Source) -> tuple[int, int]:
-    if source.n * source.p > MAX_ENTRIES:
-        raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
-    try:
-        data = jax.eval_shape(lambda: source.draw(as_key(0)))
-    except TypeError as error:
-        if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
-            raise
-        raise ValueError(_USE_JAX) from error
-    return jax.tree.leaves(data)[0].shape
+from jel.runtime.keys import as_key
+from jel.study.catalogue import Choice
+from jel.study.rivals import Rival, Sandwich
+from jel.study.source import Source, digest_of
+from jel.study.subject import Subject
 
 
 @dataclass(frozen=True)
 class Cell:
-    """A cell. `shift` is added to the first `shifted_share` of the columns of the moments."""
+    """A cell.
+
+    Attributes:
+        shift: Added to the first `shifted_share` of the columns of the moments or, with a subject,
+            to the value that is tested. It includes the part that `local_shift` gives.
+        likelihood: Or a rival.
+    """
 
     label: str
     source: Source
@@ -106,41 +39,126 @@ class Cell:
     likelihood: Choice
     calibration: Choice
     runs: int
+    subject: Subject | None = None
+    local_shift: float = 0.0
 
     def __str__(self) -> str:
         shift = f", shift={self.shift:.4g}" if self.shift else ""
-        return f"{self.source}{shift}: {self.likelihood} with {self.calibration}"
+        subject = f", {self.subject}" if self.subject else ""
+        return f"{self.source}{subject}{shift}: {self.likelihood} with {self.calibration}"
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of the moments."""
-        return _shape(self.source)
+        """That of the moments or, for the user's own rival, about that of the data."""
+        if self.subject is not None and not self.likelihood.is_function:
+            return self.subject.fitting(self.source).shape
+        leaves = jax.tree.leaves(self.source.shapes())
+        if self.source.is_raw:
+            return self.source.n, -(-sum(leaf.size for leaf in leaves) // self.source.n)
+        return leaves[0].shape
 
-    def methods(self) -> tuple[Likelihood | None, Calibration]:
-        """The likelihood and calibration, or an error that says why they cannot run here.
+    def methods(self) -> tuple[Any, Calibration | None]:
+        """The likelihood or rival, and its calibration; or an error that says why they cannot run.
 
-        There is no likelihood in Hotelling's test.
+        The user's own rival is a function. A rival of a fit has no calibration.
         """
         n, q = self.shape
-        likelihood = self.likelihood.factory(**dict(self.likelihood.settings))
+        if self.likelihood.is_function:
+            return self._own_rival(), None
+        method = self.likelihood.factory(**dict(self.likelihood.settings))
         calibration = self.calibration.factory(**dict(self.calibration.settings))
-        is_regression = self.source.process.factory is simulate.regression
-        if is_regression and self.shift:
+        if self._is_regression and self.shift:
             raise ValueError("the regression process takes its own delta in place of a shift")
-        if self.likelihood.factory is Hotelling:
-            if not (is_regression and q < n and calibration in (None, ChiSquare())):
-                raise ValueError("Hotelling needs the regression process, p < n and ChiSquare")
-            return None, ChiSquare()
-        guards.require_likelihood(likelihood)
+        if isinstance(method, Rival):
+            return method, self._for_a_rival(method, calibration)
+        guards.require_likelihood(method)
         guards.require_calibration(calibration)
         with jax.enable_x64(True):
-            guards.require_enough_rows(likelihood, n, q)
-            calibration = guards.chosen_calibration(calibration, likelihood, n, q)
-            calibration.check(likelihood, n, q)
-            guards.require_room(likelihood, n, q)
-        return likelihood, calibration
+            guards.require_enough_rows(method, n, q)
+            calibration = guards.chosen_calibration(calibration, method, n, q)
+            if self.subject is not None:
+                self._require_for_a_fit(self.subject, method, calibration)
+            calibration.check(method, n, q)
+            guards.require_room(method, n, q)
+        return method, calibration
 
     def draw_count(self) -> int:
         """How many values the calibration simulates in each run."""
-        likelihood, calibration = self.methods()
-        return 0 if likelihood is None else calibration.draw_count(likelihood, *self.shape)
+        method, calibration = self.methods()
+        if calibration is None or isinstance(method, Rival):
+            return 0
+        return calibration.draw_count(method, *self.shape)
+
+    def digests(self) -> dict[str, str]:
+        """Fingerprints of any model, function of the parameters or rival that the user wrote."""
+        if self.likelihood.is_function:
+            rival = self._own_rival()
+            pvalues = [rival(self.source.pilot(k), as_key(k)) for k in range(2)]
+            return {"rival's code": digest_of(np.ravel(pvalues))}
+        subject = self.subject
+        if subject and (subject.model.is_function or isinstance(subject.of, Choice)):
+            return {"model's code": subject.digest(self.source)}
+        return {}
+
+    @property
+    def _is_regression(self) -> bool:
+        return self.source.process.factory is simulate.regression
+
+    def _own_rival(self) -> Any:
+        if self.shift and (self.subject or isinstance(self.source.shapes(), tuple)):
+            raise ValueError("your own rival can be shifted only if the data are one array")
+        rival = self.likelihood.bound()
+        try:
+            with jax.enable_x64(True):
+                found = jax.eval_shape(
+                    lambda x: jnp.asarray(rival(x, as_key(0))), self.source.shapes()
+                )
+        except jax.errors.JAXTypeError as error:
+            raise ValueError("a rival is compiled, so it must be written in jax.numpy") from error
+        if found.size != 1:
+            raise ValueError(f"a rival must return one p-value; got shape {found.shape}")
+        return rival
+
+    def _for_a_rival(self, rival: Rival, calibration: Calibration | None) -> Calibration | None:
+        name, (n, q) = type(rival).__name__, self.shape
+        if rival.needs_model != (self.subject is not None):
+            raise ValueError(
+                f"{name} is for a fit, so the grid needs a model"
+                if rival.needs_model
+                else f"{name} tests given moments. With a model, use Sandwich or HC3"
+            )
+        if q >= n:
+            raise ValueError(f"{name} needs more rows ({n}) than moments ({q})")
+        if self.subject is None:
+            allowed = [ChiSquare()] if self._is_regression else [F(), ChiSquare()]
+            if calibration not in (None, *allowed):
+                raise ValueError(f"{name} is calibrated by {' or '.join(map(repr, allowed))}")
+            return calibration or allowed[0]
+        if calibration is not None:
+            raise ValueError(f"{name} has its own critical value: list it under rival")
+        censored = self.subject.fitting(self.source).censored
+        if censored and (censored.means_of is None or not isinstance(rival, Sandwich)):
+            raise ValueError(
+                "censored times have only Sandwich as a rival, and quantiles have none"
+            )
+        return None
+
+    def _require_for_a_fit(
+        self, subject: Subject, likelihood: Likelihood, calibration: Calibration
+    ) -> None:
+        (n, q), censored = self.shape, subject.fitting(self.source).censored
+        if not (likelihood.chi_square and likelihood.traits(n, q).allows_estimates):
+            refuse_estimates(likelihood)
+        if q > 1 and not calibration.allows_estimates:
+            raise ValueError(
+                f"{type(calibration).__name__} does not allow for estimated parameters"
+            )
+        if censored is None:
+            return
+        require_plain_likelihood(likelihood, n)
+        require_for_censoring(calibration)
+        if censored.means_of is None and (q > 1 or calibration.in_fits != "chi-square"):
+            raise ValueError(
+                "a study of a censored quantile is of one sample, with ChiSquare. For the rest, "
+                "call jel.fit in a loop"
+            )

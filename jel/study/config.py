@@ -1,5 +1,6 @@
 """A config, checked and expanded into cells."""
 
+import functools
 import itertools
 import math
 import numbers
@@ -10,16 +11,25 @@ from typing import Any
 from jel.data.inputs import about_the_level
 from jel.results.messages import warn
 from jel.runtime.settings import whole_number
-from jel.study.catalogue import CATALOGUE, Family, as_list, known_settings, read_family
-from jel.study.cell import Cell, Source
+from jel.study.catalogue import CATALOGUE, Choice, Own, as_list, known_settings, read_family
+from jel.study.cell import Cell
 from jel.study.measures import MEASURES, Measure
 from jel.study.reading import matched, with_known_keys
+from jel.study.source import Source
+from jel.study.subject import Subject
 
 FORMAT = 1
 MAX_CELLS = 10_000
 MAX_RUNS = 10**9
 
-_STUDY_DEFAULTS = {"format": FORMAT, "title": "", "seed": 0, "levels": 0.95, "measure": "rejection"}
+_STUDY_DEFAULTS = {
+    "format": FORMAT,
+    "title": "",
+    "seed": 0,
+    "levels": 0.95,
+    "measure": "rejection",
+    "keep_runs": False,
+}
 _GRID_DEFAULTS = {
     "label": "",
     "runs": 1000,
@@ -31,7 +41,15 @@ _GRID_DEFAULTS = {
     "shifted_share": 1.0,
     "likelihood": "EL",
     "calibration": "default",
+    "rival": None,
+    "model": None,
+    "of": None,
+    "truth": None,
+    "init": None,
+    "cluster_size": None,
 }
+_OF_A_MODEL = "of", "truth", "init", "cluster_size"
+_DEFAULT = Choice("default", CATALOGUE["calibration"]["default"], ())
 _AXES = ("process", "n", "p", "shift", "local_shift", "shifted_share", "likelihood", "calibration")
 
 
@@ -45,10 +63,11 @@ class Study:
     measure: Measure
     cells: list[Cell]
     settings: dict[str, Any]
+    keeps_runs: bool = False
 
 
-def read_study(config: Mapping[str, Any]) -> Study:
-    """Check everything that can be checked without running a cell."""
+def read_study(config: Mapping[str, Any], own: Own | None = None) -> Study:
+    """Check everything that can be checked without running a cell. It may name `own` functions."""
     version = next((v for k, v in config.items() if str(k).casefold() == "format"), FORMAT)
     if version != FORMAT:
         raise ValueError(f"the config has format {version!r}, and this jel reads format {FORMAT}")
@@ -64,6 +83,12 @@ def read_study(config: Mapping[str, Any]) -> Study:
     }
     if not all(0 < level < 1 for level in settings["levels"]):
         raise ValueError(f"levels must be between 0 and 1, such as 0.95; got {given['levels']}")
+    if not isinstance(given["keep_runs"], bool):
+        raise ValueError(f"keep_runs must be true or false; got {given['keep_runs']!r}")
+    if given["keep_runs"]:
+        settings["keep_runs"] = True
+    levels = tuple(settings["levels"])
+    measure = MEASURES[settings["measure"]](levels)
     warn(note for level in settings["levels"] for note in about_the_level(level))
 
     shared = {key: top.get(key, default) for key, default in _GRID_DEFAULTS.items()}
@@ -71,7 +96,7 @@ def read_study(config: Mapping[str, Any]) -> Study:
     grids = []
     for number, table in enumerate(tables, 1):
         try:
-            grids.append(_read_grid(table, shared))
+            grids.append(_read_grid(table, shared, own or {}))
         except (TypeError, ValueError) as error:
             raise ValueError(f"grid {number}: {error}" if "grid" in top else str(error)) from None
     count = sum(map(_count, grids))
@@ -83,16 +108,26 @@ def read_study(config: Mapping[str, Any]) -> Study:
     cells = [cell for grid in grids for cell in _cells(grid)]
     for number, cell in enumerate(cells, 1):
         try:
+            _require_measurable(cell, measure)
             cell.methods()
         except (TypeError, ValueError) as error:
             raise ValueError(f"cell {number} ({cell}) is impossible: {error}") from error
     settings["grid"] = [_plain(grid) for grid in grids]
-    levels = tuple(settings["levels"])
-    measure = MEASURES[settings["measure"]](levels)
-    return Study(settings["title"], settings["seed"], levels, measure, cells, settings)
+    return Study(
+        settings["title"], settings["seed"], levels, measure, cells, settings, given["keep_runs"]
+    )
 
 
-def _read_grid(table: Any, shared: dict[str, Any]) -> dict[str, Any]:
+def _require_measurable(cell: Cell, measure: Measure) -> None:
+    if measure.needs_ends and cell.subject is None:
+        raise ValueError('an interval is of a fit: give a model, such as "Mean", and its truth')
+    if measure.needs_ends and cell.shift:
+        raise ValueError('an interval has no shift; for power, use measure = "rejection"')
+    if cell.likelihood.is_function and measure.needs_whole_null and not measure.needs_ends:
+        raise ValueError("your own rival gives only a p-value, and no critical value")
+
+
+def _read_grid(table: Any, shared: dict[str, Any], own: Own) -> dict[str, Any]:
     if not isinstance(table, Mapping):
         raise ValueError(f"a grid must be a table, written [[grid]]; got {table!r}")
     for key in table:
@@ -109,7 +144,7 @@ def _read_grid(table: Any, shared: dict[str, Any]) -> dict[str, Any]:
     for key in _AXES:
         values = as_list(given[key], key)
         if key in CATALOGUE:
-            grid[key] = [read_family(value, key) for value in values]
+            grid[key] = [read_family(value, key, own) for value in values]
         elif key in ("n", "p"):
             grid[key] = [_whole(key, value, 1, 2**31 - 1) for value in values]
         else:
@@ -118,7 +153,37 @@ def _read_grid(table: Any, shared: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"shifted_share must be above 0 and at most 1; got {given['shifted_share']}"
         )
+    if given["rival"] is not None:
+        grid["rival"] = [
+            read_family(value, "rival", own) for value in as_list(given["rival"], "rival")
+        ]
+    if given["model"] is not None:
+        return grid | _read_model(given, own)
+    for key in _OF_A_MODEL:
+        if given[key] is not None:
+            raise ValueError(f'{key} is for a fit, so give a model too, such as "Mean"')
     return grid
+
+
+def _read_model(given: dict[str, Any], own: Own) -> dict[str, Any]:
+    if given["truth"] is None:
+        raise ValueError("truth, the true value of the parameter, is not given")
+    of, init = 0 if given["of"] is None else given["of"], given["init"]
+    if callable(of) or (isinstance(of, str) and of in own):
+        name, function = (
+            (of, own[of]) if isinstance(of, str) else (getattr(of, "__name__", "f"), of)
+        )
+        of = Choice(name, functools.partial(function), (), is_function=True)
+    elif not isinstance(of, str):
+        of = _whole("of", of, 0, 2**31 - 1)
+    sizes = as_list(1 if given["cluster_size"] is None else given["cluster_size"], "cluster_size")
+    return {
+        "model": [read_family(value, "model", own) for value in as_list(given["model"], "model")],
+        "of": of,
+        "truth": [_number("truth", value) for value in as_list(given["truth"], "truth")],
+        "init": None if init is None else tuple(_number("init", x) for x in as_list(init, "init")),
+        "cluster_size": [_whole("cluster_size", size, 1, 2**31 - 1) for size in sizes],
+    }
 
 
 def _refuse_loose_settings(table: Mapping[Any, Any]) -> None:
@@ -134,20 +199,46 @@ def _refuse_loose_settings(table: Mapping[Any, Any]) -> None:
 
 
 def _count(grid: dict[str, Any]) -> int:
-    sizes = (sum(map(Family.__len__, grid[k])) if k in CATALOGUE else len(grid[k]) for k in _AXES)
-    return math.prod(sizes)
+    def size(key: str) -> int:
+        values = grid.get(key, [])
+        return sum(map(len, values)) if key in CATALOGUE else len(values)
+
+    methods = size("likelihood") * size("calibration") + size("rival")
+    fits = size("model") * size("truth") * size("cluster_size") or 1
+    return math.prod(map(size, _AXES[:-2])) * fits * methods
 
 
 def _cells(grid: dict[str, Any]) -> Iterator[Cell]:
-    axes = [itertools.chain(*grid[key]) if key in CATALOGUE else grid[key] for key in _AXES]
-    for process, n, p, shift, local, share, likelihood, calibration in itertools.product(*axes):
-        shift += local / math.sqrt(n)
-        source = Source(process, n, p)
-        yield Cell(grid["label"], source, shift, share, likelihood, calibration, grid["runs"])
+    def axis(key: str) -> list[Any]:
+        return list(itertools.chain(*grid.get(key, []))) if key in CATALOGUE else grid[key]
+
+    methods = [*itertools.product(axis("likelihood"), axis("calibration"))]
+    methods += [(rival, _DEFAULT) for rival in axis("rival")]
+    subjects: list[Subject | None] = [None]
+    if "model" in grid:
+        fits = itertools.product(axis("model"), grid["truth"], grid["cluster_size"])
+        subjects = [
+            Subject(model, grid["of"], truth, grid["init"], size) for model, truth, size in fits
+        ]
+    axes = *map(axis, _AXES[:-2]), subjects, methods
+    for process, n, p, shift, local, share, subject, pair in itertools.product(*axes):
+        yield Cell(
+            label=grid["label"],
+            source=Source(process, n, p, is_raw=subject is not None or pair[0].is_function),
+            shift=shift + local / math.sqrt(n),
+            shifted_share=share,
+            likelihood=pair[0],
+            calibration=pair[1],
+            runs=grid["runs"],
+            subject=subject,
+            local_shift=local,
+        )
 
 
 def _plain(grid: dict[str, Any]) -> dict[str, Any]:
-    return grid | {key: [{"name": f.name, **f.options} for f in grid[key]] for key in CATALOGUE}
+    kinds = [key for key in CATALOGUE if key in grid]
+    plain = grid | {key: [{"name": f.name, **f.options} for f in grid[key]] for key in kinds}
+    return plain | ({"of": str(grid["of"])} if isinstance(grid.get("of"), Choice) else {})
 
 
 def _text(key: str, value: Any) -> str:

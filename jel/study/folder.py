@@ -1,82 +1,30 @@
-"""The result folder. Every file in it is whole, whenever the study is killed or the disk fills."""
+"""The result folder. A study may grow in it, and nothing that it holds is ever dropped.
 
+The manifest lists cells in the order in which the folder first met them, and a cell's files are
+numbered by its place in that list. So a config may name them in any order.
+"""
+
+import collections
 import contextlib
+import itertools
 import json
-import os
 import platform
-import uuid
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from jel.study.config import FORMAT
+from jel.study.config import Study
+from jel.study.files import TEMPORARY, write_whole
+from jel.study.identity import Identity, differences, identities_in_format_1, key_of, portable
 from jel.version import VERSION
 
-_TEMPORARY = ".jel-writing-"
+FORMAT = 2
+Record = dict[str, Any]
 
 
-def write_whole(path: Path, content: bytes, *, replace: bool = True) -> None:
-    """Write the file under its name all at once, or not at all."""
-    temporary = path.with_name(_TEMPORARY + uuid.uuid4().hex)
-    try:
-        if not _write_unnamed(temporary, content):
-            with temporary.open("xb") as file:
-                _write_to_disk(file, content)
-        if replace:
-            temporary.replace(path)
-        else:
-            _name_if_free(temporary, path)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def _write_to_disk(file: Any, content: bytes) -> None:
-    file.write(content)
-    file.flush()
-    os.fsync(file.fileno())
-
-
-def _write_unnamed(path: Path, content: bytes) -> bool:
-    """On Linux a file can be written before it has a name, so not even a stub is left behind."""
-    with contextlib.ExitStack() as stack:
-        try:
-            folder = os.open(path.parent, os.O_RDONLY)
-            stack.callback(os.close, folder)
-            handle = os.open(path.parent, os.O_TMPFILE | os.O_WRONLY, 0o666)
-        except (AttributeError, OSError):
-            return False
-        _write_to_disk(stack.enter_context(open(handle, "wb")), content)
-        try:
-            os.link(f"/proc/self/fd/{handle}", path.name, dst_dir_fd=folder, follow_symlinks=True)
-        except OSError:
-            return False
-    return True
-
-
-def _name_if_free(temporary: Path, path: Path) -> None:
-    try:
-        os.link(temporary, path)
-    except FileExistsError:
-        pass
-    except OSError:  # a file system without links
-        if not path.exists():
-            temporary.replace(path)
-
-
-def _encoded(record: Any) -> bytes:
-    return (json.dumps(_portable(record), indent=1, allow_nan=False) + "\n").encode()
-
-
-def _portable(value: Any) -> Any:
-    """As JSON holds it, which has no tuples and no infinity."""
-    if isinstance(value, dict):
-        return {key: _portable(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_portable(item) for item in value]
-    return str(value) if value in (float("inf"), -float("inf")) else value
+def _encoded(record: Any) -> list[bytes]:
+    return [(json.dumps(portable(record), indent=1, allow_nan=False) + "\n").encode()]
 
 
 def versions() -> dict[str, str]:
@@ -86,71 +34,132 @@ def versions() -> dict[str, str]:
 
 
 class Folder:
-    """The folder of one study. Opening it creates it, or checks that it holds the same study."""
+    """The folder of one study. Opening it creates it, or checks that the study extends its own.
 
-    def __init__(self, path: Path, identity: dict[str, Any], devices: Sequence[str]) -> None:
-        self.path = path
+    Attributes:
+        levels: The study's, in the order that the stored totals have them.
+        records: For each of the study's cells, what is stored of it, or an empty mapping.
+    """
+
+    def __init__(
+        self, path: Path, study: Study, identities: list[Identity], devices: Sequence[str]
+    ) -> None:
+        self.path, self._manifest = path, path / "manifest.json"
         if path.exists() and not path.is_dir():
             raise ValueError(f"{path} is a file; the results need a folder")
         path.mkdir(parents=True, exist_ok=True)
-        manifest = path / "manifest.json"
-        if not manifest.exists():
+        fresh = {"format": FORMAT, "config": portable(study.settings), "seed": study.seed}
+        fresh |= {"levels": list(study.levels), "versions": versions(), "devices": devices}
+        if not self._manifest.exists():
             if any(not entry.name.startswith(".") for entry in path.iterdir()):
                 raise ValueError(f"{path} is not empty and holds no study; choose another folder")
-            record = {"format": FORMAT, **identity, "versions": versions(), "devices": devices}
-            write_whole(manifest, _encoded(record), replace=False)
-        stored = self._read(manifest, "choose another folder")
-        if stored.get("format") != FORMAT:
-            raise ValueError(
-                f"{path} has format {stored.get('format')!r}, and this jel reads format {FORMAT}"
-            )
-        if changed := _first_difference(_portable(identity), {k: stored.get(k) for k in identity}):
-            raise ValueError(
-                f"{path} holds a different study (they differ in {changed}); choose another folder"
-            )
-        for leftover in path.rglob(f"{_TEMPORARY}*"):
+            write_whole(self._manifest, _encoded(fresh | {"cells": identities}), replace=False)
+        stored = self._stored_manifest()
+        self.levels, known = stored["levels"], list(stored["cells"])
+        self._require_same_kind(stored["config"], study)
+        self._numbers = self._numbered(known, identities)
+        self.records = [self._record(number) for number in self._numbers]
+        for cell, record in zip(study.cells, self.records, strict=True):
+            if record and record["totals"]["runs"] > cell.runs:
+                self._refuse(
+                    "runs", f"it has {record['totals']['runs']}, not {cell.runs}, of {cell}"
+                )
+
+        if known != stored["cells"] or fresh["config"] != stored["config"]:
+            earlier = [*stored.get("earlier_configs", []), stored["config"]]
+            grown = {"format": FORMAT, "config": fresh["config"], "earlier_configs": earlier}
+            write_whole(self._manifest, _encoded(stored | grown | {"cells": known}))
+        for leftover in path.rglob(f"{TEMPORARY}*"):
             leftover.unlink(missing_ok=True)
 
-    def _cell(self, number: int) -> Path:
-        return self.path / "cells" / f"{number:05d}.json"
+    def _stored_manifest(self) -> Record:
+        """As the latest format has it."""
+        stored = self._read(self._manifest, "choose another folder")
+        if stored.get("format") not in (1, FORMAT):
+            raise ValueError(
+                f"{self.path} has format {stored.get('format')!r}, and this jel reads formats 1 to "
+                f"{FORMAT}"
+            )
+        try:
+            if stored["format"] == 1:
+                stored["cells"] = identities_in_format_1(stored)
+                stored["levels"] = stored["config"]["levels"]
+            return stored | {name: stored[name] for name in ("config", "levels", "cells")}
+        except (KeyError, TypeError):
+            raise ValueError(f"{self._manifest} is damaged; choose another folder") from None
 
-    def _read(self, path: Path, advice: str) -> dict[str, Any]:
+    def _require_same_kind(self, config: Record, study: Study) -> None:
+        for name in ("seed", "measure"):
+            if config.get(name) != study.settings[name]:
+                self._refuse(name, f"it has {config.get(name)}, not {study.settings[name]}")
+        if sorted(self.levels) != sorted(study.levels):
+            self._refuse("levels", f"it has {self.levels}, not {list(study.levels)}")
+
+    def _numbered(self, known: list[Identity], wanted: list[Identity]) -> list[int]:
+        """Each wanted cell's number. New ones are added to those known."""
+        unclaimed = collections.defaultdict(list)
+        for number, identity in enumerate(known, 1):
+            unclaimed[key_of(identity)].append(number)
+        numbers, new = [], []
+        for identity in wanted:
+            if not unclaimed[key_of(identity)]:
+                known.append(identity)
+                new.append(identity)
+                unclaimed[key_of(identity)].append(len(known))
+            numbers.append(unclaimed[key_of(identity)].pop(0))
+        for number in itertools.chain(*unclaimed.values()):
+            if record := self._record(number):
+                each = (differences(known[number - 1], identity) for identity in new or wanted)
+                name, words = next(iter(min(each, key=len).items()), ("cells", "it twice"))
+                self._refuse(name, f"it has {words}, in the finished cell {record.get('cell')}")
+        return numbers
+
+    def _refuse(self, name: str, how: str) -> NoReturn:
+        raise ValueError(
+            f"{self.path} holds a different study (they differ in {name}): {how}. A study can gain "
+            "runs and cells, and change its order, title and labels. Or choose another folder"
+        )
+
+    def _read(self, path: Path, advice: str) -> Record:
         with contextlib.suppress(ValueError):
             if isinstance(record := json.loads(path.read_bytes()), dict):
                 return record
         raise ValueError(f"{path} is damaged or is not jel's; {advice}")
 
-    def totals(self, number: int) -> dict[str, Any] | None:
-        """The totals of a finished cell, numbered from 1."""
-        path, advice = self._cell(number), "delete it to run that cell again"
+    def _record(self, number: int) -> Record:
+        path, advice = self.path / f"cells/{number:05d}.json", "delete it to run that cell again"
         if not path.exists():
-            return None
-        if "totals" not in (record := self._read(path, advice)):
+            return {}
+        totals = (record := self._read(path, advice)).get("totals")
+        if not isinstance(totals, dict) or "runs" not in totals:
             raise ValueError(f"{path} holds no totals; {advice}")
-        return record["totals"]
+        return record
 
-    def save_cell(self, number: int, record: dict[str, Any]) -> None:
-        """Keep a finished cell."""
-        self.save(
-            self._cell(number).relative_to(self.path), _encoded(record | {"versions": versions()})
-        )
+    def save_cell(self, place: int, record: Record) -> None:
+        """Keep the totals so far of the study's cell in this place."""
+        self.records[place] = record | {"versions": versions()}
+        self.save(f"cells/{self._numbers[place]:05d}.json", _encoded(self.records[place]))
 
-    def save(self, name: str | Path, content: bytes) -> None:
+    def save_runs(self, place: int, start: int, lines: str) -> None:
+        """Keep a block of its runs. It counts only once the cell's record lists its start."""
+        self.save(self._block(place, start), [lines.encode()])
+
+    def kept_runs(self) -> Iterator[bytes]:
+        """Every kept line, after its cell's number in the study."""
+        for place, record in enumerate(self.records):
+            for start in record["blocks"]:
+                path = self.path / self._block(place, start)
+                if not path.exists():
+                    cell = f"cells/{self._numbers[place]:05d}.json"
+                    raise ValueError(f"{path} is missing; delete {cell} to run that cell again")
+                yield from (
+                    b"%d,%b" % (place + 1, line) for line in path.read_bytes().splitlines(True)
+                )
+
+    def _block(self, place: int, start: int) -> str:
+        return f"cells/{self._numbers[place]:05d}-from-{start}.txt"
+
+    def save(self, name: str, parts: Iterable[bytes]) -> None:
         """Write a file into the folder."""
         (self.path / name).parent.mkdir(exist_ok=True)
-        write_whole(self.path / name, content)
-
-
-def _first_difference(new: Any, old: Any, place: str = "") -> str:
-    if new == old:
-        return ""
-    if isinstance(new, dict) and isinstance(old, dict):
-        key = next(
-            key for key in new | old if key not in new or key not in old or new[key] != old[key]
-        )
-        return _first_difference(new.get(key), old.get(key), key) or key
-    if isinstance(new, list) and isinstance(old, list) and len(new) == len(old):
-        return next(
-            filter(None, (_first_difference(*pair, place) for pair in zip(new, old, strict=True)))
-        )
-    return place
+        write_whole(self.path / name, parts)

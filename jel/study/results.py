@@ -1,10 +1,12 @@
 """A study's results as rows, a CSV file and a table for the terminal."""
 
+import collections
 import csv
 import io
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from jel.results.report import html_report, printable, text_table
 from jel.study.cell import Cell
@@ -13,7 +15,10 @@ from jel.study.measures import Totals, shown_in
 
 Row = dict[str, Any]
 
-_COUNTS = ("outside_hull", "unconverged", "unconverged_replicates")
+_COUNTS = "outside_hull", "unconverged", "unconverged_replicates"
+_DESIGN = "label", "process", "n", "p", "shift", "shifted_share", "likelihood", "calibration"
+_OF_A_FIT = "model", "of", "truth", "cluster_size"
+_UNUSED = {"label": "", "shift": 0, "shifted_share": 1, "cluster_size": 1}
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,34 +27,58 @@ class StudyResults:
 
     Attributes:
         title: The config's title.
-        rows: The rows of results.csv, as dictionaries: `pandas.DataFrame(results.rows)`.
+        rows: The rows of results.csv, as dictionaries.
+
+    >>> results = jel.run_study({"n": [20, 40], "runs": 100})
+    >>> results.to_frame()["n"].tolist()
+    [20, 40]
     """
 
     title: str
     rows: list[Row]
 
+    def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
+        """The rows as a data frame, with a column for each setting."""
+        if library == "pandas":
+            import pandas
+
+            return pandas.DataFrame(self.rows)
+        if library != "polars":
+            raise ValueError(f"library must be 'pandas' or 'polars'; got {library!r}")
+        import polars
+
+        columns = {name: [row[name] for row in self.rows] for name in self.rows[0]}
+        return polars.DataFrame(columns, strict=False)
+
     def summary(self) -> str:
         """A table of the columns that vary, under the settings that do not."""
-        settings = ["label", "process", "n", "p", "shift", "shifted_share", "likelihood"]
-        settings += ["calibration", "level", "runs"]
-        varying = [name for name in settings if len({row[name] for row in self.rows}) > 1]
-        first = self.rows[0]
-        unused = {"label": "", "shift": 0, "shifted_share": 1}
-        fixed = [n for n in settings if n not in varying and first[n] != unused.get(n)]
-        measured = [*shown_in(first), "standard_error"]
-        counts = [name for name in (*_COUNTS, "cannot_reject") if any(r[name] for r in self.rows)]
+        heading, header, body, labels = self._parts()
+        return "\n".join(
+            filter(None, [printable(self.title), heading, text_table(header, body, labels)])
+        )
+
+    def _parts(self) -> tuple[str, list[str], list[list[str]], int]:
+        rows, first = self.rows, self.rows[0]
+        settings = [name for name in (*_DESIGN, *_OF_A_FIT, "level", "runs") if name in first]
+        varying = [name for name in settings if len({row[name] for row in rows}) > 1]
+        fixed = [
+            name for name in settings if name not in varying and first[name] != _UNUSED.get(name)
+        ]
+        measured = [name for name in shown_in(first) if not all(math.isnan(r[name]) for r in rows)]
+        counts = [
+            n for n in (*_COUNTS, "cannot_reject", "unbounded") if any(r.get(n) for r in rows)
+        ]
         body = [
             [
-                *(printable(row[name]) for name in varying),
-                *(f"{row[name]:.3f}" for name in measured),
+                *("" if row[name] is None else printable(row[name]) for name in varying),
+                *(_shown(name, row[name]) for name in measured),
                 *(str(row[name]) for name in counts),
             ]
-            for row in self.rows
+            for row in rows
         ]
         header = [name.replace("_", " ") for name in (*varying, *measured, *counts)]
-        heading = "; ".join(f"{name} {printable(first[name])}" for name in fixed)
-        table = text_table(header, body, len(varying))
-        return "\n".join(filter(None, [printable(self.title), heading, table]))
+        heading = "; ".join(f"{name.replace('_', ' ')} {printable(first[name])}" for name in fixed)
+        return heading, header, body, len(varying)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -58,21 +87,67 @@ class StudyResults:
         return html_report(self.summary())
 
 
+def _shown(name: str, value: float) -> str:
+    has_units = name in ("median_length", "bias", "rmse")
+    return "" if has_units and math.isnan(value) else f"{value:{'#.3g' if has_units else '.3f'}}"
+
+
+def settings_in(row: Row) -> list[str]:
+    """The columns that say what a cell is. Those after the counts are all settings."""
+    names = list(row)
+    return [*_DESIGN, *names[names.index("cannot_reject") + 1 :]]
+
+
 def collect(study: Study, totals: Sequence[Totals]) -> StudyResults:
     """A row for each cell and level."""
-    numbered = enumerate(zip(study.cells, totals, strict=True), 1)
+    each = [list(_rows(study, *pair)) for pair in zip(study.cells, totals, strict=True)]
+    settings = _settings(study.cells, taken={"cell", *each[0][0], *_OF_A_FIT, "local_shift"})
     return StudyResults(
-        study.title, [row for i, pair in numbered for row in _rows(study, i, *pair)]
+        study.title,
+        [
+            {"cell": place + 1, **row, **{name: values[place] for name, values in settings.items()}}
+            for place, rows in enumerate(each)
+            for row in rows
+        ],
     )
 
 
-def _rows(study: Study, number: int, cell: Cell, totals: Totals) -> Iterator[Row]:
-    runs, calibration = totals["runs"], str(cell.calibration)
+def _settings(cells: Sequence[Cell], taken: set[str]) -> dict[str, list[Any]]:
+    """A value for each cell, or None. A name that would be ambiguous is written `kind.name`."""
+    columns: dict[str, list[Any]] = {}
+    if any(cell.subject for cell in cells):
+        for name in _OF_A_FIT:
+            columns[name] = [_plain(getattr(cell.subject, name, None)) for cell in cells]
+    if any(cell.local_shift for cell in cells):
+        columns["local_shift"] = [cell.local_shift for cell in cells]
+    found: dict[tuple[str, str], list[Any]] = {}
+    for place, cell in enumerate(cells):
+        choices = {"process": cell.source.process, "likelihood": cell.likelihood}
+        choices |= {"calibration": cell.calibration} | (
+            {"model": cell.subject.model} if cell.subject else {}
+        )
+        for kind, choice in choices.items():
+            for name, value in choice.settings:
+                found.setdefault((kind, name), [None] * len(cells))[place] = _plain(value)
+    uses = collections.Counter([*taken, *(name for _, name in found)])
+    return columns | {
+        name if uses[name] == 1 else f"{kind}.{name}": values
+        for (kind, name), values in found.items()
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, int | float | str | None) else str(value)
+
+
+def _rows(study: Study, cell: Cell, totals: Totals) -> Iterator[Row]:
+    calibration = str(cell.calibration)
     if calibration == "default":
-        calibration = type(cell.methods()[1]).__name__
-    for place, level in enumerate(study.levels):
+        chosen = cell.methods()[1]
+        calibration = "" if chosen is None else type(chosen).__name__
+    for level in study.levels:
+        place = study.measure.levels.index(level)
         row = {
-            "cell": number,
             "label": cell.label,
             "process": str(cell.source.process),
             "n": cell.source.n,
@@ -82,7 +157,7 @@ def _rows(study: Study, number: int, cell: Cell, totals: Totals) -> Iterator[Row
             "likelihood": str(cell.likelihood),
             "calibration": calibration,
             "level": level,
-            "runs": runs,
+            "runs": totals["runs"],
         }
         row |= study.measure.columns(totals, place)
         row |= {name: totals[name] for name in _COUNTS}
@@ -93,7 +168,7 @@ def as_csv(results: StudyResults) -> bytes:
     """The rows in UTF-8. It holds no timings, so the same study always gives the same bytes."""
     buffer = io.StringIO()
     writer = csv.writer(buffer)
-    writer.writerow(results.rows[0])
+    writer.writerow(map(_field, results.rows[0]))
     writer.writerows([_field(value) for value in row.values()] for row in results.rows)
     return buffer.getvalue().encode()
 

@@ -5,13 +5,14 @@ import hashlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jel.likelihoods.base import Likelihood
 from jel.runtime.batch import (
     chunk_size_for,
     lanes_for_data_sets,
@@ -22,12 +23,16 @@ from jel.runtime.batch import (
 from jel.runtime.compiling import is_short
 from jel.runtime.executors import to_numpy
 from jel.runtime.keys import as_key, checked_key, fold_in
-from jel.study.cell import Cell, Source
+from jel.study.cell import Cell
 from jel.study.config import Study
+from jel.study.kept import lines_of
 from jel.study.kernels import Outcome
 from jel.study.measures import Totals
+from jel.study.plans import kernel_for
+from jel.study.source import Source
 
 _REPLICATES_PER_RUN = 512  # a guess, to size spans that Ctrl-C can interrupt
+_SOLVES_IN_A_FIT = 16  # about, with their derivatives
 _LARGEST_GROUP = 8  # cells, all of which a kill would send back to their start
 
 
@@ -53,21 +58,21 @@ def _drawer(source: Source) -> Callable[[Array, Array], tuple[Any, Array]]:
     return draw
 
 
-def add_totals(first: Totals, second: Totals) -> Totals:
-    """The totals of two sets of runs."""
-    return {
-        name: np.add(first.get(name, 0), value).tolist() for name, value in second.items()
-    } or first
+class Part(NamedTuple):
+    """Some runs of a cell: their totals and, if runs are kept, a line for each."""
+
+    totals: Totals
+    lines: str
 
 
-def in_groups(cells: Mapping[int, Cell]) -> Iterator[list[int]]:
-    """The cells' places, with neighbours together if drawing their data is much of their work."""
+def in_groups(cells: Sequence[Cell], runs: Mapping[int, range]) -> Iterator[list[int]]:
+    """The places with runs to do. Neighbours are together if drawing data is much of their work."""
 
     def shared(place: int) -> Any:
         cell = cells[place]
-        return place if _is_nested(cell) else (cell.source, cell.runs)
+        return place if _is_nested(cell) else (cell.source, runs[place], cell.runs)
 
-    for _, places in itertools.groupby(cells, shared):
+    for _, places in itertools.groupby(runs, shared):
         while group := list(itertools.islice(places, _LARGEST_GROUP)):
             yield group
 
@@ -80,15 +85,15 @@ class _Test:
     """A cell's kernel."""
 
     def __init__(self, study: Study, cell: Cell) -> None:
-        likelihood, calibration = cell.methods()
-        n, q = cell.shape
-        shift = cell.shift * (np.arange(q) < max(1, round(cell.shifted_share * q)))
-        self.kernel, draws = study.measure.kernel(likelihood, calibration, shift), cell.draw_count()
-        size = n * q if likelihood is None else max(n * q, likelihood.traits(n, q).entries)
+        method, (n, q) = cell.methods()[0], cell.shape
+        self.kernel, draws = kernel_for(cell, study.measure, study.keeps_runs), cell.draw_count()
+        size = max(n * q, method.traits(n, q).entries) if isinstance(method, Likelihood) else n * q
+        solves = _SOLVES_IN_A_FIT if cell.subject and isinstance(method, Likelihood) else 1
+        is_whole = study.measure.needs_whole_null or study.keeps_runs or cell.subject
         self.work = size * _REPLICATES_PER_RUN if draws else size
-        at_once = chunk_size_for(1, draws) if draws and study.measure.needs_whole_null else 0
+        at_once = chunk_size_for(1, draws) if draws and is_whole else 0
         self.held = max(self.work, size * at_once)  # array entries, in each lane
-        self.optimise = not is_short(size * max(draws, 1) * cell.runs)
+        self.optimise = not is_short(size * max(draws, 1) * solves * cell.runs)
 
     def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
         return to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.optimise))
@@ -105,8 +110,8 @@ def run_cells(
     runs: range,
     devices: Sequence[Any],
     chunk_size: int | None,
-) -> Iterator[list[Totals]]:
-    """For each span of these runs, the totals of each cell of a group."""
+) -> Iterator[list[Part]]:
+    """For each span of these runs, the part of each cell of a group."""
     first, tests = cells[0], [_Test(study, cell) for cell in cells]
     draw = Partial(_drawer(first.source), _source_key(first.source, study.seed))
     entries, work = math.prod(first.shape), max(test.work for test in tests)
@@ -116,7 +121,7 @@ def run_cells(
     span = span_size_for(work, lanes, first.runs, len(devices))
     drawn_at_once = lanes if lanes > 1 else lanes_for_data_sets(entries, span // len(devices))
 
-    def run_span(start: int) -> list[Totals]:
+    def run_span(start: int) -> list[Part]:
         some = runs[start : start + span]
         indices = np.resize(np.arange(some.start, some.stop, dtype=np.int32), span)
         with jax.enable_x64(True):
@@ -125,7 +130,12 @@ def run_cells(
             outcomes = jax.tree.map(
                 lambda x: x[: len(some)], [test(data, lanes, devices) for test in tests]
             )
-            return list(map(study.measure.totals, outcomes))
+            return [_part(study, *pair, some) for pair in zip(cells, outcomes, strict=True)]
 
     starts = range(0, len(runs), span)
     yield from on_all_cores(run_span, starts, alone=1 if len(devices) == 1 else None)
+
+
+def _part(study: Study, cell: Cell, outcomes: Outcome, runs: range) -> Part:
+    totals = study.measure.totals(outcomes, cell.subject.truth if cell.subject else 0.0)
+    return Part(totals, lines_of(outcomes, runs, study.measure) if study.keeps_runs else "")

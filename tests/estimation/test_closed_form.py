@@ -58,7 +58,7 @@ def test_a_models_derivatives(rng, model, data, start, lanes):
         rows = own.rows(theta)
         lam, weights = rng.normal(size=(lanes, rows.shape[-1])), rng.normal(size=(lanes, N))
         found = own.derivatives_along(basis)(theta, lam, weights)
-        autodiff = CompiledEquations(own.traced(), rows[0].size)
+        autodiff = CompiledEquations(own.traced(), rows[0].size, own.traced())
         np.testing.assert_allclose(rows, autodiff.rows(theta), rtol=1e-11, atol=1e-13)
         expected = autodiff.derivatives_along(basis)(theta, lam, weights)
     for first, second in zip(found, expected, strict=True):
@@ -107,7 +107,7 @@ def test_the_statistics_gradient_and_hessian(rng, likelihood):
     theta, reach = np.array([[0.1, 0.1], [0.3, -0.3], [0.0, 0.2]]), np.array([1, 0.3, 1])
     weights = None if likelihood.time_series else rng.integers(0, 4, (3, 90)).astype(float)
     with eagerly():
-        surface = EagerProblem(CompiledEquations(moments, 270), None, (90, 3)).surface(
+        surface = EagerProblem(CompiledEquations(moments, 270, moments), None, (90, 3)).surface(
             likelihood, frame
         )
         surface = replace(surface, weights=weights)

@@ -76,7 +76,7 @@ def half_frozen(key, n, p):
         ({"n": 9, "p": 20}, "cannot test 20 moments"),
         ({"n": 9, "process": "autoregressive"}, "rho"),
         ({"n": 9, "process": {"name": "autoregressive", "rho": 1}}, "not stationary"),
-        ({"n": 9, "likelihood": "Hotelling"}, "needs the regression process"),
+        ({"n": 9, "p": 9, "likelihood": "Hotelling"}, "needs more rows"),
         ({"n": list(range(2, 3000)), "p": list(range(1, 3000))}, "past the limit of 10,000"),
         ({"n": 10**6, "p": 10**4}, "lower n or p"),
         ({"n": 9, "rho": 0.5}, "rho is a setting of a process"),

@@ -48,7 +48,7 @@ def test_counts_are_those_of_a_direct_solver_and_the_folder_holds_them(tmp_path)
         stored = list(csv.DictReader(file))
     assert (stored[3]["label"], int(stored[3]["rejections"])) == ("'=SUM(A1)", row["rejections"])
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert (manifest["format"], manifest["seed"], manifest["devices"]) == (1, 0, ["cpu", "cpu"])
+    assert (manifest["format"], manifest["seed"], manifest["devices"]) == (2, 0, ["cpu", "cpu"])
     assert manifest["versions"]["jax"] == jax.__version__
     assert (tmp_path / "plots" / "page-001.png").read_bytes().startswith(b"\x89PNG")
 
@@ -117,7 +117,7 @@ def test_another_study_never_touches_a_folder(tmp_path):
     (tmp_path / "notes" / "results.csv").write_text("mine")
     before = contents(tmp_path)
     with pytest.raises(ValueError, match=r"different study \(they differ in runs\)"):
-        jel.run_study(CONFIG | {"runs": 151}, tmp_path / "study")
+        jel.run_study(CONFIG | {"runs": 149}, tmp_path / "study")
     with pytest.raises(ValueError, match="not empty and holds no study"):
         jel.run_study(CONFIG, tmp_path / "notes")
     assert contents(tmp_path) == before

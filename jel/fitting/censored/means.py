@@ -15,6 +15,7 @@ from jel.fitting.bracket import Bracket
 from jel.fitting.profile import Profile, Statistics
 from jel.fitting.targets import Target
 from jel.numerics.arrays import norm
+from jel.numerics.linalg import triangle_of
 from jel.runtime.executors import eagerly
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
 
@@ -80,7 +81,7 @@ class MeansProfile(Profile):
 
     def _require_distinct(self, target: Target, rows: np.ndarray) -> None:
         gradients = rows @ target.gradients
-        triangle = np.linalg.qr((gradients @ self.factor).T, mode="r")
+        triangle = triangle_of((gradients @ self.factor).T)
         real_shares = np.linalg.lstsq(triangle.T, gradients @ self.exact_factor, rcond=0)[0]
         if len(rows) > 1 and np.linalg.svd(real_shares, compute_uv=False)[-1] < 0.5:
             raise ValueError(

@@ -89,7 +89,7 @@ class TwoQuantiles(Profile):
     def _ends(self, target: Target, row: np.ndarray, height: float) -> np.ndarray:
         lower, upper = self.second.within(height)
         places = np.arange(lower, upper + 1)
-        room = height - np.array([self.second.at_value(place)[0] for place in places])
+        room = height - np.array([self.second.at_value(place)[0] for place in places.tolist()])
         others = np.array([self.first.within(each) for each in room])
         ends = []
         for margin in (_FAR, _FARTHER):

@@ -27,17 +27,23 @@ from jel.solver.status import CONVERGED
 _TRACE = 1e-10  # of a parameter's size, as the least standard error, so that a factor is invertible
 
 
+def require_plain_likelihood(likelihood: Likelihood, n: int) -> None:
+    """Refuse any other, which has no form for censored times."""
+    traits = likelihood.traits(n, 1)
+    if not traits.is_plain or traits.rows != n:
+        raise ValueError(
+            f"censored times have a likelihood of their own, which is plain EL when nothing is "
+            f"censored. It has no counterpart of {likelihood!r}: leave the likelihood out"
+        )
+
+
 def solve_censored_fit(
     what: Censored, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
 ) -> Solution:
     """The estimate is Kaplan and Meier's."""
     time, event, *group = sample.values
-    traits, counts = likelihood.traits(len(time), 1), sample.counts
-    if not traits.is_plain or traits.rows != len(time):
-        raise ValueError(
-            f"censored times have a likelihood of their own, which is plain EL when nothing is "
-            f"censored. It has no counterpart of {likelihood!r}: leave the likelihood out"
-        )
+    counts = sample.counts
+    require_plain_likelihood(likelihood, len(time))
     calibration = ChiSquare() if calibration is None else calibration
     require_for_censoring(calibration)
     followup = Followup.of(time, event, group[0] if group else None, counts)
@@ -103,7 +109,13 @@ def _heights_at_quantiles(
     return CensoredMeans.of(followup, scaled_indicators), np.array(errors)
 
 
-def _at_the_estimate(masses: Values, p: int) -> Ratio:
-    zero, status, rank, multiplier = map(np.asarray, (0.0, np.int8(CONVERGED), p, np.zeros(p)))
-    fields: dict[str, Values] = {"status": status, "rank": rank, "multiplier": multiplier}
-    return Ratio(**fields | {"statistic": zero, "log_ratio": zero, "probabilities": masses})
+def _at_the_estimate(masses: np.ndarray, p: int) -> Ratio:
+    fields: dict[str, Values] = {
+        "statistic": np.float64(0),
+        "log_ratio": np.float64(0),
+        "probabilities": masses,
+        "multiplier": np.zeros(p),
+        "status": np.int8(CONVERGED),
+        "rank": np.int32(p),
+    }
+    return Ratio(**fields)

@@ -1,0 +1,27 @@
+"""Whole studies, each in a new process, with compiling included."""
+
+from benchmarks import first
+from benchmarks.timing import duration, show, versus
+
+_INTERVAL_STUDY = """
+config = dict(measure="interval", process="linear_model", n=200, p=2, model="gaussian", of=1, truth=1)
+for name, runs in [("whole", 20_000), ("compiled", 20_000)]:
+    timed(name, lambda: jel.run_study(config | dict(runs=runs)).rows[0]["coverage"])
+"""
+_LOOP = """
+frames = [frame(200, 3) for _ in range(100)]
+one = lambda data: jel.glm("y ~ x0 + x1", data).confint(of=1)
+one(frames[0])
+timed("loop", lambda: list(map(one, frames)))
+"""
+
+
+def interval_study():
+    loops = [first.in_a_new_process(_LOOP, each)["times"]["loop"] / 100 for each in first.CHECKOUTS]
+    times = first.in_a_new_process(_INTERVAL_STUDY)["times"]
+    rows = [
+        [name, duration(seconds / 20_000), *(versus(loop, seconds / 20_000) for loop in loops)]
+        for name, seconds in times.items()
+    ]
+    header = ["20,000 runs", "a run", "a loop of fits", "the baseline's loop"][: 2 + len(loops)]
+    show("An interval study, n = 200, with 3 coefficients", header, rows)

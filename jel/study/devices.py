@@ -1,0 +1,26 @@
+"""The devices of one process."""
+
+import contextlib
+from typing import Any
+
+import jax
+
+from jel.runtime.batch import cpu_count
+from jel.runtime.settings import whole_number
+
+
+def request_cpu_devices(count: int | None) -> None:
+    """Have JAX show the CPU as this many devices, or one for each core, unless it has started."""
+    with contextlib.suppress(RuntimeError):
+        jax.config.update("jax_num_cpu_devices", min(count or cpu_count(), 256))
+
+
+def local_devices(count: int | None) -> list[Any]:
+    """The first `count` of this process's devices, or all of them."""
+    devices = jax.local_devices()
+    if count is not None and whole_number("devices", count, 1) > len(devices):
+        raise ValueError(
+            f"{count} devices were asked for, and JAX has {len(devices)}. For more CPU devices, "
+            "set jax_num_cpu_devices before JAX first computes"
+        )
+    return devices[:count]

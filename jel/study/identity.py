@@ -1,0 +1,114 @@
+"""What decides a cell's results, so that a folder can tell which of them it already holds."""
+
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from jel.study.catalogue import CATALOGUE, Choice
+from jel.study.cell import Cell
+
+Identity = dict[str, Any]
+
+
+def portable(value: Any) -> Any:
+    """As JSON holds it, which has no tuples and no infinity."""
+    if isinstance(value, dict):
+        return {key: portable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [portable(item) for item in value]
+    return str(value) if value in (math.inf, -math.inf) else value
+
+
+def identities(cells: list[Cell]) -> list[Identity]:
+    """One for each. A label and a number of runs are no part of it."""
+    built_in = CATALOGUE["process"].values()
+    own = dict.fromkeys(c.source for c in cells if c.source.process.factory not in built_in)
+    digests = {source: source.digest() for source in own}
+    found = []
+    for cell in cells:
+        identity = {
+            "process": _table(cell.source.process),
+            "n": cell.source.n,
+            "p": cell.source.p,
+            "shift": cell.shift,
+            "shifted_share": cell.shifted_share,
+            "likelihood": _table(cell.likelihood),
+            "calibration": _table(cell.calibration),
+        }
+        if subject := cell.subject:
+            identity |= vars(subject) | {"model": _table(subject.model), "of": str(subject.of)}
+        if cell.source in digests:
+            identity["process's code"] = digests[cell.source]
+        found.append(portable(identity | cell.digests()))
+    return found
+
+
+def _table(choice: Choice) -> dict[str, Any]:
+    return {"name": choice.name, **dict(choice.settings)}
+
+
+def identities_in_format_1(manifest: Mapping[str, Any]) -> list[Identity]:
+    """Such a manifest has only the config, whose cells it numbers in the order of the axes."""
+    digests, sources, found = iter(manifest["process_digests"]), {}, []
+    # Whether a process is the user's own is recorded only by its having a digest.
+    built_in = {"independent", "wiener", "autoregressive", "arma", "garch", "regression"}
+    built_in |= {"non_ergodic", "long_range", "short_range"}
+    names = (
+        "process",
+        "n",
+        "p",
+        "shift",
+        "local_shift",
+        "shifted_share",
+        "likelihood",
+        "calibration",
+    )
+    for grid in manifest["config"]["grid"]:
+        families = {name: grid[name] for name in ("process", "likelihood", "calibration")}
+        axes = grid | {name: list(_expanded(tables)) for name, tables in families.items()}
+        for values in itertools.product(*(axes[name] for name in names)):
+            identity = dict(zip(names, values, strict=True))
+            identity["shift"] += identity.pop("local_shift") / math.sqrt(identity["n"])
+            found.append((identity, id(grid)))
+    is_own = [identity["process"]["name"] not in built_in for identity, _ in found]
+    if not any(is_own):
+        is_own = [bool(manifest["process_digests"])] * len(found)
+    owned = list(itertools.compress(found, is_own))
+    # A process that several grids share was fingerprinted once in each.
+    for identity, grid_id in owned:
+        source = grid_id, key_of({name: identity[name] for name in ("process", "n", "p")})
+        if source not in sources:
+            sources[source] = next(digests, None)
+        identity["process's code"] = sources[source]
+    return [identity for identity, _ in found]
+
+
+def _expanded(tables: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for table in tables:
+        options = {name: [value] if name == "name" else value for name, value in table.items()}
+        for values in itertools.product(*options.values()):
+            yield dict(zip(options, values, strict=True))
+
+
+def key_of(identity: Identity) -> str:
+    """The same for equal identities, however a number is written."""
+    return json.dumps(json.loads(json.dumps(identity), parse_int=float), sort_keys=True)
+
+
+def differences(old: Identity, new: Identity) -> dict[str, str]:
+    """For each setting that differs, its two values in words."""
+    found: dict[str, str] = {}
+    for name in old | new:
+        before, after = old.get(name), new.get(name)
+        if isinstance(before, dict) and isinstance(after, dict):
+            is_alike = before["name"] == after["name"]
+            found |= (
+                differences(before, after)
+                if is_alike
+                else {name: f"{before['name']}, not {after['name']}"}
+            )
+        elif before != after:
+            found[name] = f"{before}, not {after}"
+    return found

@@ -1,0 +1,52 @@
+"""Which kernel a cell runs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jel.study import fits, kernels, survival
+from jel.study.cell import Cell
+from jel.study.measures import Measure
+from jel.study.rivals import HC3, Rival
+
+
+def kernel_for(cell: Cell, measure: Measure, keeps_runs: bool) -> Partial:
+    """From one data set and a key to an `Outcome`. A run that is kept has its exact p-value."""
+    method, calibration = cell.methods()
+    q = cell.shape[1]
+    shift = cell.shift * (np.arange(q) < max(1, round(cell.shifted_share * q)))
+    if cell.likelihood.is_function:
+        return Partial(kernels.own_rival, Partial(method), shift if cell.shift else None)
+    if cell.subject is None:
+        if isinstance(method, Rival):
+            return Partial(kernels.hotelling, calibration, shift)
+        if measure.needs_whole_null or keeps_runs:
+            return Partial(kernels.whole_null, method, calibration, shift)
+        return Partial(kernels.decision, method, calibration, shift, max(measure.significances))
+
+    fitting, is_tested = cell.subject.fitting(cell.source), keeps_runs or not measure.needs_ends
+    question = fits.Question(
+        moments=fitting.moments,
+        of=fitting.of,
+        init=fitting.init,
+        value=np.asarray(cell.subject.truth + cell.shift) if is_tested else None,
+        levels=tuple(measure.levels) if measure.needs_ends else (),
+    )
+    if fitting.censored is None:
+        if isinstance(method, Rival):
+            return Partial(_with_constant(fits.by_wald, isinstance(method, HC3)), question)
+        return Partial(fits.by_likelihood, question, method, calibration)
+    if fitting.censored.means_of is None:
+        return Partial(_with_constant(survival.of_a_quantile, fitting.censored.quantile), question)
+    return Partial(
+        _with_constant(survival.of_means, fitting.censored.means_of), question, calibration
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _with_constant(function: Callable[..., Any], constant: Any) -> Callable[..., Any]:
+    """With a first argument that is not traced. It is kept, so that `jit` knows it again."""
+    return functools.partial(function, constant)

@@ -1,0 +1,132 @@
+"""Where a cell's data sets come from."""
+
+import functools
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jel import simulate
+from jel.likelihoods.arguments import as_moments
+from jel.numerics.arrays import dot, scheffe_rows
+from jel.runtime.compiling import compiled
+from jel.runtime.keys import as_key, checked_key, fold_in
+from jel.study.catalogue import Choice
+
+MAX_ENTRIES = 2**27
+_SAMPLES = 64  # of a small process, whose data sets may coincide by chance
+_PAIRING = 2**31 - 1  # an index that a process is unlikely to fold into its key itself
+_USE_JAX = (
+    "A process is compiled once for all the runs, so it must use jax.numpy, and jax.random with "
+    "the key that it is given, not numpy.random"
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A process at one size. Cells with the same process and size see the same data sets.
+
+    Attributes:
+        is_raw: Whether a data set is left as the process returns it, and not made into moments.
+    """
+
+    process: Choice
+    n: int
+    p: int
+    is_raw: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.process}, n={self.n}, p={self.p}"
+
+    def draw(self, key: Array) -> Any:
+        """One data set. Its moments are, for the regression process, X and the residuals."""
+        data = self.process.factory(key, self.n, self.p, **dict(self.process.settings))
+        if self.is_raw:
+            return tuple(data) if isinstance(data, list) else data
+        if self.process.factory is simulate.regression:
+            x, y = data
+            return x, y - dot(x, jnp.ones(self.p))
+        if isinstance(data, tuple):
+            return _paired(data, fold_in(key, _PAIRING))
+        return as_moments(data).astype(float)
+
+    def shapes(self) -> Any:
+        """Those of a data set, or an error that says why none can be drawn."""
+        return _shapes(self)
+
+    def pilot(self, index: int) -> Any:
+        """A data set that is none of the runs', and the same for every seed."""
+        return _pilot(self, index)
+
+    def digest(self) -> str:
+        """A fingerprint of what a user's own process draws, since its name says too little.
+
+        Compiling freezes any draw that is not made from the key, so that is refused here.
+        """
+        keys = jax.vmap(jax.random.key)(np.arange(_SAMPLES if self.n * self.p < 2**10 else 2))
+        # Each new lambda is traced anew, and so calls the process again.
+        first, again = (
+            np.asarray(jax.jit(lambda keys: jax.lax.map(lambda key: self._whole(key), keys))(keys))
+            for _ in range(2)
+        )
+        is_constant = all(np.array_equal(first[0], other, equal_nan=True) for other in first[1:])
+        if is_constant or not np.array_equal(first, again, equal_nan=True):
+            raise ValueError(f"{self.process} does not draw from its key alone. {_USE_JAX}")
+        return digest_of(first[0])
+
+    def _whole(self, key: Array) -> Array:
+        data = self.draw(key)
+        if not self.is_raw:
+            return data
+        return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(data)])
+
+
+def digest_of(*arrays: Any) -> str:
+    """A fingerprint that rounding does not change."""
+
+    def summary(sample: np.ndarray) -> str:
+        ranks = np.argsort(np.argsort(sample.ravel()[:64], kind="stable")).tolist()
+        return f"{sample.shape} {ranks} {np.nanmean(sample):.6g} {np.nanstd(sample):.6g}"
+
+    text = "; ".join(summary(np.asarray(array)) for array in arrays)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _paired(samples: tuple[Any, ...], key: Array) -> Array:
+    """The rows of `two_sample_test`."""
+    shapes = list(map(jnp.shape, samples))
+    if len(shapes) != 2 or {*map(len, shapes)} != {2} or shapes[0][1] != shapes[1][1]:
+        raise ValueError(
+            "a process must return one array of moments, not a tuple, unless that is two samples "
+            f"(two matrices with the same columns) or the grid has a model. Got the shapes {shapes}"
+        )
+    shuffled = map(jax.random.permutation, jax.random.split(key), samples)
+    return scheffe_rows(*(as_moments(rows).astype(float) for rows in shuffled))
+
+
+@functools.lru_cache(maxsize=1024)
+def _shapes(source: Source) -> Any:
+    if source.n * source.p > MAX_ENTRIES:
+        raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
+    try:
+        with jax.enable_x64(True):
+            return jax.eval_shape(lambda: source.draw(as_key(0)))
+    except TypeError as error:
+        if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
+            raise
+        raise ValueError(_USE_JAX) from error
+
+
+@functools.lru_cache(maxsize=4)
+def _pilot(source: Source, index: int) -> Any:
+    source.shapes()
+    with jax.enable_x64(True):
+        return compiled(_drawn, False, (0,))(source, checked_key(index))
+
+
+def _drawn(source: Source, key: Array) -> Any:
+    return source.draw(as_key(key))

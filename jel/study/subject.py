@@ -1,0 +1,169 @@
+"""What a cell fits to each data set, and which parameter it is about."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.data.model_data import read_for_model
+from jel.data.sample import Collection, Sample
+from jel.estimation.estimate import as_parameters, too_few_moments
+from jel.fitting.fit import default_names
+from jel.fitting.targets import places_of
+from jel.likelihoods.arguments import as_moments
+from jel.models.base import Censored, Model, Setup
+from jel.runtime.executors import eagerly
+from jel.runtime.tracing import flattened
+from jel.study.catalogue import Choice
+from jel.study.source import Source, digest_of
+
+_PILOTS = 8  # data sets that are tried for a start, since one may be separated or degenerate
+
+
+class Fitting(NamedTuple):
+    """A subject made ready for one source.
+
+    Attributes:
+        moments: A JAX function of the process's data and a vector of parameters.
+        of: Likewise, of that vector.
+        shape: Of the moments, after any clusters are summed.
+        censored: For censored times, which have no moments.
+    """
+
+    moments: Partial
+    of: Partial
+    init: np.ndarray
+    shape: tuple[int, int]
+    censored: Censored | None
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`of` is a parameter's position or name, or a `Choice` of function."""
+
+    model: Choice
+    of: int | str | Choice
+    truth: float
+    init: tuple[float, ...] | None
+    cluster_size: int
+
+    def __str__(self) -> str:
+        clusters = f" in clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
+        return f"{self.model}{clusters}, {self.of} = {self.truth:g}"
+
+    def fitting(self, source: Source) -> Fitting:
+        """Every run starts from the estimate on one pilot data set, unless `init` is given."""
+        return _fitting(self, source)
+
+    def digest(self, source: Source) -> str:
+        """A fingerprint of the user's own functions, from their values on the pilot."""
+        fitting = self.fitting(source)
+        theta = jnp.asarray(fitting.init + np.sin(1 + np.arange(len(fitting.init))) / 8)
+        moments = [] if fitting.censored else [fitting.moments(source.pilot(0), theta)]
+        return digest_of(*moments, fitting.of(theta))
+
+
+@functools.lru_cache(maxsize=1024)
+@eagerly()
+def _fitting(subject: Subject, source: Source) -> Fitting:
+    factory, settings = subject.model.factory, dict(subject.model.settings)
+    if subject.model.is_function:
+        if subject.init is None:
+            raise ValueError("a moment function needs init, the parameters to start from")
+        init = as_parameters(list(subject.init), np)
+        setup = Setup(functools.partial(factory, **settings), init, default_names(init))
+        arrange = _as_it_is
+    else:
+        model = factory(**settings)
+        if not isinstance(model, Model):
+            raise ValueError(f"model must be a model or a moment function; got {model!r}")
+        setup, arrange = _on_a_pilot(model, source), _arranger(model)
+        if subject.init is not None:
+            setup = setup._replace(init=np.reshape(subject.init, setup.init.shape).astype(float))
+    init, size = flattened(setup.init)[0], subject.cluster_size
+    moments = Partial(functools.partial(_summed, setup.moments, arrange, size))
+    if setup.censored is None:
+        shape = jax.eval_shape(moments, source.pilot(0), init).shape
+        if shape[1] < len(init):
+            raise ValueError(too_few_moments(shape[1], len(init)))
+    elif size > 1 or isinstance(subject.of, Choice):
+        raise ValueError("a study of censored times takes no clusters, and a parameter as `of`")
+    else:
+        shape = len(source.pilot(0)[0]), len(init)
+    return Fitting(moments, _function_of(subject.of, setup.names), init, shape, setup.censored)
+
+
+def _on_a_pilot(model: Model, source: Source) -> Setup:
+    errors = []
+    for index in range(_PILOTS):
+        try:
+            setup = model.setup(_sample(model, jax.tree.map(np.asarray, source.pilot(index))))
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if setup.tied_quantile is not None:
+            raise ValueError("the data have ties, so a study needs Quantile to have a bandwidth")
+        return setup
+    raise errors[0]
+
+
+def _sample(model: Model, data: Any) -> Sample:
+    name = type(model).__name__
+    if model.layout == "regression":
+        y, x, offset = map(np.asarray, _as_regression(data))
+        return Sample(values=(y, x, offset), names=[f"x{j}" for j in range(x.shape[1])])
+    if model.layout == "table" and isinstance(data, tuple):
+        raise ValueError(f"{name} takes one array, and the process returns {len(data)}")
+    return read_for_model(name, model.layout, data, Collection(), "raise")
+
+
+def _arranger(model: Model) -> Callable[[Any], Any]:
+    """From what a process returns to what the model's moments take."""
+    special = {"samples": _as_samples, "regression": _as_regression}
+    return special.get(str(model.layout), _as_matrices)
+
+
+def _as_it_is(data: Any, /) -> Any:
+    return data
+
+
+def _as_matrices(data: Any) -> Any:
+    return jax.tree.map(lambda array: as_moments(array).astype(float), data)
+
+
+def _as_samples(samples: Any) -> tuple[Array, Array]:
+    groups = np.repeat(np.arange(len(samples)), list(map(len, samples)))
+    return jnp.concatenate([each.ravel() for each in _as_matrices(samples)]), jnp.asarray(groups)
+
+
+def _as_regression(data: Any) -> tuple[Array, Array, Array]:
+    if not isinstance(data, tuple) or len(data) != 2 or data[0].size != len(data[1]):
+        raise ValueError("a regression family needs a process that returns (y, X)")
+    y, x = _as_matrices(data)
+    return y[:, 0], x, jnp.zeros(len(x))
+
+
+def _summed(function: Any, arrange: Any, size: int, data: Any, theta: Array) -> Array:
+    rows = as_moments(function(theta, arrange(data)))
+    if len(rows) % size:
+        raise ValueError(f"{len(rows)} rows do not divide into clusters of {size}")
+    return rows if size == 1 else rows.reshape(-1, size, rows.shape[1]).sum(axis=1)
+
+
+def _function_of(of: int | str | Choice, names: list[str]) -> Partial:
+    if isinstance(of, Choice):
+        return Partial(of.factory)
+    place, *others = places_of(of, names)
+    if others:
+        raise ValueError(f"of must be one parameter, and {of!r} is {1 + len(others)}")
+    return Partial(_entry, np.int32(place % len(names)))
+
+
+def _entry(place: Array, theta: Array) -> Array:
+    return theta[place]

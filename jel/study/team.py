@@ -1,0 +1,109 @@
+"""The processes that share a study. Only small messages pass between them."""
+
+import contextlib
+import itertools
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+_POLL_MILLISECONDS = 500
+_studies = itertools.count()
+
+
+class TeamError(RuntimeError):
+    """Another process was stopped or lost, or could not be reached."""
+
+
+class Team:
+    """One process alone. A subclass is several."""
+
+    rank = 0
+    size = 1
+
+    def exchange(self, message: Any) -> list[Any]:
+        """Every process's message, in order of rank. Each must call this equally often."""
+        return [message]
+
+    def check(self) -> None:
+        """Raise if another process has failed."""
+
+    def announce(self, failure: dict[str, Any]) -> None:
+        """Tell the others that this one has."""
+
+    def own_share(self, runs: range) -> range:
+        """The runs that this process computes."""
+        return runs[len(runs) * self.rank // self.size : len(runs) * (self.rank + 1) // self.size]
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """If this fails in one process it fails in all, so that none is left waiting."""
+        try:
+            yield
+        except BaseException as error:
+            cause = str(error) if isinstance(error, Exception) else "it was told to stop"
+            self.announce(self.failure(f"process {self.rank} stopped: {cause}", error))
+            raise
+
+    @staticmethod
+    def failure(words: str, error: BaseException | None = None) -> dict[str, Any]:
+        """What the others are told."""
+        return {"cause": " ".join(words.split()), "is_bad_input": isinstance(error, ValueError)}
+
+    @staticmethod
+    def error_for(failure: dict[str, Any]) -> Exception:
+        """What they raise."""
+        return (ValueError if failure["is_bad_input"] else TeamError)(failure["cause"])
+
+
+def jax_team() -> Team:
+    """The processes that `jax.distributed.initialize` has joined, if any."""
+    return Team() if jax.process_count() == 1 else _JaxTeam()
+
+
+class _JaxTeam(Team):
+    """Through the coordinator's store. This is jel's only use of a private part of JAX."""
+
+    def __init__(self) -> None:
+        try:
+            from jax._src import distributed
+
+            client: Any = distributed.global_state.client
+            self._set, self._get = client.key_value_set, client.blocking_key_value_get
+            self._delete = client.key_value_delete
+        except (ImportError, AttributeError) as error:
+            raise TeamError(
+                f"JAX {jax.__version__} does not have the client that jel talks through after "
+                "jax.distributed.initialize. Use `jel study --coordinator`, which needs none"
+            ) from error
+        self.rank, self.size = jax.process_index(), jax.process_count()
+        self._topic, self._round = f"jel/{next(_studies)}", 0
+
+    def exchange(self, message: Any) -> list[Any]:
+        self._round += 1
+        self._set(f"{self._topic}/{self._round}/{self.rank}", json.dumps(message))
+        messages = []
+        for rank in range(self.size):
+            while (text := self._read(f"{self._round}/{rank}", _POLL_MILLISECONDS)) is None:
+                self.check()
+            messages.append(json.loads(text))
+        if self._round > 1:  # all have read the last round, or they would not be in this one
+            self._delete(f"{self._topic}/{self._round - 1}/{self.rank}")
+        return messages
+
+    def check(self) -> None:
+        if (text := self._read("failure", 5)) is not None:
+            raise self.error_for(json.loads(text))
+
+    def announce(self, failure: dict[str, Any]) -> None:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # the first cause stands
+            self._set(f"{self._topic}/failure", json.dumps(failure))
+
+    def _read(self, key: str, milliseconds: int) -> str | None:
+        try:
+            return self._get(f"{self._topic}/{key}", milliseconds)
+        except jax.errors.JaxRuntimeError as error:
+            if "DEADLINE_EXCEEDED" in str(error):
+                return None
+            raise TeamError(f"JAX's coordinator failed: {error}") from error
