@@ -4,7 +4,8 @@ from benchmarks import first
 from benchmarks.timing import duration, show, versus
 
 _INTERVAL_STUDY = """
-config = dict(measure="interval", process="linear_model", n=200, p=2, model="gaussian", of=1, truth=1)
+config = dict(measure="interval", process="linear_model", n=200, p=2)
+config |= dict(model="gaussian", of=1, truth=1)
 for name, runs in [("whole", 20_000), ("compiled", 20_000)]:
     timed(name, lambda: jel.run_study(config | dict(runs=runs)).rows[0]["coverage"])
 """

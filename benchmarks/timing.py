@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jel.results.report import text_table
+from jel.results.report import Grid
 
 
 class Timing(NamedTuple):
@@ -70,4 +70,4 @@ def versus(peer_seconds, seconds):
 
 
 def show(title, header, rows):
-    print(f"\n{title}\n{text_table(header, [list(map(str, row)) for row in rows])}", flush=True)
+    print(f"\n{title}\n{Grid(header, [list(map(str, row)) for row in rows]).text()}", flush=True)

@@ -51,7 +51,24 @@ def profile(
     key: int | Array = 0,
     ax: Any = None,
 ) -> Any:
-    """The profile statistic of one quantity, with its interval. `of` is as in `Fit`."""
+    """The profile statistic of one quantity, with its interval. `of` is as in `Fit`.
+
+    Args:
+        fit: A `Fit`.
+        of: One quantity, as in `Fit`.
+        level: Of the interval.
+        calibration: None is the fit's.
+        key: Seeds it.
+        ax: The axes to draw on. None makes new ones.
+
+    Returns:
+        The matplotlib `Axes`.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> fit = jel.fit(jel.models.Variance(), age)
+    >>> jel.plot.profile(fit, "variance").get_xlabel()
+    'variance'
+    """
     _require(fit, Fit)
     label, values, statistics, ends, critical = profile_curve(
         fit, of, checked_level(level), calibration, key
@@ -79,7 +96,23 @@ def region(
     key: int | Array = 0,
     ax: Any = None,
 ) -> Any:
-    """Joint regions for two quantities, at one level or several. An unbounded part is left open."""
+    """Joint regions for two quantities, at one level or several. An unbounded part is left open.
+
+    Args:
+        fit: A `Fit`.
+        of: Two quantities, as in `Fit`.
+        level: A confidence level, or several.
+        calibration: None is the fit's.
+        key: Seeds it.
+        ax: The axes to draw on. None makes new ones.
+
+    Returns:
+        The matplotlib `Axes`.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> fit = jel.fit(jel.models.Variance(), age)
+    >>> ax = jel.plot.region(fit, level=0.9)
+    """
     _require(fit, Fit)
     shown = np.atleast_1d(level).tolist()
     boundaries = [fit.region(each, of=of, calibration=calibration, key=key) for each in shown]
@@ -93,7 +126,18 @@ def region(
 
 
 def path(selection: Selection, *, ax: Any = None) -> Any:
-    """Each standardised parameter against the penalty. Those that were selected are named."""
+    """Each standardised parameter against the penalty. Those that were selected are named.
+
+    Args:
+        selection: What `Fit.select` returns.
+        ax: The axes to draw on. None makes new ones.
+
+    Returns:
+        The matplotlib `Axes`.
+
+    >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+    >>> ax = jel.plot.path(fit.select())
+    """
     _require(selection, Selection)
     ax, values = _axes(ax, "penalty", "standardised parameter"), selection.path.values
     sizes = values[:, 2:] / selection.scales
@@ -125,6 +169,9 @@ def survival(
         missing: "drop" leaves out rows that have a missing value.
         ax: The axes to draw on.
 
+    Returns:
+        The matplotlib `Axes`.
+
     >>> ax = jel.plot.survival(jel.datasets.load("remission"))
     """
     sample = read_censored("plot.survival", data, Collection(weights), missing)
@@ -150,7 +197,18 @@ def survival(
 
 
 def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
-    """What the statistic was compared with, and where it fell."""
+    """What the statistic was compared with, and where it fell.
+
+    Args:
+        result: A `HypothesisTest`.
+        ax: The axes to draw on. None makes new ones.
+
+    Returns:
+        The matplotlib `Axes`.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> ax = jel.plot.null_distribution(jel.mean_test(age, 45, calibration=jel.Bootstrap()))
+    """
     _require(result, HypothesisTest)
     ax, null = _axes(ax, "statistic", "density"), result.null
     if (replicates := result.null_distribution) is not None:
@@ -181,7 +239,18 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
 
 
 def weights(result: Fit | HypothesisTest | Ratio, *, ax: Any = None) -> Any:
-    """The implied probability of each row, block or pair, against the equal share."""
+    """The implied probability of each row, block or pair, against the equal share.
+
+    Args:
+        result: A `Fit`, a `HypothesisTest` or a `Ratio`.
+        ax: The axes to draw on. None makes new ones.
+
+    Returns:
+        The matplotlib `Axes`.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> ax = jel.plot.weights(jel.mean_test(age, 45))
+    """
     _require(result, Fit, HypothesisTest, Ratio)
     ratio = result if isinstance(result, Ratio) else result.ratio
     if ratio is None or np.isnan(ratio.probabilities).any():

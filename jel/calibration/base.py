@@ -32,6 +32,11 @@ class Calibrated:
         null: Its null distribution, with `pvalue(statistic)` and `critical_value(level)`. A
             simulated one also has `statistics` and their `status`.
         pvalue: NaN if the ratio did not converge or its input was invalid.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> found = jel.ChiSquare()(jel.EL(), age - 45)
+    >>> print(f"{found.ratio.statistic:.3f} {found.pvalue:.3f}")
+    0.745 0.388
     """
 
     ratio: Ratio
@@ -58,6 +63,9 @@ class Calibration(Settings, abc.ABC):
             them. "refit" resamples the rows with replacement, and estimates again in each resample.
         is_simulated: Whether it is a `MonteCarlo` whose `null` is just its `simulation`.
         runs_in_numpy: Whether `null`, or `simulation`, also takes NumPy arrays.
+
+    >>> isinstance(jel.Bootstrap(), jel.Calibration), jel.Bootstrap().in_fits
+    (True, 'refit')
     """
 
     allows_dependence: ClassVar[bool] = False
@@ -128,6 +136,9 @@ class MonteCarlo(Calibration):
 
     Args:
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> jel.SignFlip(199).draw_count(jel.EL(), 50, 2)
+    199
     """
 
     chunk_size: int | None = field(default=None, kw_only=True, repr=False)

@@ -22,11 +22,17 @@ class BlockBootstrap(Resampling):
     It fits no model, but cuts the dependence between runs. So under strong autocorrelation it
     rejects too often, where `SieveBootstrap` does not.
 
+    See Politis and Romano (1992).
+
     Args:
         replicates: How many series (B).
         length: Rows in a run. None is `sqrt(n)`, or twice the likelihood's block if that is
             longer, and at most n/4.
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.mean_test(flow, 870, jel.BlockEL(), jel.BlockBootstrap()).pvalue:.3f}")
+    0.174
     """
 
     length: int | None = field(default=None, kw_only=True)

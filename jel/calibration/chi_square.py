@@ -16,7 +16,14 @@ from jel.runtime.memory import require_memory
 
 @dataclass(frozen=True)
 class ChiSquare(Calibration):
-    """The chi-square limit, with the rank of the moments as its degrees of freedom."""
+    """The chi-square limit, with the rank of the moments as its degrees of freedom.
+
+    See Owen (1990).
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> print(f"{jel.mean_test(age, 45, calibration=jel.ChiSquare()).pvalue:.3f}")
+    0.388
+    """
 
     simultaneous = "normal"
     in_fits = "chi-square"
@@ -31,7 +38,14 @@ class ChiSquare(Calibration):
 
 @dataclass(frozen=True)
 class F(Calibration):
-    """`q (n - 1) / (n - q)` times F(q, n - q), the law of Hotelling's statistic for normal rows."""
+    """`q (n - 1) / (n - q)` times F(q, n - q), the law of Hotelling's statistic for normal rows.
+
+    See Owen (2001).
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> print(f"{jel.mean_test(age, 45, calibration=jel.F()).pvalue:.3f}")
+    0.389
+    """
 
     runs_in_numpy = True
 
@@ -50,7 +64,14 @@ class F(Calibration):
 
 @dataclass(frozen=True)
 class Bartlett(Calibration):
-    """Chi-square times `1 + b / n`, where b is the Bartlett factor at the sample moments."""
+    """Chi-square times `1 + b / n`, where b is the Bartlett factor at the sample moments.
+
+    See DiCiccio, Hall and Romano (1991).
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> print(f"{jel.mean_test(age, 45, calibration=jel.Bartlett()).pvalue:.3f}")
+    0.390
+    """
 
     allows_estimates = False
     runs_in_numpy = True

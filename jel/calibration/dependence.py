@@ -23,10 +23,18 @@ def estimate_alpha(x: ArrayLike, method: Literal["hurst", "invariant"] = "hurst"
 
     Short-range dependence gives about 1. Constant columns are left out.
 
+    See Lahiri and Mukhopadhyay (2012).
+
     Args:
         x: An (n, p) array with independent rows.
         method: "hurst" is `2 - 2H`, with H from the variances of means of adjacent columns,
             pooled over rows. "invariant" is the paper's (4.4), for columns in unknown order.
+
+    Returns:
+        A number.
+
+    >>> print(f"{jel.estimate_alpha(jel.simulate.long_range(0, 100, 500, alpha=0.3)):.1f}")
+    0.3
     """
     _check_method(method, ALPHA_METHODS)
     return _alpha(as_array(x), method)
@@ -39,12 +47,20 @@ def estimate_kappa(
 
     The sum is over all integers k. Constant columns are left out.
 
+    See Lahiri and Mukhopadhyay (2012).
+
     Args:
         x: An (n, p) array with independent rows.
         method: "lags" sums the first `min(p/2, sqrt(p))` lags, as in the paper's 5.3.3.
             "threshold" is its (4.5), for columns in unknown order: it keeps the correlations
             above `2 log(n) / sqrt(n)`, and averages over up to 256 reference columns.
         c: The constant of the `PenalizedEL`.
+
+    Returns:
+        A number.
+
+    >>> print(f"{jel.estimate_kappa(jel.simulate.independent(0, 500, 100)):.1f}")
+    1.4
     """
     _check_method(method, KAPPA_METHODS)
     return c * _kappa(as_array(x), method)

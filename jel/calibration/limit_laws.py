@@ -46,12 +46,19 @@ def _constant(likelihood: Likelihood, g: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Normal(_PenalizedLimit):
-    """K is about normal with mean c and standard deviation `kappa / sqrt(p)` (Theorem 3.2).
+    """The normal limit of `PenalizedEL`'s statistic K, for weakly dependent columns.
 
+    Its mean is c and its standard deviation `kappa / sqrt(p)` (Theorem 3.2).
     It needs column correlations that fall faster than `k^(-1/2)`, and p well below n^2.
+
+    See Lahiri and Mukhopadhyay (2012).
 
     Args:
         kappa: A number, or the name of a method of `estimate_kappa`.
+
+    >>> x = jel.simulate.short_range(0, 200, 100)
+    >>> print(f"{jel.mean_test(x, 0, jel.PenalizedEL(), jel.Normal()).pvalue:.3f}")
+    0.963
     """
 
     kappa: float | Array | Literal["lags", "threshold"] = "lags"
@@ -85,10 +92,16 @@ class Normal(_PenalizedLimit):
 
 @dataclass(frozen=True)
 class Conservative(_PenalizedLimit):
-    """Remark 3.2: reject when K is more than `log(n) / n` from c, on either side.
+    """Reject when `PenalizedEL`'s statistic is more than `log(n) / n` from c (Remark 3.2).
 
     The p-value is 0 or 1. The test is conservative only when `p^min(alpha, 1/2)` far exceeds
     `n / log(n)`; otherwise it rejects far too often, and the inference functions say so.
+
+    See Lahiri and Mukhopadhyay (2012).
+
+    >>> x = jel.simulate.independent(0, 10, 5000)
+    >>> print(jel.Conservative()(jel.PenalizedEL(), x + 1).pvalue)
+    0.0
     """
 
     def null(self, likelihood: Likelihood, g: Array, ratio: Ratio, key: Array) -> Null:
@@ -111,10 +124,12 @@ class Conservative(_PenalizedLimit):
 
 @dataclass(frozen=True)
 class LimitLaw(_PenalizedLimit):
-    """The limit of K when the columns are too dependent for `Normal`.
+    """The limit of `PenalizedEL`'s statistic K when the columns are too dependent for `Normal`.
 
     The last two cases suppose that columns k apart have a correlation near `C k^-alpha`. They
     are approached slowly in p.
+
+    See Lahiri and Mukhopadhyay (2012).
 
     Args:
         case: "non-ergodic" (Theorem 3.1) is `c sum_k e_k chi2_1 / (1 + 2 c e_k)`, with `e_k` the
@@ -123,6 +138,10 @@ class LimitLaw(_PenalizedLimit):
         alpha: For "rosenblatt". None estimates it by `estimate_alpha`, within 0.01 to 0.49.
         constant: C. None estimates it from the correlations at the first lags.
         draws: How many values to draw from a law that is not normal.
+
+    >>> x = jel.simulate.non_ergodic(0, 200, 50)
+    >>> print(f"{jel.mean_test(x, 0, jel.PenalizedEL(), jel.LimitLaw(draws=99)).pvalue:.3f}")
+    0.120
     """
 
     case: Literal["non-ergodic", "rosenblatt", "boundary"] = "non-ergodic"

@@ -19,7 +19,13 @@ from jel.runtime.executors import Values, namespace, special_functions
 
 
 class Null(abc.ABC):
-    """The distribution of a statistic when the hypothesis is true."""
+    """The distribution of a statistic when the hypothesis is true.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> null = jel.mean_test(age, 45).null
+    >>> print(f"{null.critical_value(0.95):.2f} {null.pvalue(2.0):.3f}")
+    3.84 0.157
+    """
 
     @abc.abstractmethod
     def pvalue(self, statistic: Any) -> Any:
@@ -64,6 +70,10 @@ class SimulatedNull(Null):
     An infinite replicate counts as larger than any finite statistic. So does one that failed to
     converge, so that failures can only raise the p-value. `ceiling` bounds the replicates, where
     that is known to differ from the bound on the statistic.
+
+    >>> null = jel.extending.SimulatedNull(np.arange(9.0), status=np.zeros(9, np.int8))
+    >>> print(null.pvalue(7.5))
+    0.2
     """
 
     statistics: Values
@@ -93,7 +103,11 @@ class SimulatedNull(Null):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ChiSquareNull(Null):
-    """`scale` times a chi-square variable. With no degrees of freedom, that is zero."""
+    """`scale` times a chi-square variable. With no degrees of freedom, that is zero.
+
+    >>> print(f"{jel.extending.ChiSquareNull(df=2.0, scale=1.0).critical_value(0.95):.2f}")
+    5.99
+    """
 
     df: Values
     scale: Values

@@ -22,9 +22,15 @@ class Bootstrap(Resampling):
 
     For `SplitEL` the pairs' two columns are centred and resampled.
 
+    See Owen (1988).
+
     Args:
         replicates: How many resamples (B).
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> print(f"{jel.mean_test(age, 45, calibration=jel.Bootstrap()).pvalue:.3f}")
+    0.416
     """
 
     in_fits = "refit"
@@ -53,9 +59,15 @@ class SignFlip(Resampling):
     Exact when the rows are independent and symmetric about zero, whatever their number, their
     dimension and the dependence between columns.
 
+    See Lehmann and Romano (2005), on randomization tests.
+
     Args:
         replicates: How many vectors of signs (B).
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> x = jel.simulate.short_range(0, 200, 100)
+    >>> print(f"{jel.mean_test(x, 0, jel.PenalizedEL(), jel.SignFlip(199)).pvalue:.3f}")
+    0.980
     """
 
     runs_in_numpy = True

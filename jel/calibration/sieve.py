@@ -27,9 +27,15 @@ class SieveBootstrap(Resampling):
     The order is chosen by AICc. The coefficients are corrected for their small-sample bias and
     kept stationary, and the shocks are resampled residuals.
 
+    See Bühlmann (1997).
+
     Args:
         replicates: How many series (B).
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.mean_test(flow, 870, jel.BlockEL(), jel.SieveBootstrap()).pvalue:.3f}")
+    0.164
     """
 
     allows_dependence = True

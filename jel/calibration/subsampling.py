@@ -23,17 +23,21 @@ _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
 class Subsampling(MonteCarlo):
     """Recompute the statistic on every run of m consecutive rows.
 
-    For `PenalizedEL` this is the paper's calibration. It is very conservative, because variances
-    from m rows inflate the subsample statistics; `SignFlip` holds its level.
+    For `PenalizedEL` this is the calibration of Lahiri and Mukhopadhyay (2012). It is very
+    conservative, as variances from m rows inflate the statistic; `SignFlip` holds its level.
 
     Args:
-        size: m, or a rule for it. "m1", "m2" and "m3" are those of the paper's 5.2, and
-            "balanced" is its (4.6) with C = 1. None is "m2" for `PenalizedEL` and `n^(2/3)`
+        size: m, or a rule for it. "m1", "m2" and "m3" are those of their 5.2, and
+            "balanced" is their (4.6) with C = 1. None is "m2" for `PenalizedEL` and `n^(2/3)`
             otherwise. A rule's m is kept between 3 and n/2.
         alpha: For the rules, how fast the columns' correlation falls: 0 if it does not, and
             infinity for short-range dependence. The inference functions also take the name of
             a method of `estimate_alpha`.
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.mean_test(flow, 870, calibration=jel.Subsampling(20)).pvalue:.3f}")
+    0.220
     """
 
     size: int | Literal["m1", "m2", "m3", "balanced"] | None = None

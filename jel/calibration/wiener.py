@@ -26,6 +26,10 @@ class WienerPaths(MonteCarlo):
         steps: Increments in a path. None is n, and at most 2,000 for `ExpansiveBlockEL`. Only
             that likelihood and `BlockEL`, whose blocks are rescaled, take another number.
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.mean_test(flow, 870, jel.BlockEL(20), jel.WienerPaths(999)).pvalue:.3f}")
+    0.393
     """
 
     paths: int = 9999

@@ -25,6 +25,9 @@ class Sample:
         argument: What the user called the data, for messages.
         clusters: Each row's place among the `cluster_labels`, which are sorted.
         sampling_weights: With a mean of 1.
+
+    >>> jel.extending.Sample(values=np.zeros((3, 1))).counts
+    array([1., 1., 1.])
     """
 
     values: Any

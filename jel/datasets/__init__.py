@@ -12,6 +12,12 @@ _NAMES = ("anes", "elnino", "growth", "nile", "remission", "stackloss")
 def load(name: str) -> dict[str, np.ndarray]:
     """A data set as a mapping from column names to arrays, which jel and pandas both accept.
 
+    Args:
+        name: "anes", "elnino", "growth", "nile", "remission" or "stackloss".
+
+    Returns:
+        A float64 vector for each column, in order.
+
     >>> list(jel.datasets.load("growth"))
     ['realgdp', 'realcons', 'realinv']
     """

@@ -54,18 +54,20 @@ class Leverages:
         """How a warning starts."""
         return f"the {self.unit} are too few, or their tails too heavy, for the chi-square limit"
 
-    def likely_level(self, shares: np.ndarray, df: int) -> np.ndarray:
-        """Of a 5% test, from each row's share of its variance."""
+    def rejects_too_often(self, shares: np.ndarray, df: int) -> np.ndarray:
+        """Whether a 5% test is likely to, from each row's share of its variance."""
         excess = _EXCESS_PER_LEVERAGE * (self.weights * self.values) @ shares
         limit = ChiSquareNull(np.float64(df), np.float64(1))
-        return limit.pvalue(limit.critical_value(0.95) / (self.relief * (1 + excess)))
+        return limit.critical_value(0.95) < self.relief * (1 + excess) * limit.critical_value(
+            1 - _TOO_OFTEN
+        )
 
 
 def about_each(leverages: Leverages, influences: np.ndarray, names: list[str]) -> Iterator[str]:
     """The tests and intervals of single parameters."""
     squares = (influences / column_units(influences)) ** 2
-    levels = leverages.likely_level(squares / (leverages.weights @ squares), 1)
-    if doubtful := [repr(names[j]) for j in np.flatnonzero(levels > _TOO_OFTEN)]:
+    is_doubtful = leverages.rejects_too_often(squares / (leverages.weights @ squares), 1)
+    if doubtful := [repr(names[j]) for j in np.flatnonzero(is_doubtful)]:
         more = f" and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
         yield (
             f"{leverages.cause}: a 5% test of {', '.join(doubtful[:5])}{more} is likely to reject "
@@ -78,7 +80,7 @@ def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
     scaled = columns / column_units(columns)
     triangle = np.linalg.qr(scaled * np.sqrt(leverages.weights)[:, None], mode="r")
     white, df = scaled @ np.linalg.pinv(triangle), columns.shape[1]
-    if leverages.likely_level(np.vecdot(white, white) / df, df) > _TOO_OFTEN:
+    if leverages.rejects_too_often(np.vecdot(white, white) / df, df):
         yield (
             f"{leverages.cause} on {df} df: a 5% test is likely to reject over {_TOO_OFTEN:.1%} of "
             f"the time. {_WAY_OUT}"

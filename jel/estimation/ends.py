@@ -18,6 +18,7 @@ from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, RUNNING, 
 
 _MAX_STEPS = 120
 _NEAR = 20  # standard errors within which t at most doubles, so as not to pass over a peak
+_NEXT_DOOR = 1e-3  # as a share of t
 _FAR_ENOUGH = 1e3  # an interval whose searches fail only beyond here is taken to be unbounded
 
 
@@ -57,6 +58,7 @@ class End(NamedTuple):
 class _State(NamedTuple):
     end: End  # whose distance is the next to try
     outside: Array
+    seen_from: Array  # the inside end when that was found
     steps: Array
 
 
@@ -73,11 +75,17 @@ def find_end(
         is_met = (abs(root - goal) < tolerances.LAST_MISS(t) * goal) & jnp.isfinite(newton)
         is_inside = (root < goal) | is_met
         inside, point = by_lane(is_inside, (t, found.point), (state.end.inside, state.end.point))
-        outside = jnp.where(is_inside, state.outside, t)
+        outside = jnp.where(is_inside, jnp.where(t < state.outside, state.outside, jnp.inf), t)
+        seen_from = jnp.where(is_inside, state.seen_from, inside)
 
         leap = jnp.where(inside > 0, inside * jnp.where(inside < _NEAR, 2, 8).astype(t.dtype), t)
         following = jnp.where(leap < outside, leap, (inside + outside) / 2)
         is_safe = (inside < newton) & (newton < jnp.minimum(outside, leap))
+        # A search from far off may have failed, or found a higher valley: try again from next door.
+        is_stale = (outside - inside < _NEXT_DOOR * inside) & (
+            outside - seen_from > _NEXT_DOOR * inside
+        )
+        following = jnp.where(is_stale, outside, following)
         following = jnp.where(is_safe | is_met, newton, following)
 
         is_unbounded = (height >= found.headroom * (1 - tolerances.SEARCH_NOISE(t))) | (
@@ -91,11 +99,11 @@ def find_end(
             otherwise=RUNNING,
         )
         end = End(jnp.where(is_unbounded, jnp.inf, following), inside, point, jumps, status)
-        return _State(end, outside, state.steps + 1)
+        return _State(end, outside, seen_from, state.steps + 1)
 
     is_plain = (height == 0) | (height == jnp.inf)
     status = first_of((is_plain, CONVERGED), (~(height > 0), INVALID_INPUT), otherwise=RUNNING)
     zero = jnp.zeros_like(height)
     first = End(jnp.where(is_plain, height, guess), zero, point, jnp.asarray(False), status)
-    start = _State(first, zero + jnp.inf, jnp.int32(0))
+    start = _State(first, zero + jnp.inf, zero, jnp.int32(0))
     return iterate(lambda state: state.end.status == RUNNING, step, start, *inputs).end

@@ -21,6 +21,10 @@ class Derivatives(NamedTuple):
 
     With `J_i` the derivative of row i along the columns of a basis, `lam` a multiplier and `w`
     weights on the rows:
+
+    >>> along = jel.models.Mean().derivatives_along(np.eye(1), np.ones((3, 1)))
+    >>> along(np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 3))).total
+    array([[[-3.]]])
     """
 
     tilts: np.ndarray  # (n, p): `J_i' lam` for each row

@@ -37,6 +37,10 @@ class Estimate:
     Attributes:
         params: With the structure of `init`. NaN unless the status is CONVERGED.
         ratio: The ratio there.
+
+    >>> found = jel.estimate(lambda t, x: x - t, jnp.array([1.0, 2.0, 6.0]), 0.0)
+    >>> print(f"{found.params:.1f}", jel.Status(found.status).name)
+    3.0 CONVERGED
     """
 
     params: Any
@@ -62,6 +66,8 @@ def estimate(
     to any order in the data, the weights, the likelihood's constants and any array that `moments`
     closes over.
 
+    See Qin and Lawless (1994).
+
     Args:
         moments: A JAX function that returns (n, q) or (n,) moments, twice differentiable in the
             parameters, with at least as many moments as parameters.
@@ -69,6 +75,9 @@ def estimate(
         init: Where to start: a number, an array or a pytree. Its dtype is that of the search.
         likelihood: Any likelihood.
         weights: As in a call of the likelihood.
+
+    Returns:
+        An `Estimate`.
 
     >>> x = jel.datasets.load("nile")["volume"] / 100
     >>> symmetric = lambda t, x: jnp.stack([x - t, (x - t) ** 3], axis=1)
@@ -92,6 +101,26 @@ def profile(
 
     `of` is any smooth JAX function, such as `lambda params: params[0]`. The statistic less that of
     `estimate` tests the value. The result can be differentiated in `value` too.
+
+    See Qin and Lawless (1994).
+
+    Args:
+        moments: As in `estimate`.
+        data: Likewise.
+        init: Likewise.
+        of: A function of the parameters, with one value or several.
+        value: What it is held at.
+        likelihood: Any likelihood.
+        weights: As in a call of the likelihood.
+
+    Returns:
+        An `Estimate`.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> moments = lambda t, x: jnp.stack([x - t[0], (x - t[0]) ** 2 - t[1]], axis=1)
+    >>> found = jel.profile(moments, flow / 100, [9.0, 3.0], lambda t: t[1], 2.0)
+    >>> print(f"{found.ratio.statistic:.1f}")
+    7.5
     """
     if not callable(of):
         raise TypeError(

@@ -36,6 +36,10 @@ class Interval(NamedTuple):
         lower: `-inf` if it is unbounded or was not asked for, and NaN if it was not found.
         upper: Likewise.
         status: CONVERGED unless an end is NaN. Compare it with the members of `Status`.
+
+    >>> lower, upper, status = jel.mean_interval([1.0, 2.0, 6.0, 3.0])
+    >>> print(f"{lower:.2f} to {upper:.2f}")
+    1.62 to 4.91
     """
 
     lower: Array

@@ -35,11 +35,16 @@ def loss(
     is flat where they are constant, as from a head that starts at zero. Beyond ten standard
     deviations it levels off, at three times its value there, so that its gradient stays bounded.
 
+    See Bartolucci (2007), for the penalty.
+
     Args:
         g: (n, q) or (n,) moments.
         weights: How many times each row counts.
         h: How far the constraint may give, in those units.
         scale: A typical size for the moments: one positive number, or one for each column.
+
+    Returns:
+        A number, which can be differentiated in the moments.
 
     >>> predictions = jnp.full(8, 0.5)  # their mean should be 0.3
     >>> print(f"{jel.loss(predictions - 0.3, scale=1.0):.2f}")
@@ -88,6 +93,9 @@ def log_likelihood(
         g: (n, q) or (n,) moments.
         likelihood: One with a chi-square limit.
         weights: As in a call of the likelihood.
+
+    Returns:
+        A number, which can be differentiated in the moments.
 
     >>> print(f"{jel.log_likelihood(jnp.array([-1.0, 0.5, 2.0, 3.0])):.3f}")
     -1.165

@@ -43,6 +43,8 @@ def fit(
 ) -> Fit:
     """Estimate the parameters at which `moments(params, data)` has mean zero.
 
+    See Qin and Lawless (1994).
+
     Args:
         moments: A model from `jel.models`, or a JAX function that returns (n, q) or (n,) moments.
             It must be twice differentiable in the parameters.
@@ -61,6 +63,9 @@ def fit(
             cluster's sum of moments is then one row, so counts and resampling go by cluster.
         sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
             They multiply the moments.
+
+    Returns:
+        A `Fit`, whose methods give tests, intervals and regions.
 
     Raises:
         ConvergenceError: If no estimate was found.

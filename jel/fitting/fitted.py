@@ -22,8 +22,8 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.models.base import Setup
 from jel.results.messages import warn
-from jel.results.report import counted, html_report, text_report
-from jel.results.table import Table, whole_table
+from jel.results.report import Summary, counted, report, shown_pvalue
+from jel.results.table import Table, grid_of
 from jel.runtime.eager import eager_counterpart_of
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import checked_key
@@ -62,6 +62,13 @@ class Fit:
         calibration: The default for tests and intervals.
         dispersion: Pearson's estimate, for the quasi-Poisson and Gamma families; otherwise None.
         warnings: The warnings that were issued.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> fit = jel.fit(jel.models.Variance(), age)
+    >>> fit.names, fit.params.round(1)
+    (['mean', 'variance'], array([ 46.1, 271.2]))
+    >>> print(f"{fit.test('mean', 45).pvalue:.3f}")
+    0.388
     """
 
     params: Any
@@ -283,7 +290,7 @@ class Fit:
 
     def summary(
         self, level: float = 0.95, *, calibration: Calibration | None = None, key: Key = 0
-    ) -> str:
+    ) -> Summary:
         """Each parameter's estimate, standard error and interval.
 
         Coefficients are also tested against zero one by one. A model gets its usual test, which
@@ -298,7 +305,8 @@ class Fit:
             tests[label] = self._joint_test(None, None, chosen, key)
         for label, test in tests.items():
             if test is not None:
-                words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {test.pvalue:.4g}"
+                pvalue = shown_pvalue(test.pvalue)
+                words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {pvalue}"
                 facts.append((label, f"{test.hypothesis}: {words}" if label == "test" else words))
                 # A doubt is only worth its lines if it could change the verdict.
                 if not test.pvalue < _BEYOND_DOUBT:
@@ -306,18 +314,21 @@ class Fit:
         return self._report(facts, table, *notes)
 
     def __repr__(self) -> str:
+        return str(self._brief())
+
+    def _repr_html_(self) -> str:
+        return self._brief().html
+
+    def _brief(self) -> Summary:
         values = np.column_stack([self._parameters.flat(self._profile.theta), self.standard_errors])
         return self._report([], Table("", self.names, ["estimate", "standard_error"], values))
 
-    def _repr_html_(self) -> str:
-        return html_report(repr(self))
-
-    def _report(self, more: list[tuple[str, str]], table: Table, *notes: str) -> str:
+    def _report(self, more: list[tuple[str, str]], table: Table, *notes: str) -> Summary:
         facts = [*self._setup.facts, ("likelihood", repr(self.likelihood))]
         facts += [counted(self.n, self._nulls.sample.clustered_rows), *more]
         if self.dispersion is not None:
             facts.append(("dispersion", f"{self.dispersion:.6g}"))
-        return text_report(self._title, facts, (*self.warnings, *notes), whole_table(table))
+        return report(self._title, facts, (*self.warnings, *notes), grid_of(table))
 
     def _table(self, level: float, calibration: Calibration, key: Any) -> tuple[Table, list[str]]:
         target = self._target(None)

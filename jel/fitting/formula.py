@@ -34,6 +34,8 @@ def glm(
     The estimates are the usual ones. The tests and intervals need only the model for the mean to
     be right, not the family's variance.
 
+    See Owen (1991); Kolaczyk (1994).
+
     Args:
         formula: Such as "y ~ a + np.log(b) + C(group)", in formulaic's grammar. Text and
             categorical columns are factors. A term "offset(x)" adds x to the linear predictor.
@@ -52,6 +54,9 @@ def glm(
         missing: "raise", or "drop" to leave out rows with a missing value in a column that is used.
         clusters: A column's name, or labels, as in `fit`. A dot in the formula leaves it out.
         sampling_weights: Likewise.
+
+    Returns:
+        A `Fit`.
 
     >>> votes = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
     >>> votes.names

@@ -14,8 +14,8 @@ from jel.fitting.profile import Profile
 from jel.fitting.targets import places_of
 from jel.numerics.arrays import norm
 from jel.results.messages import warn
-from jel.results.report import html_report, text_report
-from jel.results.table import Table, whole_table
+from jel.results.report import Summary, report
+from jel.results.table import Table, grid_of
 from jel.runtime.executors import eagerly
 
 # Penalties, in standard errors of a coefficient. Each is this many times the last.
@@ -31,6 +31,8 @@ _NO_INTERVALS = (
 class Selection:
     """What `Fit.select` returns. It prints as its `summary()`.
 
+    See Otsu (2007); Tang and Leng (2010).
+
     Attributes:
         params: In the order of `names`, with exact zeros.
         names: Those of the fit.
@@ -39,6 +41,10 @@ class Selection:
         statistic: How far the fit's statistic has risen from its least.
         path: A row for each penalty tried: the penalty, the BIC, and then the parameters.
         scales: The size of each parameter that the penalty counts as 1.
+
+    >>> chosen = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select()
+    >>> chosen.params.round(1)
+    array([-5. ,  1.1,  0. ])
     """
 
     params: np.ndarray
@@ -50,7 +56,7 @@ class Selection:
     scales: np.ndarray
     _is_chosen: bool
 
-    def summary(self) -> str:
+    def summary(self) -> Summary:
         """The estimates with and without the penalty, as text."""
         facts = [
             ("penalty", f"{self.penalty:.4g}" + (", chosen by BIC" if self._is_chosen else "")),
@@ -58,14 +64,14 @@ class Selection:
             ("statistic", f"{self.statistic:.4g}"),
         ]
         values = np.column_stack([self.params, self.path.values[0, 2:]])
-        table = whole_table(Table("", self.names, ["estimate", "unpenalized"], values))
-        return text_report("Selection by SCAD-penalized EL", facts, [_NO_INTERVALS], table)
+        table = grid_of(Table("", self.names, ["estimate", "unpenalized"], values))
+        return report("Selection by SCAD-penalized EL", facts, [_NO_INTERVALS], table)
 
     def __repr__(self) -> str:
-        return self.summary()
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return html_report(self.summary())
+        return self.summary().html
 
 
 @eagerly()

@@ -33,7 +33,14 @@ from jel.solver.status import Status
 
 
 class ConvergenceError(ValueError):
-    """The search for an estimate failed. The message says how."""
+    """The search for an estimate failed. The message says how.
+
+    >>> try:
+    ...     jel.fit(lambda t, x: x + 0 * t, np.arange(9.0), 0.0)
+    ... except jel.ConvergenceError as error:
+    ...     print(str(error)[:25])
+    'theta' is not identified
+    """
 
 
 class Solution(NamedTuple):

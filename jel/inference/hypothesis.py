@@ -50,6 +50,8 @@ def mean_test(
 ) -> HypothesisTest:
     """Test that the rows of `x` have this mean.
 
+    See Owen (1988, 1990).
+
     Args:
         x: A row for each observation: a list, array, mapping of columns, series or data frame.
         mean: One number, one for each column, or a mapping or pandas series by column name.
@@ -61,6 +63,9 @@ def mean_test(
             cluster's sum of moments is then one row, so counts and resampling go by cluster.
         sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
             They multiply the moments.
+
+    Returns:
+        A `HypothesisTest`.
 
     >>> result = jel.mean_test(jel.datasets.load("anes")["age"], 45)
     >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
@@ -94,7 +99,25 @@ def moment_test(
 ) -> HypothesisTest:
     """Test that the rows of any moment matrix `g` have mean zero.
 
-    No parameter may have been estimated from the same data. The arguments are as in `mean_test`.
+    No parameter may have been estimated from the same data.
+
+    See Owen (1990).
+
+    Args:
+        g: An (n, q) matrix, in any form that `mean_test` takes.
+        likelihood: None is `EL()`.
+        calibration: None is the likelihood's default.
+        key: Seeds the calibration.
+        missing: As in `mean_test`.
+        clusters: Likewise.
+        sampling_weights: Likewise.
+
+    Returns:
+        A `HypothesisTest`.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> print(f"{jel.moment_test((age <= 40) - 0.5).pvalue:.3f}")  # is the median 40?
+    0.111
     """
     require_same_order(g=g, clusters=clusters, sampling_weights=sampling_weights)
     moments = read_matrix(as_table(g, "g"), missing, Collection(None, clusters, sampling_weights))
@@ -117,7 +140,25 @@ def coefficient_test(
 
     The moments are `X_i (y_i - X_i' beta)`. No intercept is added to X. The default likelihood is
     `SplitEL()`, which takes any number of covariates and has most power against a small shift in
-    many of them. `beta` is given like the mean of `mean_test`; the other arguments are the same.
+    many of them.
+
+    See Peng, Qi and Wang (2014).
+
+    Args:
+        X: The covariates, in any form that `mean_test` takes.
+        y: The response.
+        beta: One number, one for each column, or a mapping from their names.
+        likelihood: None is `SplitEL()`.
+        calibration: None is the likelihood's default.
+        key: Seeds the calibration.
+        missing: As in `mean_test`.
+
+    Returns:
+        A `HypothesisTest`.
+
+    >>> X, y = jel.simulate.regression(0, 200, 500)
+    >>> print(f"{jel.coefficient_test(X, y, 1.0).pvalue:.2f}")
+    0.93
     """
     covariates, residuals, hypothesis = _regression(X, y, beta, missing)
     design = covariates.values
@@ -138,6 +179,19 @@ def hotelling_coefficient_test(
     The statistic is `(b - beta)' X'X (b - beta) / sigma^2`, with b the least squares estimate and
     `sigma^2` its mean squared residual, and is compared with chi-square. It supposes errors of
     equal variance, and many more rows than covariates.
+
+    Args:
+        X: As in `coefficient_test`.
+        y: The response.
+        beta: As in `coefficient_test`.
+        missing: As in `mean_test`.
+
+    Returns:
+        A `HypothesisTest`.
+
+    >>> X, y = jel.simulate.regression(0, 200, 5)
+    >>> print(f"{jel.hotelling_coefficient_test(X, y, 1.0).pvalue:.2f}")
+    0.51
     """
     covariates, residuals, hypothesis = _regression(X, y, beta, missing)
     design = covariates.values

@@ -11,7 +11,7 @@ from jel.diagnostics.advice import cannot_reject, count_failures
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.results.messages import warn
-from jel.results.report import counted, html_report, text_report
+from jel.results.report import Summary, counted, report, shown_pvalue
 from jel.solver.status import Status
 
 
@@ -33,6 +33,17 @@ class HypothesisTest:
         null: The distribution that the statistic was compared with.
         ceiling: The value that the statistic can never exceed. Finite only if it is adjusted.
         clustered_rows: With clusters, the number of rows in them. Otherwise None.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> jel.mean_test(age, 45)
+    Test that the mean is 45
+      likelihood              EL()
+      calibration             ChiSquare()
+      rows                    158
+      statistic               0.745417
+      degrees of freedom      1
+      critical value at 0.95  3.84146
+      p-value                 0.3879
     """
 
     statistic: float
@@ -69,8 +80,8 @@ class HypothesisTest:
         )
         return float(self.null.critical_value(level))
 
-    def summary(self) -> str:
-        """The test and its warnings, as text."""
+    def summary(self) -> Summary:
+        """The test and its warnings, as text that a notebook shows as a table."""
         facts = [("likelihood", repr(self.likelihood))] if self.likelihood else []
         facts += [("calibration", repr(self.calibration)), counted(self.n, self.clustered_rows)]
         ending = "" if self.status == Status.CONVERGED else f" ({self.status.name})"
@@ -81,11 +92,11 @@ class HypothesisTest:
         elif self.df is not None:
             facts.append(("degrees of freedom", str(self.df)))
         facts.append(("critical value at 0.95", f"{float(self.null.critical_value(0.95)):.6g}"))
-        facts.append(("p-value", f"{self.pvalue:.4g}"))
-        return text_report(f"Test that {self.hypothesis}", facts, self.warnings)
+        facts.append(("p-value", shown_pvalue(self.pvalue)))
+        return report(f"Test that {self.hypothesis}", facts, self.warnings)
 
     def __repr__(self) -> str:
-        return self.summary()
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return html_report(self.summary())
+        return self.summary().html

@@ -38,6 +38,8 @@ def two_sample_test(
     exactly the difference of the two means. Those are tested as one sample. They pair the rows at
     random, by `key`: the order of the rows and of the samples makes no difference.
 
+    See Scheffé (1943), for the rows.
+
     Args:
         x: As in `mean_test`.
         y: With the same columns. If both have names, they are matched by name.
@@ -46,6 +48,9 @@ def two_sample_test(
         calibration: None is the likelihood's default.
         key: Seeds the pairing and the calibration.
         missing: As in `mean_test`.
+
+    Returns:
+        A `HypothesisTest`.
 
     >>> months = np.column_stack(list(jel.datasets.load("elnino").values()))
     >>> jel.two_sample_test(months[:10], months[10:], difference=-2.0).pvalue < 0.05

@@ -77,6 +77,9 @@ class BalancedEL(DualLikelihood):
 
     Args:
         s: How far beyond zero the first row lies, in Mahalanobis distance.
+
+    >>> print(f"{jel.BalancedEL()([1.0, 2.0, 3.0]).statistic:.3f}")
+    3.153
     """
 
     s: float | Array = 1.9

@@ -40,6 +40,12 @@ class Likelihood(Settings, abc.ABC):
         affine_invariant: Whether the statistic is unchanged by any invertible map of the columns.
         runs_in_numpy: Whether `ratio` also takes NumPy arrays, with any leading axis as a batch.
         has_closed_form: Whether it is a `DualLikelihood` whose `ratio` is just what its parts say.
+
+    >>> class Clipped(jel.Likelihood):
+    ...     def ratio(self, g, weights):
+    ...         return jel.EL()(jnp.clip(g, -2, 2), weights)
+    >>> print(f"{Clipped()([-1.0, 0.5, 2.0, 30.0]).statistic:.3f}")
+    1.857
     """
 
     time_series: ClassVar[bool] = False

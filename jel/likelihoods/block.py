@@ -94,6 +94,10 @@ class BlockEL(FixedBlocks):
             functions choose it from the data's autocorrelation.
         step: Rows from the start of one block to the start of the next (L).
         divergence: How to measure the distance of the probabilities from equal, as in `EL`.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.BlockEL(5)(flow - 900).statistic:.3f}")
+    0.535
     """
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
@@ -120,6 +124,10 @@ class AdjustedBlockEL(FixedBlocks):
         a: A number, at least 0; None for `log(n) / 2`; or "bartlett" for the paper's (16),
             estimated from disjoint blocks with a block-bootstrap bias correction.
         divergence: How to measure the distance of the probabilities from equal, as in `EL`.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.AdjustedBlockEL()(flow - 900).statistic:.3f}")
+    0.508
     """
 
     a: Adjustment = None

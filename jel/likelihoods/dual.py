@@ -22,6 +22,9 @@ class DualLikelihood(Likelihood):
     from the same parts in closed form. The multiples of the mean are called pseudo-rows. The parts
     are `combined_rows`, `shared_out`, `statistic_scale`, `multiples_of_mean`,
     `estimates_multiples` and `solved_divergence`. With their defaults it is `EL`.
+
+    >>> jel.BlockEL(2).combined_rows(np.array([[1.0], [3.0], [7.0]])).ravel()
+    array([2., 5.])
     """
 
     affine_invariant: ClassVar[bool] = True

@@ -33,6 +33,10 @@ class ProgressiveBlockEL(DualLikelihood):
 
     Args:
         a: The adjustment, as in `AdjustedBlockEL`. The default, 0, is none.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.ProgressiveBlockEL()(flow - 900).statistic:.3f}")
+    0.543
     """
 
     a: Adjustment = 0.0
@@ -93,6 +97,10 @@ class ExpansiveBlockEL(Likelihood):
     Args:
         weight: w(t): "constant" is 1, "linear" is t, and "cosine" is `(1 - cos(2 pi t)) / 2`.
         scans: "forward", or "both" to add the sums that run back from the last row.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.ExpansiveBlockEL()(flow - 900).statistic:.3f}")
+    0.145
     """
 
     weight: Literal["constant", "linear", "cosine"] = "constant"

@@ -126,6 +126,9 @@ class MahalanobisEL(Likelihood):
         h: How much the constraint may give. None is `1 / sqrt(n)`. The statistic is near
             chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`. Below
             about 1e-6 (2e-3 in float32) rounding would decide it, and the status is NOT_CONVERGED.
+
+    >>> print(f"{jel.MahalanobisEL()([1.0, 2.0, 3.0]).statistic:.3f}")
+    23.167
     """
 
     h: float | Array | None = None

@@ -23,6 +23,8 @@ class EL(AnyDivergence):
     R is the largest `prod(n p_i)` over probabilities with `sum(p_i g_i) = 0`, and the statistic
     is -2 log R. Columns that are combinations of others are left out.
 
+    See Owen (1988, 2001); for the other divergences, Newey and Smith (2004) and Schennach (2007).
+
     Args:
         divergence: With a Cressie-Read power c, the statistic is the least
             `2 sum((n p_i)^(c + 1) - 1) / (c (c + 1))`. "likelihood" is -1, "hellinger" is -1/2,

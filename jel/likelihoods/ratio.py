@@ -25,6 +25,9 @@ class Ratio:
         status: An integer to compare with the members of `Status`.
         rank: How many columns took part: the degrees of freedom, where the limit is chi-square.
         ceiling: The value the statistic can never exceed. Finite only for adjusted likelihoods.
+
+    >>> print(np.asarray(jel.EL()([-1.0, 3.0]).probabilities, float).round(2))
+    [0.75 0.25]
     """
 
     statistic: Array

@@ -33,6 +33,9 @@ class SplitEL(Likelihood):
     Args:
         shuffle: A seed or JAX key with which to shuffle the rows before pairing them. The method
             assumes rows in random order, so give one if they are sorted or grouped.
+
+    >>> print(f"{jel.SplitEL()(jel.simulate.independent(0, 100, 500)).statistic:.2f}")
+    0.09
     """
 
     shuffle: int | Array | None = None

@@ -31,6 +31,9 @@ class Traits:
         is_penalized: Whether Lahiri and Mukhopadhyay's rules for a subsample's size are for it.
         penalty: Their constant c, if it is their statistic and so has their limit laws.
         path_steps: The most steps that `WienerPaths` takes by default. None is n.
+
+    >>> jel.BlockEL(5).traits(100, 2).rows
+    96
     """
 
     rows: int
@@ -60,6 +63,10 @@ class Variants:
         rows: The vector's length.
         size: As in `Replicates`.
         reuse: Likewise.
+
+    >>> variants = jel.EL().ratio_by_weights(jnp.array([[1.0], [2.0], [6.0]]))
+    >>> print(f"{variants.ratio(jnp.array([2.0, 0.0, 1.0])).statistic:.3f}")
+    0.057
     """
 
     ratio: Partial

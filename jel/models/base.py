@@ -23,6 +23,10 @@ class Basis(NamedTuple):
 
     With `data` rewritten, the moments at phi are those of the original data at
     `parameters @ phi`, times `moments`. Both matrices are upper triangular.
+
+    >>> halved = jel.extending.Basis(2 * np.eye(1), np.eye(1) / 2, lambda x: x / 2)  # for a mean
+    >>> halved.rewrite(np.array([4.0]))
+    array([2.])
     """
 
     parameters: np.ndarray
@@ -36,6 +40,9 @@ class Censored(NamedTuple):
     Attributes:
         means_of: A function from (samples, n) times to (samples, k, n) values, in NumPy or JAX.
         quantile: Its probability.
+
+    >>> jel.extending.Censored(quantile=0.5)
+    Censored(means_of=None, quantile=0.5)
     """
 
     means_of: Callable[[Values], Values] | None = None
@@ -59,6 +66,10 @@ class Setup(NamedTuple):
         tied_quantile: Its probability, if the parameter is a quantile of one column with ties.
             Such a fit has no derivatives, and counts rows.
         censored: What the parameters are, if the layout is "censored".
+
+    >>> sample = jel.extending.Sample(values=np.array([[1.0], [5.0]]), names=["x"])
+    >>> jel.models.Mean().setup(sample).init
+    array([3.])
     """
 
     moments: Any
@@ -89,6 +100,9 @@ class Model(Settings, abc.ABC):
             parameters as a batch, and `derivatives_along` is defined. A fit then compiles nothing.
         is_regular: Whether the moments have one root for any weights on the rows, which moves
             smoothly with them. A fit then looks for no other optimum and no weak identification.
+
+    >>> print(jel.models.Mean()([2.0], jnp.array([[1.0], [5.0]])).ravel())
+    [-1.  3.]
     """
 
     layout: ClassVar[Layout] = "table"

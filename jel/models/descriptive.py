@@ -39,7 +39,14 @@ def _centred(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 @dataclass(frozen=True)
 class Mean(Model):
-    """The mean of each column. The parameters have the columns' names."""
+    """The mean of each column. The parameters have the columns' names.
+
+    See Owen (1988).
+
+    >>> fit = jel.fit(jel.models.Mean(), jel.datasets.load("anes")["age"])
+    >>> fit.confint()["x"].round(1)
+    array([43.6, 48.8])
+    """
 
     has_closed_form = True
     is_regular = True
@@ -62,7 +69,14 @@ class Mean(Model):
 
 @dataclass(frozen=True)
 class Variance(Model):
-    """The parameters "mean" and "variance" of one column."""
+    """The parameters "mean" and "variance" of one column.
+
+    See Owen (2001).
+
+    >>> fit = jel.fit(jel.models.Variance(), jel.datasets.load("anes")["age"])
+    >>> fit.confint()["variance"].round(0)
+    array([220., 332.])
+    """
 
     has_closed_form = True
     is_regular = True
@@ -113,21 +127,43 @@ class _Shape(StandardizedMoments):
 
 @dataclass(frozen=True)
 class Skewness(_Shape):
-    """The parameters "mean", "variance" and "skewness" of one column."""
+    """The parameters "mean", "variance" and "skewness" of one column.
+
+    See Owen (2001).
+
+    >>> fit = jel.fit(jel.models.Skewness(), jel.datasets.load("anes")["age"])
+    >>> fit.confint()["skewness"].round(2)
+    array([0.44, 0.93])
+    """
 
     _power, _normal = 3, 0
 
 
 @dataclass(frozen=True)
 class Kurtosis(_Shape):
-    """The parameters "mean", "variance" and "kurtosis" of one column: the excess over 3."""
+    """The parameters "mean", "variance" and "kurtosis" of one column: the excess over 3.
+
+    See Owen (2001).
+
+    >>> fit = jel.fit(jel.models.Kurtosis(), jel.datasets.load("anes")["age"])
+    >>> fit.confint()["kurtosis"].round(2)
+    array([-0.71,  0.39])
+    """
 
     _power, _normal = 4, 3
 
 
 @dataclass(frozen=True)
 class Correlation(StandardizedMoments):
-    """The two means and two variances of two columns, then their "correlation"."""
+    """The two means and two variances of two columns, then their "correlation".
+
+    See Owen (1990).
+
+    >>> voters = jel.datasets.load("anes")
+    >>> fit = jel.fit(jel.models.Correlation(), np.c_[voters["selfLR"], voters["age"]])
+    >>> fit.confint()["correlation"].round(2)
+    array([-0.07,  0.23])
+    """
 
     def _terms(self) -> tuple[tuple[tuple[int, ...], int], ...]:
         return ((1, 0), 0), ((0, 1), 0), ((2, 0), 1), ((0, 2), 1), ((1, 1), 0)

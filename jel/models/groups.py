@@ -61,6 +61,14 @@ class TwoSample(_Groups):
     """The "difference" of two means, first less second, and the second's mean as the "baseline".
 
     `Fit.test()` tests that the difference is zero.
+
+    See Owen (2001).
+
+    >>> voters = jel.datasets.load("anes")
+    >>> ages = [voters["age"][voters["vote"] == side] for side in (0, 1)]
+    >>> fit = jel.fit(jel.models.TwoSample(), ages)
+    >>> fit.confint()["difference"].round(1)
+    array([-6.9,  3.6])
     """
 
     def _design(self, data: Stacked, params: Values) -> tuple[Values, Values]:
@@ -84,7 +92,14 @@ class TwoSample(_Groups):
 
 @dataclass(frozen=True)
 class ANOVA(_Groups):
-    """The mean of each sample. `Fit.test()` is the one-way test that all are equal."""
+    """The mean of each sample. `Fit.test()` is the one-way test that all are equal.
+
+    See Owen (1991).
+
+    >>> samples = list(jel.simulate.independent(0, 3, 200))
+    >>> jel.fit(jel.models.ANOVA(), samples).test().df
+    2
+    """
 
     def setup(self, sample: Sample) -> Setup:
         data, names, weights = sample.values, sample.names, sample.counts

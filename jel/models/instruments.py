@@ -18,6 +18,12 @@ class InstrumentalVariables(IndexModel):
     """The coefficients of `y = X beta + error`, where the error is uncorrelated with Z.
 
     The data are `(y, X, Z)`. No intercept is added, and exogenous columns belong in both X and Z.
+
+    See Qin and Lawless (1994); Newey and Smith (2004).
+
+    >>> fit = jel.fit(jel.models.InstrumentalVariables(), jel.simulate.instrumental(0, 500, 3))
+    >>> fit.confint()["x1"].round(2)
+    array([0.89, 1.07])
     """
 
     layout = ("y", "X", "Z")

@@ -149,6 +149,8 @@ class Survival(_CensoredModel):
 class RestrictedMean(_CensoredModel):
     """The restricted mean `E min(T, horizon)`, which is the area under the survival curve.
 
+    See Zhou (2016).
+
     Args:
         horizon: At most the largest time, unless every row at that time is an event.
 
@@ -183,6 +185,8 @@ class SurvivalQuantile(_CensoredModel):
 
     An interval runs from one event's time to another's. Its upper end is infinite if the curve may
     stay above `1 - probability` to the end of the follow-up.
+
+    See Thomas and Grunkemeier (1975); Zhou (2016).
 
     Args:
         probability: Strictly between 0 and 1. The default gives the median.

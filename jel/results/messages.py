@@ -11,7 +11,13 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class JelWarning(UserWarning):
-    """A result was computed, but there is a reason not to take it at face value."""
+    """A result was computed, but there is a reason not to take it at face value.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=jel.JelWarning):
+    ...     len(jel.mean_test([1.0, 2.0, 4.0], 2).warnings)
+    1
+    """
 
 
 def warn(messages: Iterable[str]) -> None:

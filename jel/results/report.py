@@ -1,24 +1,90 @@
-"""Plain-text and HTML layout for results."""
+"""Results laid out as plain text, and as HTML for a notebook."""
 
-import html
+import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from html import escape
+from typing import Any, NamedTuple
+
+_LEAST_PVALUE = 1e-16  # no limit law can be trusted further out
 
 
-def text_report(
-    title: str, facts: Sequence[tuple[str, str]], notes: Sequence[str], table: str = ""
-) -> str:
-    """A title, labelled facts, an optional table, then warnings."""
-    width = max(len(label) for label, _ in facts)
-    lines = [title, *(f"  {label:<{width}}  {value}" for label, value in facts)]
-    if table:
-        lines += ["", textwrap.indent(table, "  ")]
-    for note in notes:
-        lines += textwrap.wrap(
-            f"Warning: {note}.", 96, initial_indent="  ", subsequent_indent="    "
+class Grid(NamedTuple):
+    """Cells of text. The first `labels` columns are flush left, and the rest flush right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+    def text(self) -> str:
+        """In columns."""
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        return "\n".join(
+            "  ".join(
+                cell.ljust(width) if place < self.labels else cell.rjust(width)
+                for place, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ).rstrip()
+            for row in (self.header, *self.rows)
         )
-    return "\n".join(lines)
+
+    def html(self) -> str:
+        """With everything in it escaped."""
+
+        def line(row: Sequence[str], tag: str) -> str:
+            sides = ("left" if place < self.labels else "right" for place in range(len(row)))
+            cells = (
+                f'<{tag} style="text-align: {side}; padding: 0.1em 0.6em">{escape(cell)}</{tag}>'
+                for side, cell in zip(sides, row, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head = f"<thead>{line(self.header, 'th')}</thead>" if any(self.header) else ""
+        return (
+            f"<table>{head}<tbody>{''.join(line(row, 'td') for row in self.rows)}</tbody></table>"
+        )
+
+
+class Summary(str):
+    """Text that a notebook shows as tables."""
+
+    html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.html
+
+
+def summary_of(
+    text: str,
+    title: str,
+    facts: Sequence[tuple[str, str]],
+    grid: Grid | None,
+    notes: Sequence[str] = (),
+) -> Summary:
+    """The text, with these parts as its HTML."""
+    parts = [f"<p><strong>{escape(title)}</strong></p>"] if title else []
+    parts += [Grid(["", ""], facts, labels=2).html()] if facts else []
+    parts += [grid.html()] if grid else []
+    parts += [f"<p><em>{escape(note)}</em></p>" for note in notes]
+    summary = Summary(text)
+    # The classes keep a notebook from reading a dollar sign as the start of a formula.
+    summary.html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return summary
+
+
+def report(
+    title: str, facts: Sequence[tuple[str, str]], notes: Sequence[str], grid: Grid | None = None
+) -> Summary:
+    """A title, labelled facts, an optional table, then warnings."""
+    width, notes = max(len(label) for label, _ in facts), [f"Warning: {note}." for note in notes]
+    lines = [title, *(f"  {label:<{width}}  {value}" for label, value in facts)]
+    if grid:
+        lines += ["", textwrap.indent(grid.text(), "  ")]
+    for note in notes:
+        lines += textwrap.wrap(note, 96, initial_indent="  ", subsequent_indent="    ")
+    return summary_of("\n".join(lines), title, facts, grid, notes)
 
 
 def counted(n: int, clustered_rows: int | None) -> tuple[str, str]:
@@ -28,21 +94,19 @@ def counted(n: int, clustered_rows: int | None) -> tuple[str, str]:
     return "clusters", f"{n}, with {clustered_rows} rows"
 
 
-def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> str:
-    """Columns of text: the first `labels` flush left, the rest flush right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if place < labels else cell.rjust(width)
-            for place, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in (header, *rows)
-    )
+def shown_pvalue(pvalue: float) -> str:
+    """To the digits that mean something."""
+    if 0 < pvalue < _LEAST_PVALUE:
+        return f"<{_LEAST_PVALUE:g}"
+    return f"{pvalue:.1e}" if 0 < pvalue < 1e-4 else f"{pvalue:.4g}"
 
 
-def html_report(text: str) -> str:
-    """A text report for a notebook, with everything in it escaped."""
-    return f"<pre>{html.escape(text)}</pre>"
+def shown_number(value: float, precision: float = math.nan) -> str:
+    """To four digits, or to as many more as tell apart values that are this close."""
+    digits = 4
+    if 0 < precision < abs(value) < math.inf:
+        digits = min(max(digits, math.ceil(math.log10(abs(value) / precision)) + 2), 15)
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 def printable(value: Any) -> str:

@@ -1,14 +1,16 @@
 """A small labelled table of numbers."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
-from jel.results.report import html_report, printable, text_table
+from jel.results.report import Grid, printable, shown_number, shown_pvalue, summary_of
 
 _ROWS_SHOWN = 40
+_IN_ITS_UNITS = "estimate", "lower", "upper"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,6 +24,10 @@ class Table:
         index: The row labels.
         columns: The column labels.
         values: The numbers.
+
+    >>> ends = jel.fit(jel.models.Variance(), jel.datasets.load("anes")["age"]).confint()
+    >>> ends["mean"].round(1), ends["upper"].round()
+    (array([43.6, 48.8]), array([ 49., 336.]))
     """
 
     title: str
@@ -69,19 +75,30 @@ class Table:
             {label: list(self.index), **dict(zip(self.columns, self.values.T, strict=True))}
         )
 
-    def _text(self, limit: int | None = None) -> str:
-        pairs = zip(self.index[:limit], self.values[:limit], strict=True)
-        body = [[printable(label), *(f"{value:.6g}" for value in row)] for label, row in pairs]
-        more = f"\n... {len(self) - len(body)} more rows" if len(body) < len(self) else ""
-        return text_table(["", *map(printable, self.columns)], body) + more
-
     def __repr__(self) -> str:
-        return f"{self.title}\n{self._text(_ROWS_SHOWN)}"
+        return "\n".join([self.title, grid_of(self, _ROWS_SHOWN).text(), *self._more()])
 
     def _repr_html_(self) -> str:
-        return html_report(repr(self))
+        return summary_of("", self.title, [], grid_of(self, _ROWS_SHOWN), self._more()).html
+
+    def _more(self) -> list[str]:
+        return [f"... {len(self) - _ROWS_SHOWN} more rows"] if len(self) > _ROWS_SHOWN else []
 
 
-def whole_table(table: Table) -> str:
-    """Every row as text, without the title."""
-    return table._text()
+def grid_of(table: Table, limit: int | None = None) -> Grid:
+    """Its first rows as text. An estimate has enough digits to tell its interval's ends apart."""
+
+    def cells(row: np.ndarray) -> list[str]:
+        known = dict(zip(table.columns, row.tolist(), strict=True))
+        width = known.get("upper", math.nan) - known.get("lower", math.nan)
+        precision = known.get("standard_error", width / 4 if math.isfinite(width) else math.nan)
+        return [
+            shown_pvalue(value)
+            if name == "pvalue"
+            else shown_number(value, precision if name in _IN_ITS_UNITS else math.nan)
+            for name, value in zip(table.columns, row.tolist(), strict=True)
+        ]
+
+    pairs = zip(table.index[:limit], table.values[:limit], strict=True)
+    header = ["", *map(printable, table.columns)]
+    return Grid(header, [[printable(label), *cells(row)] for label, row in pairs])

@@ -49,6 +49,9 @@ class Replicates:
 
     `size` is about how many array entries one replicate holds at a time. `reuse`, if known, is
     how many shared entries each of those is multiplied by.
+
+    >>> jel.Bootstrap(99).simulation(jel.EL(), jnp.arange(9.0)[:, None], jax.random.key(0)).count
+    99
     """
 
     function: Partial

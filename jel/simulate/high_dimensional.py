@@ -14,7 +14,20 @@ from jel.simulate.series import arma, autoregressive
 
 
 def non_ergodic(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
-    """Lahiri and Mukhopadhyay's 5.1.1: each row is a random Fourier series of 31 terms at j/p."""
+    """Lahiri and Mukhopadhyay's 5.1.1: each row is a random Fourier series of 31 terms at j/p.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.non_ergodic(0, 40, 80).shape
+    (40, 80)
+    """
     n, p = checked_shape(n, p)
     angles = 2 * np.pi * np.outer(np.arange(1, 16), np.arange(1, p + 1) / p)
     basis = np.concatenate([np.ones((1, p)), np.sin(angles) / 2**0.5, np.cos(angles) / 2**0.5])
@@ -25,9 +38,22 @@ def non_ergodic(key: int | Array, n: int, p: int, *, innovations: str = "normal"
 def long_range(
     key: int | Array, n: int, p: int, *, alpha: float | Array, innovations: str = "normal"
 ) -> Array:
-    """Their 5.1.2: each row is fractional noise, whose correlation at lag k falls like `k^-alpha`.
+    """Each row is fractional noise, whose correlation at lag k falls like `k^-alpha`.
 
-    The paper's covariance is met exactly by a circulant filter, with no p-by-p factor.
+    This is Lahiri and Mukhopadhyay's 5.1.2. A circulant filter meets its covariance exactly.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        alpha: Above 0 and at most 1.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.long_range(0, 40, 80, alpha=0.1).shape
+    (40, 80)
     """
     n, p = checked_shape(n, p)
     if not isinstance(alpha, jax.core.Tracer) and not 0 < alpha <= 1:
@@ -51,7 +77,20 @@ def fractional_correlations(lags: Array, alpha: float | Array) -> Array:
 
 
 def short_range(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
-    """Their short-range case: each row is ARMA(2, 3) with (-0.4, 0.1; 0.3, 0.5, 0.1)."""
+    """Lahiri and Mukhopadhyay's short-range case: rows are ARMA(-0.4, 0.1; 0.3, 0.5, 0.1).
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.short_range(0, 40, 80).shape
+    (40, 80)
+    """
     n, p = checked_shape(n, p)
     return arma(key, p, n, ar=(-0.4, 0.1), ma=(0.3, 0.5, 0.1), innovations=innovations).T
 
@@ -63,6 +102,19 @@ def regression(
 
     X is normal with covariance `0.5^|i - j|`, and each coefficient is `1 + delta / sqrt(n)`.
     The errors have the variance of t with 8 degrees of freedom, 4/3.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        delta: The size of the departure from the hypothesis.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        `(X, y)`.
+
+    >>> jel.simulate.regression(0, 200, 5)[0].shape
+    (200, 5)
     """
     n, p = checked_shape(n, p)
     for_x, for_errors = jax.random.split(as_key(key))

@@ -27,6 +27,17 @@ def clustered(
     Each row is a weighted sum of its cluster's noise and its own. The labels are
     `numpy.arange(n) // size`.
 
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        size: The rows in a cluster.
+        correlation: From 0 to 1.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
     >>> jel.simulate.clustered(0, 20, 3, size=4).shape
     (20, 3)
     """
@@ -68,6 +79,9 @@ def linear_model(
         heteroscedasticity: They are multiplied by `exp(heteroscedasticity * X[:, 1])`.
         size: The covariates and those errors are in clusters of this many rows, as in `clustered`.
         correlation: Within a cluster.
+
+    Returns:
+        A vector, and an (n, p + 1) matrix.
 
     >>> y, X = jel.simulate.linear_model(0, 100, 2, family="poisson", slope=0.5)
     >>> X.shape
@@ -114,6 +128,9 @@ def instrumental(
         strength: The standard deviation of the part of x that they explain. The rest has 1.
         endogeneity: The correlation of that rest with the error.
         innovations: The law of the noise in both, as in `independent`.
+
+    Returns:
+        The data as `models.InstrumentalVariables` takes them.
 
     >>> y, X, Z = jel.simulate.instrumental(0, 100, 3)
     >>> Z.shape

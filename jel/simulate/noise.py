@@ -44,6 +44,18 @@ def independent(key: int | Array, n: int, p: int = 1, *, innovations: str = "nor
 
     `innovations`, here and in the other processes, is "normal", "exponential", "lognormal",
     "t5" or "t8", each shifted and scaled to that mean and variance.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        innovations: The law of each entry.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.independent(0, 100, 3, innovations="t5").shape
+    (100, 3)
     """
     if innovations not in INNOVATIONS:
         names = ", ".join(map(repr, INNOVATIONS))
@@ -52,7 +64,19 @@ def independent(key: int | Array, n: int, p: int = 1, *, innovations: str = "nor
 
 
 def wiener(key: int | Array, n: int, p: int = 1) -> Array:
-    """A standard Wiener path in p dimensions, at the times 1/n, 2/n, ..., 1."""
+    """A standard Wiener path in p dimensions, at the times 1/n, 2/n, ..., 1.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.wiener(0, 100, 2).shape
+    (100, 2)
+    """
     return jnp.cumsum(independent(key, n, p), axis=0) / math.sqrt(n)
 
 

@@ -17,7 +17,21 @@ _TRACED_BURN_IN = 1000
 def autoregressive(
     key: int | Array, n: int, p: int = 1, *, rho: float | Array, innovations: str = "normal"
 ) -> Array:
-    """`x_t = rho x_(t-1) + e_t`: the process of Wang and Polonik's simulations."""
+    """`x_t = rho x_(t-1) + e_t`: the process of Wang and Polonik's simulations.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        rho: Between -1 and 1.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.autoregressive(0, 100, 2, rho=0.8).shape
+    (100, 2)
+    """
     return arma(key, n, p, ar=[rho], innovations=innovations)
 
 
@@ -30,7 +44,22 @@ def arma(
     ma: Sequence[float | Array] = (),
     innovations: str = "normal",
 ) -> Array:
-    """`x_t = sum_k ar_k x_(t-k) + e_t + sum_k ma_k e_(t-k)`, with the start-up discarded."""
+    """`x_t = sum_k ar_k x_(t-k) + e_t + sum_k ma_k e_(t-k)`, with the start-up discarded.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        ar: The coefficients of past values, which must be stationary.
+        ma: Those of past noise.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.arma(0, 100, ar=[0.5], ma=[0.4]).shape
+    (100, 1)
+    """
     n, p = checked_shape(n, p)
     length = n + _burn_in(ar)
     noise = independent(key, length + len(ma), p, innovations=innovations)
@@ -56,7 +85,22 @@ def garch(
     beta: float | Array = 0.8,
     innovations: str = "normal",
 ) -> Array:
-    """GARCH(1, 1) with variance 1: `x_t = s_t e_t`, `s_t^2 = w + alpha x^2 + beta s^2` at t - 1."""
+    """GARCH(1, 1) with variance 1: `x_t = s_t e_t`, `s_t^2 = w + alpha x^2 + beta s^2` at t - 1.
+
+    Args:
+        key: A seed or a JAX key.
+        n: The number of rows.
+        p: The number of columns.
+        alpha: The weight of the last value's square.
+        beta: That of the last variance. The two must sum to less than 1.
+        innovations: The law of the noise, as in `independent`.
+
+    Returns:
+        An (n, p) array.
+
+    >>> jel.simulate.garch(0, 100).shape
+    (100, 1)
+    """
     n, p = checked_shape(n, p)
     if not _traced([alpha, beta]) and not (alpha >= 0 and beta >= 0 and alpha + beta < 1):
         raise ValueError(f"garch needs alpha, beta >= 0 with a sum below 1; got {alpha}, {beta}")

@@ -31,6 +31,9 @@ def censored(
         other_scale: If given, every other row is in a second group, whose true times are this
             multiple of the first's, and the result is `(time, event, group)`.
 
+    Returns:
+        Vectors of n entries, as `models.Survival` takes them.
+
     >>> time, event = jel.simulate.censored(0, 1000)
     >>> print(f"{event.mean():.1f}")
     0.7

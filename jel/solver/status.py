@@ -17,6 +17,9 @@ class Status(enum.IntEnum):
         NOT_CONVERGED: The solver gave up. The statistic is NaN.
         INVALID_INPUT: A moment is not finite, a weight is negative or not finite, every
             weight is zero, or a tuning constant is out of range. The statistic is NaN.
+
+    >>> jel.Status(jel.EL()([1.0, 2.0]).status).name
+    'OUTSIDE_HULL'
     """
 
     CONVERGED = 0

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from jel.results.report import html_report, printable, text_table
+from jel.results.report import Grid, Summary, printable, summary_of
 from jel.study.cell import Cell
 from jel.study.config import Study
 from jel.study.measures import Totals, shown_in
@@ -50,14 +50,13 @@ class StudyResults:
         columns = {name: [row[name] for row in self.rows] for name in self.rows[0]}
         return polars.DataFrame(columns, strict=False)
 
-    def summary(self) -> str:
+    def summary(self) -> Summary:
         """A table of the columns that vary, under the settings that do not."""
-        heading, header, body, labels = self._parts()
-        return "\n".join(
-            filter(None, [printable(self.title), heading, text_table(header, body, labels)])
-        )
+        title, (heading, grid) = printable(self.title), self._parts()
+        text = "\n".join(filter(None, [title, heading, grid.text()]))
+        return summary_of(text, title, [], grid, [heading])
 
-    def _parts(self) -> tuple[str, list[str], list[list[str]], int]:
+    def _parts(self) -> tuple[str, Grid]:
         rows, first = self.rows, self.rows[0]
         settings = [name for name in (*_DESIGN, *_OF_A_FIT, "level", "runs") if name in first]
         varying = [name for name in settings if len({row[name] for row in rows}) > 1]
@@ -78,13 +77,13 @@ class StudyResults:
         ]
         header = [name.replace("_", " ") for name in (*varying, *measured, *counts)]
         heading = "; ".join(f"{name.replace('_', ' ')} {printable(first[name])}" for name in fixed)
-        return heading, header, body, len(varying)
+        return heading, Grid(header, body, len(varying))
 
     def __repr__(self) -> str:
-        return self.summary()
+        return str(self.summary())
 
     def _repr_html_(self) -> str:
-        return html_report(self.summary())
+        return self.summary().html
 
 
 def _shown(name: str, value: float) -> str:

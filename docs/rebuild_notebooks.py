@@ -1,0 +1,33 @@
+"""`python docs/rebuild_notebooks.py [--check] [NAME ...]` runs the notebooks and saves them.
+
+With `--check` nothing is saved. An error, or anything written to standard error, is a failure.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent.parent / "notebooks"
+
+
+def rebuild(path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stderr":
+                raise RuntimeError(f"{path.name} wrote to standard error:\n{output.text}")
+    if "--check" not in sys.argv:
+        nbformat.write(notebook, path)
+    return path.name
+
+
+if __name__ == "__main__":
+    names = [name for name in sys.argv[1:] if name != "--check"] or [""]
+    paths = [path for path in sorted(FOLDER.glob("*.ipynb")) if any(n in path.name for n in names)]
+    with ProcessPoolExecutor(2) as pool:
+        for name in pool.map(rebuild, paths[::-1]):  # the later ones take longer
+            print("ran", name, flush=True)
