@@ -15,6 +15,7 @@ from jel.likelihoods.block import adjusted_block_ratio, given_point
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits
+from jel.numerics.arrays import running_sums
 from jel.numerics.columns import without_cancelled
 from jel.runtime.executors import Values, namespace
 
@@ -132,7 +133,7 @@ class ExpansiveBlockEL(Likelihood):
         xp, n = namespace(g), g.shape[-2]
         w = xp.asarray(_WEIGHTS[self.weight](np.arange(1, n + 1) / n), g.dtype)
         scans = [g] if self.scans == "forward" else [g, g[..., ::-1, :]]
-        return xp.concatenate([w[:, None] * scan.cumsum(axis=-2) for scan in scans], axis=-2)
+        return xp.concatenate([w[:, None] * running_sums(scan) for scan in scans], axis=-2)
 
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         return empirical_ratio(self.solved_rows(g), weights, 1 / (2 * g.shape[-2]))

@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jel.runtime.executors import Values, bits_as, constant, custom_jvp, namespace
 
+_RUN = 16  # rows that one product adds up
+
 
 def dot(left: Values, right: Values) -> Values:
     """`left @ right`. Float32 products are rounded to ten bits on recent GPUs unless told not."""
@@ -66,6 +68,20 @@ def by_columns(matrix: Values) -> Values:
     """The matrix, stored column after column if those are the longer."""
     is_tall = matrix.shape[-2] >= matrix.shape[-1]
     return by_rows(matrix.mT).mT if namespace(matrix) is np and is_tall else matrix
+
+
+def running_sums(rows: Values) -> Values:
+    """`cumsum` down the rows. XLA's own is several times slower than these small products."""
+    xp, (n, q) = namespace(rows), rows.shape[-2:]
+    if xp is np:
+        return rows.cumsum(axis=-2)
+    width = min(n, _RUN)
+    runs = jnp.pad(rows.T, ((0, 0), (0, -n % width))).reshape(q, -1, width)
+    within = dot(runs.reshape(-1, width), np.tri(width, dtype=rows.dtype).T).reshape(runs.shape)
+    if n > width:
+        earlier = jnp.pad(running_sums(within[:, :-1, -1].T).T, ((0, 0), (1, 0)))
+        within += earlier[..., None]
+    return within.reshape(q, -1)[:, :n].T
 
 
 def row_at(rows: Values, index: Values) -> Values:

@@ -106,7 +106,7 @@ def random_words(key: Values, count: int) -> Values:
 
 def random_normal(key: Values, shape: tuple[int, ...]) -> Values:
     """Standard normal values in float32, from 23 random bits each: none is beyond 5.3."""
-    words = random_words(key, math.prod(shape))
+    words = unfused(random_words(key, math.prod(shape)))
     uniform = ((words >> 9).astype(np.float32) + 0.5) * 2.0**-22 - 1
     values = namespace(key).asarray(_normal_quantile(uniform))
     return values.reshape(*words.shape[:-1], *shape)
