@@ -27,7 +27,7 @@ class Autoregression(NamedTuple):
     """A fitted model, ready to simulate several rows in one matrix product.
 
     `stride` maps the lags and the next shocks, side by side, to the next rows. `residuals` are
-    centred, and `past` holds the lags that each one followed.
+    centred, and `past` holds the lags that each one followed. In both, the oldest lag is first.
     """
 
     stride: Values
@@ -48,7 +48,7 @@ def fit_autoregression(series: Values, key: Values) -> Autoregression:
     order = _choose_order(constant(rows), q)
     rough = _stabilized(_least_squares(rows, q, order), n)
     residuals = present - dot(past, rough)
-    model = Autoregression(_stride(rough), residuals, past)
+    model = Autoregression(_stride(rough), residuals, past[:, _oldest_first(*rough.shape)])
     refits = Replicates(Partial(_refit, model, order, series, key), _BIAS_REPLICATES, rows.size)
     bias = map_replicates(refits).mean(axis=0) - rough
     return model._replace(stride=_stride(_stabilized(rough - bias, n)))
@@ -65,8 +65,7 @@ def simulate_autoregression(model: Autoregression, n: int, key: Values) -> Value
 
     def advance(past: Values, pushed: Values) -> tuple[Values, Values]:
         rows = dot(past, model.stride[:-width]) + pushed
-        newest_first = rows.reshape(*lanes, -1, q)[..., ::-1, :].reshape(*lanes, -1)
-        return xp.concatenate([newest_first, past], axis=-1)[..., : past.shape[-1]], rows
+        return xp.concatenate([past, rows], axis=-1)[..., width:], rows
 
     rows = scan(advance, tie(model.past[chosen[..., 0]], model), xp.moveaxis(pushes, -2, 0))
     return xp.moveaxis(rows, 0, -2).reshape(*lanes, -1, q)[..., -n:, :]
@@ -83,7 +82,13 @@ def _stride(coefficients: Values) -> Values:
         return xp.concatenate([row, past[:-q]]), row
 
     rows = scan(advance, tie(units[:size], coefficients), units[size:].reshape(steps, q, -1))
-    return rows.reshape(steps * q, -1).T
+    matrix = rows.reshape(steps * q, -1).T
+    return xp.concatenate([matrix[_oldest_first(size, q)], matrix[size:]])
+
+
+def _oldest_first(size: int, q: int) -> np.ndarray:
+    """The places of the lags in order of time. Reversing them at every stride would be slow."""
+    return np.arange(size).reshape(-1, q)[::-1].ravel()
 
 
 def _lagged(series: Values) -> Values:

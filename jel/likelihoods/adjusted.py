@@ -10,8 +10,9 @@ from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.divergences import AnyDivergence
 from jel.likelihoods.dual import DualLikelihood, empirical_ratio, with_pseudo_rows
+from jel.likelihoods.plain import variants_by_weights
 from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.likelihoods.traits import Traits
+from jel.likelihoods.traits import Traits, Variants
 from jel.numerics.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
 from jel.numerics.columns import is_spanned, standardizer
 from jel.runtime.executors import Values, namespace
@@ -60,11 +61,24 @@ class AdjustedEL(AnyDivergence):
     def estimates_multiples(self) -> bool:
         return isinstance(self.a, str)
 
+    def ratio_by_weights(self, g: Values) -> Variants:
+        if self.estimates_multiples():
+            return super().ratio_by_weights(g)
+        return variants_by_weights(_replicate, self, g)
+
     def traits(self, n: int, q: int) -> Traits:
         usual = replace(super().traits(n, q), has_ceiling=is_adjusted(self.a))
         if self.estimates_multiples():
             return replace(usual, mixes_rows=True, entries=q * usual.entries)
         return usual
+
+
+def _replicate(likelihood: AdjustedEL, rows: Values, weights: Values) -> Ratio:
+    multiples, divergence = (
+        likelihood.multiples_of_mean(rows, weights),
+        likelihood.solved_divergence(),
+    )
+    return adjusted_ratio(rows, weights, multiples, 1.0, divergence, value_only=True)
 
 
 @dataclass(frozen=True)
@@ -126,14 +140,19 @@ def two_points(a: Values) -> Values:
 
 
 def adjusted_ratio(
-    rows: Values, weights: Values, multiples: Values, scale: float, divergence: Divergence
+    rows: Values,
+    weights: Values,
+    multiples: Values,
+    scale: float,
+    divergence: Divergence,
+    value_only: bool = False,
 ) -> Ratio:
     """Plain EL of the rows and of `one_point` or `two_points` more, with its ceiling."""
     xp = namespace(rows, weights, multiples)
     sides = xp.asarray([-1, 1][: multiples.shape[-1]], rows.dtype)  # behind zero, then ahead
     sizes, valid = tuning(sides * multiples, rows, zero=True)
     with_more = with_pseudo_rows(rows, weights, sides * sizes, divergence)
-    ratio = empirical_ratio(*with_more, scale, divergence=divergence)
+    ratio = empirical_ratio(*with_more, scale, value_only, divergence, head=rows)
 
     # A pseudo-row that is switched off is zero, and its probability goes back to the others.
     solved = (ratio.status == CONVERGED)[..., None]

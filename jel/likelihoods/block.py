@@ -16,7 +16,7 @@ from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits
 from jel.numerics.arrays import by_columns
 from jel.numerics.columns import without_cancelled
-from jel.runtime.executors import Values
+from jel.runtime.executors import Values, unfused
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,8 +69,8 @@ class FixedBlocks(AnyDivergence):
         return block_means(placed, length, 1)[..., 0]
 
     def solved_rows(self, g: Values) -> Values:
-        g = by_columns(g)
-        return without_cancelled(self.combined_rows(g), abs(g).mean(axis=-2))
+        columns = unfused(by_columns(g).mT)
+        return without_cancelled(self.combined_rows(columns.mT), abs(columns).mean(axis=-1))
 
     def statistic_scale(self, n: int, q: int) -> float:
         """n / (Q M) makes up for overlap. Blocks with gaps between them have none."""
@@ -183,12 +183,13 @@ def block_means(g: Values, length: int, step: int) -> Values:
     if step == length:
         return g[..., : n - n % length, :].reshape(*lanes, -1, length, q).mean(axis=-2)
     # Sums of 1, 2, 4, ... rows. Differences of a running sum would lose digits after an outlier.
+    # They run along the last axis, where XLA vectorises.
     count, parts, covered = n - length + 1, [], 0
-    windows = g / length
+    windows = g.mT / length
     for width in (1 << bit for bit in range(length.bit_length())):
         if width > 1:
-            windows = windows[..., : -(width // 2), :] + windows[..., width // 2 :, :]
+            windows = windows[..., : -(width // 2)] + windows[..., width // 2 :]
         if length & width:
-            parts.append(windows[..., covered : covered + count : step, :])
+            parts.append(windows[..., covered : covered + count : step])
             covered += width
-    return sum(parts[1:], parts[0])
+    return sum(parts[1:], parts[0]).mT

@@ -8,7 +8,7 @@ from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio, marked
 from jel.likelihoods.traits import Traits
-from jel.numerics.arrays import by_columns, divide, joined, vecdot, vecmat, weighted_mean
+from jel.numerics.arrays import by_columns, divide, joined, matvec, vecdot, vecmat
 from jel.runtime.executors import Values, constant, namespace
 from jel.solver.careful import DualSolution
 from jel.solver.divergence import LIKELIHOOD, Divergence
@@ -68,10 +68,11 @@ def empirical_ratio(
     scale: float = 1.0,
     value_only: bool = False,
     divergence: Divergence = LIKELIHOOD,
+    head: Values | None = None,
 ) -> Ratio:
-    """Plain EL of the rows, with the statistic `-2 * scale * log R`."""
+    """Plain EL of the rows, with the statistic `-2 * scale * log R`. The rest is `solve_dual`'s."""
     weights = row_weights(rows, weights)
-    solution = solve_dual(rows, weights, value_only and not divergence.is_etel, divergence)
+    solution = solve_dual(rows, weights, value_only and not divergence.is_etel, divergence, head)
     half = half_statistic(rows, weights, solution, divergence)
     if divergence.is_likelihood:
         probabilities = divide(weights / weights.sum(axis=-1, keepdims=True), solution.denominators)
@@ -108,8 +109,9 @@ def with_pseudo_rows(
 ) -> tuple[Values, Values]:
     """The rows followed by these multiples of their mean, and the weights followed by ones."""
     xp, rows = namespace(rows, weights, multiples), by_columns(rows)
-    extra = multiples[..., None] * weighted_mean(rows, weights)[..., None, :]
+    means = matvec(rows.mT, weights / weights.sum(axis=-1, keepdims=True))
+    extra = multiples[..., None, :] * means[..., None]
     ones = xp.ones(multiples.shape[-1], weights.dtype)
     if not divergence.is_likelihood:  # only the likelihood ignores a row that is zero
         ones = (multiples != 0).astype(weights.dtype)
-    return joined([rows, extra], axis=-2), joined([weights, ones], axis=-1)
+    return joined([rows.mT, extra], axis=-1).mT, joined([weights, ones], axis=-1)

@@ -1,10 +1,12 @@
 """Owen's empirical likelihood."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.divergences import AnyDivergence
 from jel.likelihoods.dual import empirical_ratio
 from jel.likelihoods.ratio import Ratio
@@ -45,10 +47,18 @@ class EL(AnyDivergence):
         return _traits(n, q, self.solved_divergence())
 
     def ratio_by_weights(self, g: Values) -> Variants:
-        n, q = g.shape
-        rows = drop_dependent_columns(centre(g))
-        size, reuse = (n + q * q, q * (q + 3) // 2) if shares_rows(n, q) else (n * q, None)
-        return Variants(Partial(_replicate, self, rows), n, size, reuse)
+        return variants_by_weights(_replicate, self, g)
+
+
+def variants_by_weights(
+    replicate: Callable[..., Ratio], likelihood: Likelihood, g: Values
+) -> Variants:
+    """Of `replicate(likelihood, rows, weights)`, whose lanes share one copy of the centred rows."""
+    n, q = g.shape
+    size, reuse = (n + q * q, q * (q + 3) // 2) if shares_rows(n, q) else (n * q, None)
+    return Variants(
+        Partial(replicate, likelihood, drop_dependent_columns(centre(g))), n, size, reuse
+    )
 
 
 @functools.lru_cache(maxsize=64)  # the guards of one test ask several times

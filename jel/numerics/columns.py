@@ -123,8 +123,8 @@ def without_cancelled(sums: Values, terms: Values) -> Values:
 
     The solvers ignore units, so they would take that error for data.
     """
-    is_noise = abs(sums).max(axis=-2) <= tolerances.CANCELLED(sums) * terms
-    return namespace(sums).where(is_noise[..., None, :], 0, sums)
+    is_noise = abs(sums.mT).max(axis=-1) <= tolerances.CANCELLED(sums) * terms
+    return namespace(sums).where(is_noise[..., None], 0, sums.mT).mT
 
 
 def clip_unweighted_rows(rows: Values, weights: Values) -> Values:

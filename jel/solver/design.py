@@ -7,6 +7,7 @@ single problem has no axis for lanes.
 import abc
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +39,33 @@ class Design(abc.ABC):
         """The weighted sums of the rows, and of their outer products."""
 
 
+class Tailed(NamedTuple):
+    """Rows of which the lanes share all but the last few, as with the bootstrap's pseudo-rows."""
+
+    shared: Array  # (n, q)
+    tails: Array  # (lanes, k, q)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """That of all the lanes' rows, written out."""
+        lanes, k, q = self.tails.shape
+        return lanes, len(self.shared) + k, q
+
+    @property
+    def ndim(self) -> int:
+        """Likewise."""
+        return 3
+
+    def of_lane(self, lane: Array) -> Array:
+        """One lane's rows."""
+        return jnp.concatenate([self.shared, self.tails[lane]])
+
+
 def design_for(rows: Values, lanes: tuple[int, ...]) -> Design:
     """The fastest form for this executor, backend and shape."""
     n, q = rows.shape[-2:]
+    if isinstance(rows, Tailed):
+        return _WithTails(rows, lanes)
     if namespace(rows) is np:
         return _InNumPy(rows, lanes)
     block = max(_BLOCK_ENTRIES // q, _LEAST_BLOCK)
@@ -124,6 +149,29 @@ class _InBlocks(Design):
         zeros = jnp.zeros((q, q + 1), weights.dtype)
         sums = fold_blocks(add_block, zeros, n, block, self.rows, weights)[..., None]
         return sums[:, -1], sums[:, :-1]
+
+
+class _WithTails(Design):
+    """The shared rows have zeros in the tails' places, so that no long array is cut or joined."""
+
+    def __init__(self, rows: Tailed, lanes: tuple[int, ...]) -> None:
+        self.n, self.tails = len(rows.shared), rows.tails.transpose(1, 2, 0)
+        self.shared = design_for(jnp.pad(rows.shared, ((0, len(self.tails)), (0, 0))), lanes)
+        self.present = self.shared.present | jnp.any(self.tails != 0, axis=0)
+
+    def times(self, multiplier: Array) -> Array:
+        tilts = self.shared.times(multiplier)
+        places = jnp.arange(tilts.shape[1])[None]
+        for place, tail in enumerate(self.tails, self.n):
+            tilts = jnp.where(places == place, (tail * multiplier).sum(axis=0)[:, None], tilts)
+        return tilts
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        sums, products = self.shared.sums(weights)
+        for place, tail in enumerate(self.tails, self.n):
+            weighted = weights[None, :, place] * tail
+            sums, products = sums + weighted, products + weighted[:, None] * tail[None]
+        return sums, products
 
 
 class _InNumPy(Design):

@@ -14,6 +14,7 @@ from jel.numerics.columns import independent_columns, whitener
 from jel.numerics.linalg import solve_positive
 from jel.runtime.executors import Values, namespace
 from jel.solver.careful import DualSolution
+from jel.solver.design import Tailed
 from jel.solver.divergence import LIKELIHOOD, Divergence
 from jel.solver.lanes import solve_batch, solve_in_numpy, solve_one
 from jel.solver.status import CONVERGED
@@ -23,9 +24,11 @@ _SMALL_PROBLEM = 20_000
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _solve(rows: Array, weights: Array, value_only: bool, divergence: Divergence) -> DualSolution:
+def _solve(
+    rows: Array, weights: Array, value_only: bool, divergence: Divergence, head: Array | None
+) -> DualSolution:
     @custom_vmap
-    def one(rows: Array, weights: Array) -> DualSolution:
+    def one(rows: Array, weights: Array, head: Array | None) -> DualSolution:
         n, q = rows.shape
         if n * q * q <= _SMALL_PROBLEM:
             return solve_one(rows, weights, divergence)
@@ -34,20 +37,27 @@ def _solve(rows: Array, weights: Array, value_only: bool, divergence: Divergence
 
     @one.def_vmap
     def many(
-        lanes: int, batched: list[bool], rows: Array, weights: Array
+        lanes: int, batched: list[bool], rows: Array, weights: Array, head: Array | None
     ) -> tuple[DualSolution, DualSolution]:
-        if lanes:
+        if lanes and head is not None and batched[0] and not batched[2]:
+            tailed = Tailed(head, rows[:, len(head) :])
+            solution = solve_batch(tailed, weights, value_only, divergence)
+        elif lanes:
             solution = solve_batch(rows, weights, value_only, divergence)
         else:
-            axes = [0 if flag else None for flag in batched]
+            axes = [0 if flag else None for flag in batched[:2]]
             solution = jax.vmap(solve_one, [*axes, None])(rows, weights, divergence)
         return solution, jax.tree.map(lambda _: True, solution)
 
-    return one(rows, weights)
+    return one(rows, weights, head)
 
 
 def solve_dual(
-    rows: Values, weights: Values, value_only: bool = False, divergence: Divergence = LIKELIHOOD
+    rows: Values,
+    weights: Values,
+    value_only: bool = False,
+    divergence: Divergence = LIKELIHOOD,
+    head: Values | None = None,
 ) -> DualSolution:
     """Maximise `sum(weights * log(1 + rows @ multiplier))` over the multiplier.
 
@@ -55,9 +65,11 @@ def solve_dual(
     The weights must be finite and non-negative, and not all zero. Derivatives of any order come
     from the implicit function theorem, and are zero unless the status is CONVERGED. The value's
     error is the square of the multiplier's, so with `value_only` the steps may stop one sooner.
+    `head` may repeat the first rows. A batch whose lanes share those then keeps one copy of them.
     """
-    solve = solve_in_numpy if namespace(rows, weights) is np else _solve_differentiably
-    return solve(rows, weights, value_only, divergence)
+    if namespace(rows, weights) is np:
+        return solve_in_numpy(rows, weights, value_only, divergence)
+    return _solve_differentiably(rows, weights, value_only, divergence, head)
 
 
 def columns_with_mass(design: Values, solution: DualSolution, divergence: Divergence) -> Values:
@@ -67,23 +79,25 @@ def columns_with_mass(design: Values, solution: DualSolution, divergence: Diverg
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _solve_differentiably(
-    rows: Array, weights: Array, value_only: bool, divergence: Divergence
+    rows: Array, weights: Array, value_only: bool, divergence: Divergence, head: Array | None
 ) -> DualSolution:
-    return _solve(rows, weights, value_only, divergence)
+    return _solve(rows, weights, value_only, divergence, head)
 
 
 @_solve_differentiably.defjvp
 def _solve_dual_jvp(
     value_only: bool,
     divergence: Divergence,
-    primals: tuple[Array, Array],
-    tangents: tuple[Array, Array],
+    primals: tuple[Array, Array, Array | None],
+    tangents: tuple[Array, Array, Array | None],
 ) -> tuple[DualSolution, DualSolution]:
     # Calling the solve itself makes this rule differentiable in turn.
-    solution = _solve_differentiably(*primals, value_only, divergence)
+    solution = _solve_differentiably(*primals[:2], value_only, divergence, primals[2])
     solved = solution.status == CONVERGED
     # Masking the outputs of a failed lane would let 0 * NaN through: replace its inputs.
-    rows, weights, d_rows, d_weights = (jnp.where(solved, x, 0) for x in (*primals, *tangents))
+    rows, weights, d_rows, d_weights = (
+        jnp.where(solved, x, 0) for x in (*primals[:2], *tangents[:2])
+    )
     # A row of weight zero can have z <= 0. Any weight on it moves the answer by a jump.
     root, lead = divergence.roots(solution.denominators)
     if divergence.is_likelihood:

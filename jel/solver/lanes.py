@@ -2,14 +2,17 @@
 
 Plain Newton steps on the normal equations settle nearly every lane, on the certificates that
 `careful` describes. Lanes they leave open (a boundary, dependent columns, extreme scales or
-weights) go to `careful` afterwards, so a hard lane costs the others nothing.
+weights) go to `careful` afterwards, so a hard lane costs the others nothing. Where many lanes share
+their rows, the early steps are in float32, at half the memory traffic. They give only a start:
+every verdict and value is from the steps that follow.
 
 Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise. In NumPy a
 single problem has no axis for lanes.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +33,7 @@ from jel.runtime.executors import (
     where,
 )
 from jel.solver.careful import DualSolution
-from jel.solver.design import Design, design_for
+from jel.solver.design import Design, Tailed, design_for
 from jel.solver.divergence import LIKELIHOOD, Divergence
 from jel.solver.powers import solve_carefully
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
@@ -39,6 +42,8 @@ _MAX_STEPS = 24
 _CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
 _CLEARLY = 1e-4
+_ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
+_ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
 
 solve_one = jax.jit(solve_carefully, static_argnums=2)
 
@@ -58,11 +63,13 @@ class _Verdict(NamedTuple):
 
 
 def solve_batch(
-    rows: Array, weights: Array, value_only: bool, divergence: Divergence
+    rows: Array | Tailed, weights: Array, value_only: bool, divergence: Divergence
 ) -> DualSolution:
     """Solve the dual in JAX for rows (lanes, n, q) or (n, q), and weights (lanes, n) or (n,)."""
     rows, weights = tie((rows, weights))  # under `shard_map`, a batched branch needs them alike
-    solution = _in_chunks(rows, jnp.atleast_2d(weights), _tolerance(rows, value_only), divergence)
+    solution = _in_chunks(
+        rows, jnp.atleast_2d(weights), _tolerance(weights, value_only), divergence
+    )
     return _finish_open_lanes(solution, rows, weights, divergence)
 
 
@@ -97,21 +104,20 @@ def _tolerance(rows: Values, value_only: bool) -> float:
     return tolerances.LAST_DECREMENT(rows)
 
 
-def _in_chunks(
-    rows: Array, weights: Array, tolerance: float, divergence: Divergence
-) -> DualSolution:
+def _in_chunks(rows: Any, weights: Array, tolerance: float, divergence: Divergence) -> DualSolution:
     """`_newton`, but on a CPU a large batch takes its steps a cacheful of lanes at a time."""
     (n, q), own_rows = rows.shape[-2:], rows.ndim == 3
-    lanes = len(rows) if own_rows else len(weights)
+    lanes = rows.shape[0] if own_rows else len(weights)
     chunk = min(max(_CHUNK_ENTRIES // (n * q), 1 if own_rows else 64), 512)
     if lanes < 8 * chunk or jax.default_backend() != "cpu":
-        return _newton(rows, weights, tolerance, divergence)
+        return _from_a_rough_start(rows, weights, tolerance, divergence)
 
     @jax.jit
     def solve_from(start: Array) -> DualSolution:
         some = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=chunk)
         some_weights = some(weights) if len(weights) > 1 else weights
-        return _newton(some(rows) if own_rows else rows, some_weights, tolerance, divergence)
+        some_rows = _of_lanes(rows, some) if own_rows else rows
+        return _from_a_rough_start(some_rows, some_weights, tolerance, divergence)
 
     def fill(solution: DualSolution, start: Array, _: Array) -> DualSolution:
         place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
@@ -122,25 +128,44 @@ def _in_chunks(
     return fold_blocks(fill, empty, lanes, chunk, rows, weights)
 
 
-def _newton(
-    rows: Values,
+def _of_lanes(rows: Any, take: Callable[[Array], Array]) -> Any:
+    return rows._replace(tails=take(rows.tails)) if isinstance(rows, Tailed) else take(rows)
+
+
+def _from_a_rough_start(
+    rows: Any, weights: Array, tolerance: float, divergence: Divergence
+) -> DualSolution:
+    (n, q), lanes = rows.shape[-2:], rows.shape[:-2] or weights.shape[:-1]
+    # Lanes with rows of their own would spend more on converting them than they save.
+    is_shared = (rows.ndim == 2 or isinstance(rows, Tailed)) and lanes != (1,)
+    if weights.dtype != np.float64 or n * q < _ROUGH_ENTRIES or not is_shared:
+        return _newton(rows, weights, tolerance, divergence)
+    single = jax.tree.map(lambda array: array.astype(np.float32), (rows, weights))
+    rough = _steps(design_for(single[0], lanes), *single, _ROUGH_DECREMENT, divergence, None)
+    return _newton(rows, weights, tolerance, divergence, rough.multiplier.T.astype(np.float64))
+
+
+def _masking(weights: Values) -> Callable[[Values], Values]:
+    """A function that zeroes the rows of weight zero, whose z may be anything."""
+    if namespace(weights) is not np:
+        return lambda values: jnp.where(weights > 0, values, 0)
+    # Much quicker than `where`. If it gives a NaN, `careful` takes the lane.
+    counted = None if weights.all() else (weights > 0).astype(weights.dtype)
+    return lambda values: values if counted is None else values * counted
+
+
+def _steps(
+    design: Design,
+    rows: Any,
     weights: Values,
     tolerance: float,
     divergence: Divergence,
-    guess: np.ndarray | None = None,
-) -> DualSolution:
-    xp, q = namespace(rows, weights), rows.shape[-1]
+    guess: Values | None,
+) -> _State:
+    """Newton's, until every lane has a verdict or the steps run out."""
+    xp, q = namespace(weights), rows.shape[-1]
     lanes = rows.shape[:-2] or weights.shape[:-1]
-    design, active = design_for(rows, lanes), weights > 0
-    counted = active.astype(weights.dtype) if xp is np and not active.all() else None
-
-    def if_active(values: Values) -> Values:
-        """Zero in the rows of weight zero, whose z may be anything."""
-        if xp is not np:
-            return xp.where(weights > 0, values, 0)
-        # Much quicker than `where`. If it gives a NaN, `careful` takes the lane.
-        return values if counted is None else values * counted
-
+    active, if_active = weights > 0, _masking(weights)
     lightest = xp.where(active, weights, np.inf).min(axis=-1)
     identity = np.eye(q, dtype=bool).reshape(q, q, *[1] * len(lanes))
     unused = (identity & ~design.present[None]).astype(weights.dtype)
@@ -199,20 +224,33 @@ def _newton(
         xp.full(lanes, RUNNING, np.int8),
         xp.int32(0),
     )
-    end = iterate(
+    return iterate(
         lambda state: _any(state.status == RUNNING) & (state.steps < _MAX_STEPS),
         step,
         start,
         rows,
         weights,
     )
+
+
+def _newton(
+    rows: Any,
+    weights: Values,
+    tolerance: float,
+    divergence: Divergence,
+    guess: Values | None = None,
+) -> DualSolution:
+    xp, q = namespace(weights), rows.shape[-1]
+    lanes = rows.shape[:-2] or weights.shape[:-1]
+    design = design_for(rows, lanes)
+    end = _steps(design, rows, weights, tolerance, divergence, guess)
     multiplier = xp.where((end.status == CONVERGED)[None], end.multiplier, 0)
     tilt = design.times(multiplier)
     gain = log1p if divergence.is_likelihood else divergence.gain
-    value = (weights * gain(if_active(tilt))).sum(axis=-1)
+    value = (weights * gain(_masking(weights)(tilt))).sum(axis=-1)
     unsettled = (end.status == NOT_CONVERGED) | ~xp.isfinite(value)
     if divergence.power > 0:  # these also come to rest where no mass is left
-        total = weights.sum(axis=-1)
+        total, lightest = weights.sum(axis=-1), xp.where(weights > 0, weights, np.inf).min(axis=-1)
         unsettled |= total - (divergence.power + 1) * value < xp.maximum(lightest / 2, 1e-4 * total)
     return DualSolution(
         xp.where(unsettled, 0, xp.maximum(value, 0)),
@@ -245,17 +283,17 @@ def _any(marks: Values) -> Values:
     return marks.any() if marks.ndim else marks
 
 
-def _feasible(
-    guess: np.ndarray, design: Design, active: np.ndarray, divergence: Divergence
-) -> np.ndarray:
+def _feasible(guess: Values, design: Design, active: Values, divergence: Divergence) -> Values:
     """The guess, cut back in the lanes where it would leave some z not positive."""
-    multiplier = np.where(np.isfinite(guess) & design.present.T, guess, 0).T
-    fall = -(design.times(multiplier) * active).min(axis=-1) * _steepness(divergence)
-    return multiplier * np.where(fall < 1, 1, _MAX_FALL / fall)
+    xp = namespace(guess)
+    multiplier = xp.where(xp.isfinite(guess) & design.present.T, guess, 0).T
+    tilts = design.times(multiplier) * active.astype(guess.dtype)
+    fall = -tilts.min(axis=-1) * _steepness(divergence)
+    return multiplier * xp.where(fall < 1, 1, _MAX_FALL / fall)[None]
 
 
 def _finish_open_lanes(
-    solution: DualSolution, rows: Array, weights: Array, divergence: Divergence
+    solution: DualSolution, rows: Any, weights: Array, divergence: Divergence
 ) -> DualSolution:
     """Give the lanes still RUNNING to the careful solver, a few at a time."""
     lanes = len(solution.status)
@@ -265,11 +303,11 @@ def _finish_open_lanes(
         is_open = solution.status == RUNNING
 
         def solve_lane(lane: Array) -> DualSolution:
-            return solve_one(
-                rows[lane] if rows.ndim == 3 else rows,
-                weights[lane] if weights.ndim == 2 else weights,
-                divergence,
-            )
+            if isinstance(rows, Tailed):
+                own = rows.of_lane(lane)
+            else:
+                own = rows[lane] if rows.ndim == 3 else rows
+            return solve_one(own, weights[lane] if weights.ndim == 2 else weights, divergence)
 
         chosen = jnp.argmax(is_open)
         if group > 1:
