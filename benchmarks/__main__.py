@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import divergences, first, scaling, speed, studies, survival
+from benchmarks import calibrations, divergences, first, scaling, speed, studies, survival
 from jel.runtime.batch import cpu_count
 
 SECTIONS = {
@@ -16,7 +16,7 @@ SECTIONS = {
         *(speed.bootstrap, speed.data_sets, speed.penalized, speed.large, speed.intervals),
         *(speed.gradient, speed.robust_loss, speed.latency, speed.startup, speed.compilations),
         *(divergences.tilting_bootstrap, divergences.instruments, survival.censored_intervals),
-        *(studies.interval_study,),
+        *(calibrations.calibrations, studies.interval_study, studies.paper_studies),
         *(scaling.growth, scaling.arithmetic),
     )
 }
@@ -24,7 +24,7 @@ SECTIONS = {
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(SECTIONS)}")
 parser.add_argument(
-    "--baseline", metavar="FOLDER", help="another checkout of jel, for first answers and intervals"
+    "--baseline", metavar="FOLDER", help="another checkout of jel, to run beside this one"
 )
 arguments = parser.parse_args()
 names = arguments.names or list(SECTIONS)

@@ -101,7 +101,7 @@ def in_a_new_process(work, checkout=OURS):
     return json.loads(_python(checkout, "-c", _CHILD.replace("WORK", work))[1])
 
 
-def _rows(work, total=None, rounds=1):
+def beside_the_baseline(work, total=None, rounds=1):
     """A row for each piece of the work, from the quickest of some processes in each checkout."""
     turns = [[in_a_new_process(work, checkout) for checkout in CHECKOUTS] for _ in range(rounds)]
     ours, *others = (
@@ -119,7 +119,7 @@ def _rows(work, total=None, rounds=1):
     ]
 
 
-def _show(title, rows):
+def show_beside(title, rows):
     show(title, ["", "jel", *["baseline"] * (len(CHECKOUTS) - 1)], rows)
 
 
@@ -130,12 +130,14 @@ def _best_of(commands, rounds):
 def first_answers():
     if not peers.has("formulaic"):
         return
-    _show("First calls, one after another", _rows(_FITS, "all seven", 2))
-    _show("First tests with 999 replicates", _rows(_TESTS, "all four", 2))
-    _show("A loop, compiling included", _rows(_LOOP, rounds=2))
+    show_beside("First calls, one after another", beside_the_baseline(_FITS, "all seven", 2))
+    show_beside("First tests with 999 replicates", beside_the_baseline(_TESTS, "all four", 2))
+    show_beside("A loop, compiling included", beside_the_baseline(_LOOP, rounds=2))
     demos = [lambda c=checkout: _python(c, "-m", "jel", "demo")[0] for checkout in CHECKOUTS]
     ours, *others = _best_of(demos, 2)
-    _show("A whole process", [["jel demo", duration(ours), *(versus(o, ours) for o in others)]])
+    show_beside(
+        "A whole process", [["jel demo", duration(ours), *(versus(o, ours) for o in others)]]
+    )
 
 
 def whole_script():
@@ -176,12 +178,12 @@ def many_intervals():
     for n, p, rounds in [(5000, 20, 3), (50_000, 20, 1), (2000, 60, 1)]:
         for family in ("gaussian", "poisson"):
             settings = {"n": n, "p": p, "family": family, "rounds": rounds}
-            rows += _rows(_INTERVALS.format(**settings, label="", calibration=None))
+            rows += beside_the_baseline(_INTERVALS.format(**settings, label="", calibration=None))
     for family in ("gaussian", "poisson"):
         settings = {"n": 200, "p": 5, "family": family, "rounds": 3}
         work = _INTERVALS.format(**settings, label=", bootstrap", calibration="jel.Bootstrap()")
-        rows += _rows(work)
-    _show("All the intervals of a regression, after one has been found", rows)
+        rows += beside_the_baseline(work)
+    show_beside("All the intervals of a regression, after one has been found", rows)
 
 
 def many_rows():

@@ -109,3 +109,17 @@ def interior_point(g):
         cvxpy.Minimize(penalty - cvxpy.sum(cvxpy.log(scaled))), [cvxpy.sum(scaled) == n]
     )
     return problem.solve(solver="CLARABEL")
+
+
+def plain_newton(g):
+    """-2 log R of plain EL, by damped Newton steps."""
+    z = np.ones(len(g))
+    for _ in range(100):
+        design = g / z[:, None]
+        change = design @ np.linalg.solve(design.T @ design, design.sum(axis=0))
+        if change.min() >= 0:
+            return np.inf
+        z *= 1 + change * min(1, -0.8 / change.min())
+        if change @ change < 1e-12:
+            break
+    return 2 * np.log(z).sum()

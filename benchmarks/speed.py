@@ -22,20 +22,27 @@ def jels_draws(draw, n, count):
 
 def bootstrap():
     rows, ratios = [], []
-    for n, q, count in [
-        (50, 1, 50_000),
-        (100, 2, 50_000),
-        (200, 5, 20_000),
-        (400, 10, 5000),
-        (1000, 20, 2000),
+    for n, q, count, law in [
+        (50, 1, 50_000, "normal"),
+        (80, 3, 50_000, "exponential"),
+        (200, 5, 20_000, "normal"),
+        (300, 8, 10_000, "lognormal"),
+        (1000, 20, 2000, "normal"),
+        (3000, 4, 3000, "exponential"),
     ]:
-        x = RNG.normal(size=(n, q))
+        x = np.asarray(jel.simulate.independent(0, n, q, innovations=law))
         ours, first = steady(lambda: jel.mean_test(x, calibration=jel.Bootstrap(count)))
-        each, loop, melt = ours.seconds / count, None, None
+        calls = [
+            lambda each=each: jel.mean_test(x, 0, each, jel.Bootstrap(count))
+            for each in (jel.EL(), jel.AdjustedEL())
+        ]
+        steady(calls[1])
+        each, adjusted = (timing.seconds / count for timing in in_turns(calls, 3))
+        loop = melt = None
         if peers.has("melt"):
             theirs = peers.melt("bootstrap", x, count)
             require_agreement(ours.answer.statistic, theirs.answer[0], 1e-6)
-            require_agreement(ours.answer.critical_value(), theirs.answer[1], 0.06)  # other draws
+            require_agreement(ours.answer.critical_value(), theirs.answer[1], 0.1)  # other draws
             melt = theirs.seconds / count
             ratios.append(melt / each)
         if peers.has("statsmodels"):
@@ -47,17 +54,26 @@ def bootstrap():
             loop = theirs.seconds / 40
         rows.append(
             [
-                (n, q),
+                f"{n, q} {law}",
                 duration(each),
                 versus(melt, each),
                 versus(loop, each),
+                versus(adjusted, each),
                 duration(first / count),
                 duration(ours.compile_seconds),
             ]
         )
     show(
         "A bootstrap replicate",
-        ["(n, q)", "jel", "melt, 2 threads", "statsmodels loop", "in a first call", "compiling"],
+        [
+            "(n, q)",
+            "jel",
+            "melt, 2 threads",
+            "statsmodels loop",
+            "AdjustedEL",
+            "in a first call",
+            "compiling",
+        ],
         rows,
     )
     if ratios:

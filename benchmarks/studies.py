@@ -1,5 +1,7 @@
 """Whole studies, each in a new process, with compiling included."""
 
+from pathlib import Path
+
 from benchmarks import first
 from benchmarks.timing import duration, show, versus
 
@@ -26,3 +28,26 @@ def interval_study():
     ]
     header = ["20,000 runs", "a run", "a loop of fits", "the baseline's loop"][: 2 + len(loops)]
     show("An interval study, n = 200, with 3 coefficients", header, rows)
+
+
+_CONFIG = """
+import tomllib
+config = tomllib.loads(pathlib.Path({path!r}).read_text())
+config |= {changes}
+timed({name!r}, lambda: [row["rejections"] for row in jel.run_study(config).rows])
+"""
+
+
+def paper_studies():
+    cuts = {
+        "peng-qi-wang-table-1": {"runs": 1000, "p": [5, 30, 100]},
+        "time-series-level": {
+            "runs": 400,
+            "grid": [{"process": {"name": "autoregressive", "rho": 0.5}, "p": [2, 5]}],
+        },
+    }
+    rows = []
+    for name, changes in cuts.items():
+        path = str(Path(__file__).parent.parent / "configs" / f"{name}.toml")
+        rows += first.beside_the_baseline(_CONFIG.format(path=path, changes=changes, name=name))
+    first.show_beside("Two configs, cut down; the counts must agree", rows)

@@ -15,12 +15,13 @@ from jel.numerics import tolerances
 from jel.numerics.arrays import by_columns, dot, eps
 from jel.numerics.linalg import lapack, solve_definite
 from jel.runtime.batch import Replicates, map_replicates
-from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie
+from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie, when
 from jel.runtime.keys import fold_in
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32
 _STRIDE_ENTRIES = 32
+_USUAL_ORDER = 2
 
 
 class Autoregression(NamedTuple):
@@ -63,11 +64,22 @@ def simulate_autoregression(model: Autoregression, n: int, key: Values) -> Value
     shocks = xp.take(model.residuals, chosen[..., 1:], axis=0, mode="clip").reshape(-1, width)
     pushes = dot(shocks, model.stride[-width:]).reshape(*lanes, strides, width)
 
-    def advance(past: Values, pushed: Values) -> tuple[Values, Values]:
-        rows = dot(past, model.stride[:-width]) + pushed
-        return xp.concatenate([past, rows], axis=-1)[..., width:], rows
+    def with_lags(size: int) -> Values:
+        weights, past = model.stride[-width - size : -width], model.past[chosen[..., 0], -size:]
 
-    rows = scan(advance, tie(model.past[chosen[..., 0]], model), xp.moveaxis(pushes, -2, 0))
+        def advance(past: Values, pushed: Values) -> tuple[Values, Values]:
+            rows = dot(past, weights) + pushed
+            return xp.concatenate([past, rows], axis=-1)[..., width:], rows
+
+        return scan(advance, tie(past, model), xp.moveaxis(pushes, -2, 0))
+
+    # Shapes allow for the largest order, but the chosen one is mostly small, and the rest is zeros.
+    every, few = model.past.shape[1], _USUAL_ORDER * q
+    if every <= 2 * few:
+        rows = with_lags(every)
+    else:
+        is_short = (model.stride[: every - few] == 0).all()
+        rows = when(is_short, lambda: with_lags(few), lambda: with_lags(every))
     return xp.moveaxis(rows, 0, -2).reshape(*lanes, -1, q)[..., -n:, :]
 
 

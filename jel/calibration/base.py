@@ -176,6 +176,11 @@ def as_monte_carlo(calibration: Calibration) -> MonteCarlo | None:
     return calibration if calibration.is_simulated and isinstance(calibration, MonteCarlo) else None
 
 
+# As the `reuse` of lanes that share no rows. A chunk of them waits for its slowest, and must fit
+# in the cache, so when they are large it is best this small.
+OWN_ROWS = 16
+
+
 def keyed_replicates(
     draw: Partial, key: Values, count: int, size: int, reuse: int | None = None
 ) -> Replicates:

@@ -9,7 +9,7 @@ from jel.calibration.autoregression import (
     fit_autoregression,
     simulate_autoregression,
 )
-from jel.calibration.base import Resampling, keyed_replicates
+from jel.calibration.base import OWN_ROWS, Resampling, keyed_replicates
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
@@ -58,7 +58,7 @@ class SieveBootstrap(Resampling):
         model = fit_autoregression(white, for_fit)
         draw = Partial(_simulated_ratio, likelihood, model, colour, g[:, :0])
         return keyed_replicates(
-            draw, for_replicates, self.replicates, likelihood.traits(n, q).entries
+            draw, for_replicates, self.replicates, likelihood.traits(n, q).entries, OWN_ROWS
         )
 
 

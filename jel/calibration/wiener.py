@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from jax.tree_util import Partial
 
-from jel.calibration.base import MonteCarlo, keyed_replicates
+from jel.calibration.base import OWN_ROWS, MonteCarlo, keyed_replicates
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import centre
@@ -61,7 +61,9 @@ class WienerPaths(MonteCarlo):
         likelihood = likelihood.for_path(steps, n, q) or likelihood
         spread = independent_columns(centre(g)).astype(g.dtype)
         draw = Partial(_path_ratio, likelihood, spread, namespace(g).zeros((steps, 0)))
-        return keyed_replicates(draw, key, self.paths, likelihood.traits(steps, q).entries)
+        return keyed_replicates(
+            draw, key, self.paths, likelihood.traits(steps, q).entries, OWN_ROWS
+        )
 
 
 def _path_ratio(likelihood: Likelihood, spread: Values, like: Values, key: Values) -> Ratio:

@@ -116,10 +116,11 @@ class ExpansiveBlockEL(Likelihood):
         self.check_choice("scans", ["forward", "both"])
 
     def traits(self, n: int, q: int) -> Traits:
+        rows = n if self.scans == "forward" else 2 * n
         return Traits(
-            rows=n if self.scans == "forward" else 2 * n,
+            rows=rows,
             columns=q,
-            entries=n * q + q * q,
+            entries=rows * q + q * q,
             needs_hull=True,
             mixes_rows=True,
             path_steps=2000,
