@@ -11,7 +11,7 @@ from jel.runtime.keys import checked_key, fold_in, random_normal, split
 _WORK = """
 x = np.random.default_rng(0).exponential(size={shape}) - 1
 methods = jel.{likelihood}, jel.{calibration}
-for _ in range(6):
+for _ in range(5):
     timed("call", lambda: np.median(jel.mean_test(x, 0, *methods).null_distribution))
 """
 _LOOPED = 20
@@ -57,12 +57,13 @@ def calibrations():
     rows = []
     for likelihood, calibration, loop_for, shapes in cases:
         for shape in shapes:
-            count = 10**7 // np.prod(shape) if "{}" in calibration else shape[0] - 29
+            count = 6 * 10**6 // np.prod(shape) if "{}" in calibration else shape[0] - 29
             work = _WORK.format(
                 shape=shape, likelihood=likelihood, calibration=calibration.format(count)
             )
-            reports = [first.in_a_new_process(work, each) for each in first.CHECKOUTS]
-            ours, *others = (report["times"]["call"] / count for report in reports)
+            reports = [first.in_a_new_process(work, each) for each in first.CHECKOUTS * 2]
+            seconds = np.reshape([report["times"]["call"] for report in reports], (2, -1))
+            ours, *others = seconds.min(axis=0) / count
             require_agreement(reports[0]["answers"]["call"], reports[-1]["answers"]["call"], 1e-6)
 
             x = np.random.default_rng(0).exponential(size=shape) - 1

@@ -40,9 +40,9 @@ timed({name!r}, lambda: [row["rejections"] for row in jel.run_study(config).rows
 
 def paper_studies():
     cuts = {
-        "peng-qi-wang-table-1": {"runs": 1000, "p": [5, 30, 100]},
+        "peng-qi-wang-table-1": {"runs": 2000, "p": [5, 30, 100]},
         "time-series-level": {
-            "runs": 400,
+            "runs": 1000,
             "grid": [{"process": {"name": "autoregressive", "rho": 0.5}, "p": [2, 5]}],
         },
     }

@@ -188,8 +188,7 @@ def on_all_cores(work: Callable[[T], Any], items: Iterable[T], alone: int | None
 def started_ahead(streams: Iterable[tuple[Iterator[T], bool]]) -> Iterator[Iterator[T]]:
     """The streams in turn, while a thread works out the first item of the next, if it is marked.
 
-    That item is the one that compiles, which keeps only one core busy. Nothing can interrupt the
-    thread, so mark only streams whose first item is short.
+    That item is the one that compiles, which keeps only one core busy.
     """
 
     def start(stream: Iterator[T]) -> Iterator[T]:

@@ -26,7 +26,7 @@ from jel.study.kept import header_for
 from jel.study.measures import Totals, add_totals
 from jel.study.reading import read_toml
 from jel.study.results import StudyResults, as_csv, collect
-from jel.study.tally import Part, are_short, in_groups, run_cells
+from jel.study.tally import Part, in_groups, run_cells
 from jel.study.team import Team, jax_team
 
 _KEPT_BLOCK = 2**14  # runs that are held in memory before they are written
@@ -94,7 +94,7 @@ def run_in_team(
 
     def stream_of(job: _Job) -> tuple[Iterator[list[Part]], bool]:
         cells = [study.cells[place] for place in job.places]
-        may_start_early = len(local) == 1 and worker_count() > 1 and are_short(study, cells)
+        may_start_early = len(local) == 1 and worker_count() > 1
         return run_cells(study, cells, team.own_share(job.runs), local, chunk_size), may_start_early
 
     streams = started_ahead(map(stream_of, jobs))

@@ -99,11 +99,6 @@ class _Test:
         return to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.optimise))
 
 
-def are_short(study: Study, cells: Sequence[Cell]) -> bool:
-    """Whether compiling these cells takes longer than running them."""
-    return not any(_Test(study, cell).optimise for cell in cells)
-
-
 def run_cells(
     study: Study,
     cells: Sequence[Cell],

@@ -187,3 +187,19 @@ def test_a_users_null_and_a_users_model_get_jax_arrays(rng):
     x = rng.exponential(size=30)
     assert jel.mean_test(x, 1, None, Doubled()).critical_value() == pytest.approx(5.991464547)
     assert jel.fit(LogMean(), x).params[0] == pytest.approx(np.log(x).mean())
+
+
+@pytest.mark.parametrize("likelihood", [jel.EL(), jel.AdjustedEL()], ids=repr)
+def test_a_start_in_float32_changes_no_replicate(rng, likelihood):
+    """Wide enough for one, with resamples outside the hull and columns that float32 cannot hold."""
+    plain = rng.lognormal(size=(40, 14))
+    alike = np.c_[plain[:, :-1], plain[:, 0] + 1e-6 * plain[:, -1]]
+    calibration = jel.Bootstrap(30)
+    counts = [random_counts(jax.random.fold_in(jax.random.key(0), i), 40, int) for i in range(30)]
+    resamples = [(plain - plain.mean(axis=0)).repeat(each, axis=0) for each in counts]
+    is_plain = likelihood == jel.EL()
+    expected = [direct.el(g) if is_plain else direct.adjusted(g, np.log(40) / 2) for g in resamples]
+    assert np.isinf(expected).any() == is_plain
+    for g, tolerance in (plain, 1e-10), (plain * 1e60, 1e-10), (alike, 1e-6):
+        found = calibration(likelihood, g).null.statistics
+        np.testing.assert_allclose(found, expected, rtol=tolerance)
