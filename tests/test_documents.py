@@ -1,15 +1,14 @@
-"""Every code sample runs: in the README, the docs, the docstrings and the notebooks."""
+"""Every code sample runs: in the README, the docs and the docstrings. CI runs the notebooks."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 import tomllib
 
 import jax
 import jax.numpy as jnp
-import matplotlib
+import matplotlib.pyplot
 import numpy as np
 import pytest
 
@@ -29,6 +28,7 @@ def _as_a_user_has_jax():
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+    matplotlib.pyplot.close("all")
 
 
 def samples(page, language):
@@ -56,13 +56,16 @@ def test_docstrings():
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "notebooks").glob("*.py")), ids=lambda path: path.stem
-)
-def test_notebook(path):
-    from matplotlib import pyplot
+def test_the_readmes_session_shows_its_real_output():
+    (session,) = samples(ROOT / "README.md", "pycon")
+    test = doctest.DocTestParser().get_doctest(
+        session.replace("\n\n", "\n<BLANKLINE>\n"), {}, "", None, 0
+    )
+    assert doctest.DocTestRunner().run(test) == (0, 5)
 
-    figure = runpy.run_path(str(path))["figure"]
-    figure.canvas.draw()
-    assert all(axes.has_data() for axes in figure.axes)
-    pyplot.close("all")
+
+def test_every_public_name_has_an_example():
+    for module in (jel, jel.models, jel.plot, jel.simulate, jel.datasets, jel.extending):
+        values = {name: getattr(module, name) for name in module.__all__}
+        objects = {name: value for name, value in values.items() if callable(value)}
+        assert [name for name, value in objects.items() if ">>>" not in value.__doc__] == []

@@ -25,7 +25,7 @@ class Bootstrap(Resampling):
     See Owen (1988).
 
     Args:
-        replicates: How many resamples (B).
+        replicates: How many resamples (B), up to 10^8.
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
 
     >>> age = jel.datasets.load("anes")["age"]

@@ -43,7 +43,8 @@ def independent(key: int | Array, n: int, p: int = 1, *, innovations: str = "nor
     """An (n, p) array of independent entries with mean 0 and variance 1.
 
     `innovations`, here and in the other processes, is "normal", "exponential", "lognormal",
-    "t5" or "t8", each shifted and scaled to that mean and variance.
+    "t5" or "t8", each shifted and scaled to that mean and variance. Normal draws have float32
+    resolution, so none is beyond 5.3.
 
     Args:
         key: A seed or a JAX key.

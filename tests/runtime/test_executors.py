@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jel
+from jel.calibration.draws import random_counts
 from jel.runtime import compiling, launching
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import fold_in, random_normal, split
