@@ -15,20 +15,19 @@ from jel.numerics import tolerances
 from jel.numerics.arrays import by_columns, dot, eps
 from jel.numerics.linalg import lapack, solve_definite
 from jel.runtime.batch import Replicates, map_replicates
-from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie, when
+from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie
 from jel.runtime.keys import fold_in
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32
 _STRIDE_ENTRIES = 32
-_USUAL_ORDER = 2
 
 
 class Autoregression(NamedTuple):
     """A fitted model, ready to simulate several rows in one matrix product.
 
     `stride` maps the lags and the next shocks, side by side, to the next rows. `residuals` are
-    centred, and `past` holds the lags that each one followed. In both, the oldest lag is first.
+    centred, and `past` holds the lags that each one followed.
     """
 
     stride: Values
@@ -49,7 +48,7 @@ def fit_autoregression(series: Values, key: Values) -> Autoregression:
     order = _choose_order(constant(rows), q)
     rough = _stabilized(_least_squares(rows, q, order), n)
     residuals = present - dot(past, rough)
-    model = Autoregression(_stride(rough), residuals, past[:, _oldest_first(*rough.shape)])
+    model = Autoregression(_stride(rough), residuals, past)
     refits = Replicates(Partial(_refit, model, order, series, key), _BIAS_REPLICATES, rows.size)
     bias = map_replicates(refits).mean(axis=0) - rough
     return model._replace(stride=_stride(_stabilized(rough - bias, n)))
@@ -64,22 +63,12 @@ def simulate_autoregression(model: Autoregression, n: int, key: Values) -> Value
     shocks = xp.take(model.residuals, chosen[..., 1:], axis=0, mode="clip").reshape(-1, width)
     pushes = dot(shocks, model.stride[-width:]).reshape(*lanes, strides, width)
 
-    def with_lags(size: int) -> Values:
-        weights, past = model.stride[-width - size : -width], model.past[chosen[..., 0], -size:]
+    def advance(past: Values, pushed: Values) -> tuple[Values, Values]:
+        rows = dot(past, model.stride[:-width]) + pushed
+        newest_first = rows.reshape(*lanes, -1, q)[..., ::-1, :].reshape(*lanes, -1)
+        return xp.concatenate([newest_first, past], axis=-1)[..., : past.shape[-1]], rows
 
-        def advance(past: Values, pushed: Values) -> tuple[Values, Values]:
-            rows = dot(past, weights) + pushed
-            return xp.concatenate([past, rows], axis=-1)[..., width:], rows
-
-        return scan(advance, tie(past, model), xp.moveaxis(pushes, -2, 0))
-
-    # Shapes allow for the largest order, but the chosen one is mostly small, and the rest is zeros.
-    every, few = model.past.shape[1], _USUAL_ORDER * q
-    if every <= 2 * few:
-        rows = with_lags(every)
-    else:
-        is_short = (model.stride[: every - few] == 0).all()
-        rows = when(is_short, lambda: with_lags(few), lambda: with_lags(every))
+    rows = scan(advance, tie(model.past[chosen[..., 0]], model), xp.moveaxis(pushes, -2, 0))
     return xp.moveaxis(rows, 0, -2).reshape(*lanes, -1, q)[..., -n:, :]
 
 
@@ -94,13 +83,7 @@ def _stride(coefficients: Values) -> Values:
         return xp.concatenate([row, past[:-q]]), row
 
     rows = scan(advance, tie(units[:size], coefficients), units[size:].reshape(steps, q, -1))
-    matrix = rows.reshape(steps * q, -1).T
-    return xp.concatenate([matrix[_oldest_first(size, q)], matrix[size:]])
-
-
-def _oldest_first(size: int, q: int) -> np.ndarray:
-    """The places of the lags in order of time. Reversing them at every stride would be slow."""
-    return np.arange(size).reshape(-1, q)[::-1].ravel()
+    return rows.reshape(steps * q, -1).T
 
 
 def _lagged(series: Values) -> Values:

@@ -33,7 +33,8 @@ _CPU_CHUNK_ENTRIES = 2**16
 _CPU_CHUNK_RANGE = 64, 512
 _FEWEST_LANES = 16  # below this, waiting for the slowest lane costs more than batching saves
 _DEVICE_CHUNK_LANES = 2**14
-_MAX_CHUNK_ENTRIES = 2**22
+_MAX_CHUNK_ENTRIES = 2**23  # with half this, sign flips of 100,000 columns starve their products
+_MAX_NUMPY_ENTRIES = 2**22
 _MAX_DEVICE_CHUNK_ENTRIES = 2**25
 _NUMPY_CHUNK_ENTRIES = 2**16
 
@@ -89,7 +90,7 @@ def lanes_for_data_sets(size: int, count: int, requested: int | None = None) -> 
 
 def lanes_in_numpy(size: int) -> int:
     """Enough lanes to hide Python's cost for each operation, and few enough to stay in cache."""
-    return max(_NUMPY_CHUNK_ENTRIES // size, min(_FEWEST_LANES, _MAX_CHUNK_ENTRIES // size), 1)
+    return max(_NUMPY_CHUNK_ENTRIES // size, min(_FEWEST_LANES, _MAX_NUMPY_ENTRIES // size), 1)
 
 
 def in_chunks(count: int, most: int) -> list[np.ndarray]:
