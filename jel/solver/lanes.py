@@ -140,8 +140,8 @@ def _from_a_rough_start(
     is_shared = (rows.ndim == 2 or isinstance(rows, Tailed)) and lanes != (1,)
     if weights.dtype != np.float64 or n * q < _ROUGH_ENTRIES or not is_shared:
         return _newton(rows, weights, tolerance, divergence)
-    single = jax.tree.map(lambda array: array.astype(np.float32), (rows, weights))
-    rough = _steps(design_for(single[0], lanes), *single, _ROUGH_DECREMENT, divergence, None)
+    single, counts = jax.tree.map(lambda array: array.astype(np.float32), (rows, weights))
+    rough = _steps(design_for(single, lanes), single, counts, _ROUGH_DECREMENT, divergence, None)
     return _newton(rows, weights, tolerance, divergence, rough.multiplier.T.astype(np.float64))
 
 

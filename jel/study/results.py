@@ -18,7 +18,7 @@ Row = dict[str, Any]
 _COUNTS = "outside_hull", "unconverged", "unconverged_replicates"
 _DESIGN = "label", "process", "n", "p", "shift", "shifted_share", "likelihood", "calibration"
 _OF_A_FIT = "model", "of", "truth", "cluster_size"
-_UNUSED = {"label": "", "shift": 0, "shifted_share": 1, "cluster_size": 1}
+_UNUSED = {"label": "", "calibration": "", "shift": 0, "shifted_share": 1, "cluster_size": 1}
 
 
 @dataclass(frozen=True, repr=False)

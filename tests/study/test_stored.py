@@ -5,6 +5,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import jax
 import pytest
 
 import jel
@@ -38,3 +39,15 @@ def test_an_unfinished_folder_of_format_1_grows_into_the_fresh_table(tmp_path):
     config |= {"title": "new", "grid": config["grid"][::-1], "levels": [0.95, 0.9]}
     assert jel.run_study(config, out).rows == jel.run_study(config).rows
     assert (out / "cells" / "00003.json").read_bytes() == kept
+
+
+def test_a_folder_of_format_1_still_knows_the_users_own_process(tmp_path):
+    def mine(key, n, p):
+        return jax.random.uniform(key, (n, p)) - 0.5
+
+    stored = Path(__file__).with_name("own-process-format-1")
+    out = shutil.copytree(stored, tmp_path / "results")
+    config = {"process": ["independent", mine], "n": [10, 20], "runs": 30}
+    assert (
+        jel.run_study(config | {"runs": 40}, out).rows == jel.run_study(config | {"runs": 40}).rows
+    )
