@@ -39,8 +39,11 @@ def parse(formula: str, columns: Sequence[str], not_in_dot: Sequence[str]) -> Pa
             raise _one_part_each(formula)
         used = taken | _columns_in(terms, columns)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        hint = (
+            " For rows in groups, give clusters=... and no random effect" if "|" in formula else ""
+        )
         raise ValueError(
-            f"cannot read the formula {formula!r}: {str(error).splitlines()[0]}"
+            f"cannot read the formula {formula!r}: {str(error).splitlines()[0]}{hint}"
         ) from error
     if not taken:
         raise ValueError(f"the response must use a column of the data; got {formula!r}")

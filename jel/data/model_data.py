@@ -77,7 +77,8 @@ def _samples(kind: str, data: Any) -> dict[str, Columns]:
     for table in samples.values():
         if table.values.shape[1] != 1:
             raise ValueError(
-                f"{table.argument} must be a single column; got shape {table.values.shape}"
+                f"{table.argument} must be a single column; got shape {table.values.shape}. To "
+                "compare the means of many columns, use two_sample_test"
             )
     return samples
 

@@ -29,7 +29,12 @@ def read_labels(clusters: Any, argument: str = "clusters") -> Labels:
     if isinstance(clusters, str):
         raise TypeError(f"{argument} must give a label for each row; got {clusters!r}")
     if columns := named_columns(clusters):
-        clusters = columns[0][1] if len(columns) == 1 else np.empty((0, len(columns)))
+        if len(columns) > 1:
+            raise ValueError(
+                f"{argument} must be one label for each row; got {len(columns)} columns. Rows can "
+                "be grouped in only one way: for nested groups, give the outer one"
+            )
+        clusters = columns[0][1]
     is_array = hasattr(clusters, "dtype") and not isinstance(clusters, np.ma.MaskedArray)
     if isinstance(clusters, np.ma.MaskedArray):
         clusters = clusters.tolist()  # with None where it is masked

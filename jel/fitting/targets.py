@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
@@ -49,7 +50,7 @@ class Target:
 def read_target(of: Any, parameters: Parameters, theta: np.ndarray, factor: np.ndarray) -> Target:
     """From None (every parameter), names or positions, a vector or matrix, or a function."""
     if callable(of):
-        function = detached(on_flat_vector(of, parameters.structured, theta))
+        function = _traced(of, parameters, theta)
         values, gradients, _ = expand(function, np.eye(len(theta)), theta)
         if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
             raise ValueError(
@@ -68,6 +69,23 @@ def read_target(of: Any, parameters: Parameters, theta: np.ndarray, factor: np.n
         if not gradient.any():
             raise ValueError(f"{label} does not change with the parameters at the estimate")
     return target
+
+
+def _traced(of: Any, parameters: Parameters, theta: np.ndarray) -> Partial:
+    try:
+        return detached(on_flat_vector(of, parameters.structured, theta))
+    except TypeError as error:
+        if "string indexing" in str(error):
+            places = ", ".join(f"{name} is t[{j}]" for j, name in enumerate(parameters.names[:4]))
+            raise TypeError(
+                f"a function of the parameters gets them by position: {places}"
+            ) from error
+        if isinstance(error, jax.errors.JAXTypeError):
+            raise TypeError(
+                "a function of the parameters must be written in jax.numpy, as in jnp.exp(t[0]), "
+                "with no NumPy or math call and no Python branch on them"
+            ) from error
+        raise
 
 
 def read_hypothesis(

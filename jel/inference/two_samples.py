@@ -36,7 +36,9 @@ def two_sample_test(
     The samples are independent, and may differ in size, covariance and shape. They are made into
     Scheffe's rows, one for each row of the smaller sample, which are uncorrelated and whose mean is
     exactly the difference of the two means. Those are tested as one sample. They pair the rows at
-    random, by `key`: the order of the rows and of the samples makes no difference.
+    random, by `key`: the order of the rows and of the samples makes no difference. The key does,
+    so fix it beforehand. The default is made for small shifts in many columns; for a large shift in
+    a few, give `PenalizedEL()`.
 
     See Scheffé (1943), for the rows.
 

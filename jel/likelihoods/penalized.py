@@ -24,7 +24,7 @@ from jel.numerics.arrays import (
     variances,
 )
 from jel.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
-from jel.runtime.executors import Values, namespace
+from jel.runtime.executors import Values, namespace, to_numpy
 from jel.solver.penalized import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.penalized_mean import solve_for_mean
 from jel.solver.status import OUTSIDE_HULL, first_of
@@ -96,8 +96,21 @@ class PenalizedEL(Likelihood):
         yield from wide_doubts.constant_columns(g, label, type(self).__name__)
         if self.cross_fit:
             yield from wide_doubts.outlier(g, label)
+            yield from self._capped_evidence(g, replicates, label)
         else:
             yield from wide_doubts.skewness(g, replicates, float(self.c))
+
+    def _capped_evidence(
+        self, g: np.ndarray, replicates: np.ndarray | None, label: Callable[[int], str]
+    ) -> Iterator[str]:
+        if replicates is None or (column := wide_doubts.decisive_column(g)) is None:
+            return
+        if np.mean(replicates >= to_numpy(self).ratio(g, None).statistic) > 0.01:
+            yield (
+                f"{label(column)} alone is far beyond chance, but cross-fitting caps the evidence "
+                "from any one column, so this p-value understates it. For a large shift in few "
+                "columns, use likelihood=PenalizedEL()"
+            )
 
     def ratio_by_signs(self, g: Values) -> Variants:
         return self._by_signs(g)

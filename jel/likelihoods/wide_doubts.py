@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jel.numerics.arrays import column_units
+from jel.numerics.arrays import column_units, divide
+from jel.runtime.executors import special_functions
 
 Label = Callable[[int], str]
 
 _BLOCK_ENTRIES = 2**16
+# Skewness alone can give a large t statistic, but hardly a mean of this many standard deviations.
+_DECISIVE_SIZE, _DECISIVE_CHANCE = 2.0, 1e-5
 
 
 def constant_columns(g: np.ndarray, label: Label, likelihood: str) -> Iterator[str]:
@@ -58,6 +61,18 @@ def outlier(g: np.ndarray, label: Label) -> Iterator[str]:
             f"{rests[column] ** -0.5:.2g} times the size of its other rows. Under cross-fitting it "
             "drowns the other columns, so the test has little power. Check it, or use PenalizedEL()"
         )
+
+
+def decisive_column(g: np.ndarray) -> int | None:
+    """One whose mean is so many standard deviations out that it refutes the hypothesis alone."""
+    n, p = g.shape
+    blocks = _scaled_blocks(g)
+    sizes = np.concatenate([divide(abs(block.mean(axis=0)), block.std(axis=0)) for block in blocks])
+    column = int(sizes.argmax())
+    if sizes[column] <= _DECISIVE_SIZE:
+        return None
+    chance = 2 * p * special_functions().stdtr(n - 1, -sizes[column] * math.sqrt(n - 1))
+    return column if chance < _DECISIVE_CHANCE else None
 
 
 def skewness(g: np.ndarray, replicates: np.ndarray | None, c: float) -> Iterator[str]:

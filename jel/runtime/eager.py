@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,7 +21,8 @@ def eager_counterpart_of(kernel: str) -> Callable[[F], F]:
             except Exception as error:
                 met_a_tracer = isinstance(error, jax.errors.JAXTypeError)
                 met_a_tracer |= "nested jit" in str(error)  # from compiling inside a trace
-                if not (met_a_tracer or _holds_a_tracer((arguments, keywords))):
+                met_a_tracer |= _holds_a_tracer((arguments, keywords))
+                if not (met_a_tracer and _is_under_a_transform()):
                     raise
                 raise TypeError(
                     f"{function.__name__} is eager, and its input is being traced. Inside jit, "
@@ -30,6 +32,13 @@ def eager_counterpart_of(kernel: str) -> Callable[[F], F]:
         return cast(F, guarded)
 
     return decorate
+
+
+def _is_under_a_transform() -> bool:
+    """If not, a tracer is jel's own, met by a user's function."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
 
 
 def _holds_a_tracer(value: Any) -> bool:

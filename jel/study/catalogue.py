@@ -55,6 +55,7 @@ CATALOGUE = {
     | {family: functools.partial(_family, family) for family in FAMILIES},
     "rival": _by_name(Hotelling, Sandwich, HC3),
 }
+REGRESSIONS = *FAMILIES, "InstrumentalVariables"
 # How many arguments come before the settings, in a function that is the thing itself.
 _LEADING = {"process": 3, "model": 2, "rival": 2}
 Own = Mapping[str, Callable[..., Any]]

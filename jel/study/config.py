@@ -11,7 +11,15 @@ from typing import Any
 from jel.data.inputs import about_the_level
 from jel.results.messages import warn
 from jel.runtime.settings import whole_number
-from jel.study.catalogue import CATALOGUE, Choice, Own, as_list, known_settings, read_family
+from jel.study.catalogue import (
+    CATALOGUE,
+    REGRESSIONS,
+    Choice,
+    Own,
+    as_list,
+    known_settings,
+    read_family,
+)
 from jel.study.cell import Cell
 from jel.study.measures import MEASURES, Measure
 from jel.study.reading import matched, with_known_keys
@@ -177,8 +185,13 @@ def _read_model(given: dict[str, Any], own: Own) -> dict[str, Any]:
     elif not isinstance(of, str):
         of = _whole("of", of, 0, 2**31 - 1)
     sizes = as_list(1 if given["cluster_size"] is None else given["cluster_size"], "cluster_size")
+    models = [read_family(value, "model", own) for value in as_list(given["model"], "model")]
+    if given["of"] is None and any(model.name in REGRESSIONS for model in models):
+        raise ValueError(
+            "say which coefficient is meant: of = 0 is X's first column, often the ones"
+        )
     return {
-        "model": [read_family(value, "model", own) for value in as_list(given["model"], "model")],
+        "model": models,
         "of": of,
         "truth": [_number("truth", value) for value in as_list(given["truth"], "truth")],
         "init": None if init is None else tuple(_number("init", x) for x in as_list(init, "init")),

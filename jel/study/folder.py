@@ -116,8 +116,8 @@ class Folder:
 
     def _refuse(self, name: str, how: str) -> NoReturn:
         raise ValueError(
-            f"{self.path} holds a different study (they differ in {name}): {how}. A study can gain "
-            "runs and cells, and change its order, title and labels. Or choose another folder"
+            f"{self.path} holds a different study (they differ in {name}): {how}. To extend it, "
+            "keep its settings and add to their lists or runs. Or choose another folder"
         )
 
     def _read(self, path: Path, advice: str) -> Record:

@@ -55,7 +55,7 @@ class Subject:
 
     def __str__(self) -> str:
         clusters = f" in clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
-        return f"{self.model}{clusters}, {self.of} = {self.truth:g}"
+        return f"{self.model}{clusters}, parameter {self.of} = {self.truth:g}"
 
     def fitting(self, source: Source) -> Fitting:
         """Every run starts from the estimate on one pilot data set, unless `init` is given."""

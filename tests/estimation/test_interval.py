@@ -152,3 +152,12 @@ def test_refusals():
         jel.interval(spread, X, [1.0, 1.0], lambda theta: theta)
     with pytest.raises(ValueError, match="level must be between"):
         jel.mean_interval(X, 95)
+
+
+@quiet
+def test_a_function_of_the_parameters_that_is_not_jax():
+    fit = jel.fit(jel.models.Variance(), X)
+    with pytest.raises(TypeError, match=r"must be written in jax\.numpy"):
+        fit.confint(of=lambda t: np.exp(t[0]))
+    with pytest.raises(TypeError, match=r"variance is t\[1\]"):
+        fit.test(lambda t: t["variance"], 1)

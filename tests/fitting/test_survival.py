@@ -190,7 +190,7 @@ def test_a_ratio_of_two_groups(model):
     (ends,) = fit.confint(of=ratio)
     assert [fit.test([1, 1 - end], 0).pvalue for end in ends] == pytest.approx([0.05] * 2)
     np.testing.assert_allclose(fit.confint(of=lambda t: jnp.log(ratio(t)))[0], np.log(ends), 1e-7)
-    assert fit.test(ratio, -1).statistic == np.inf
+    assert fit.test(ratio, -1).statistic == fit.test(ratio, 0).statistic == np.inf
     product = lambda t: (t[0] + t[1]) * t[1]  # noqa: E731
     value = 1.3 * product(fit.params)
     least = optimize.minimize_scalar(

@@ -74,3 +74,10 @@ def test_a_study_runs_it():
     # The standard error is sqrt(1/100 + 9/150), so the shift is 1.96 of them.
     rows = jel.run_study({"process": process, "n": 100, "shift": [0, 0.5186], "runs": 2000}).rows
     assert [row["rejection_rate"] for row in rows] == pytest.approx([0.05, 0.5], abs=0.03)
+
+
+def test_a_large_shift_in_one_column_is_not_missed_in_silence(rng):
+    x, y = rng.normal(size=(18, 200)) + 10 * np.eye(200)[7], rng.normal(size=(22, 200))
+    with pytest.warns(jel.JelWarning, match="column 7 .* caps the evidence"):
+        assert jel.two_sample_test(x, y).pvalue > 0.01
+    assert jel.two_sample_test(x, y, likelihood=jel.PenalizedEL()).pvalue == 0.001

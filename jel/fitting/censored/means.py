@@ -21,6 +21,8 @@ from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
 
 _MAX_ROUNDS = 150
 _SETTLED = 1e-7  # standard errors
+_ON_THE_EDGE = 1e-4  # a value that cannot be reached from this near is taken to be beyond it
+_NO_MASS = 1e-11  # as a share of the estimate's
 _SHORTEST = 1e-6  # share of the way to the hypothesised value that is still worth trying
 
 
@@ -29,6 +31,7 @@ class _Least(NamedTuple):
     status: int
     slopes: np.ndarray  # in the hypothesised values
     theta: np.ndarray
+    is_on_the_edge: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +95,9 @@ class MeansProfile(Profile):
     def _linear(self, matrix: np.ndarray, value: np.ndarray) -> _Least:
         ratio = self.means.ratio(matrix, value)
         theta = self.means.parameters(ratio.probabilities)
-        return _Least(float(ratio.statistic), int(ratio.status), self.means.slopes(ratio), theta)
+        is_on_the_edge = bool((ratio.probabilities < _NO_MASS * self.means.masses()).any())
+        slopes = self.means.slopes(ratio)
+        return _Least(float(ratio.statistic), int(ratio.status), slopes, theta, is_on_the_edge)
 
     def _least(
         self, target: Target, rows: np.ndarray, value: np.ndarray, theta: np.ndarray
@@ -109,6 +114,8 @@ class MeansProfile(Profile):
         gap, tangent = gap_and_tangent(theta)
         for _ in range(_MAX_ROUNDS):
             found = self._linear(tangent, tangent @ theta + share * gap)
+            if found.is_on_the_edge:  # where only the tangent's rounding has kept it finite
+                found = found._replace(statistic=np.inf, status=OUTSIDE_HULL)
             if found.status == CONVERGED:
                 moved = norm(np.linalg.solve(self.factor, found.theta - theta))
                 if share == 1 and moved < _SETTLED:
@@ -118,6 +125,8 @@ class MeansProfile(Profile):
                     theta, gap, tangent = found.theta, new_gap, new_tangent
                     share = min(1.0, 2 * share)
                     continue
+            elif share == 1 and found.status == OUTSIDE_HULL and norm(gap / errors) < _ON_THE_EDGE:
+                return found
             share /= 4
             if share < _SHORTEST:
                 break
