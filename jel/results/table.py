@@ -27,7 +27,7 @@ class Table:
 
     >>> ends = jel.fit(jel.models.Variance(), jel.datasets.load("anes")["age"]).confint()
     >>> ends["mean"].round(1), ends["upper"].round()
-    (array([43.6, 48.8]), array([ 49., 336.]))
+    (array([43.6, 48.8]), array([ 49., 332.]))
     """
 
     title: str

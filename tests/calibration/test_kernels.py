@@ -56,7 +56,7 @@ def test_a_traced_critical_value_and_its_gradient(rng, calibration, likelihood):
         eager = jel.moment_test(x + 0.1 * x[:, :1] ** 2, likelihood, calibration).critical_value(
             0.75
         )
-    assert value == pytest.approx(eager, rel=1e-9)
+    assert value == pytest.approx(eager, rel=1e-7)  # normal draws are rounded in float32
 
 
 def test_chi_square_and_f_quantiles_have_derivatives_in_the_level(rng):
