@@ -31,12 +31,16 @@ BROAD = (
     "runtime/",
     "study/test_stored.py",
 )
+# Slow to compile, and made of parts that other broad tests cover.
+NOT_BROAD = ("a_loop[interval]", "a_loop[profile]", "a_loop[estimate]", "Bootstrap]", "Paths]")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(BROAD):
+        if item.nodeid.removeprefix("tests/").startswith(BROAD) and not item.name.endswith(
+            NOT_BROAD
+        ):
             item.add_marker("broad")
 
 
