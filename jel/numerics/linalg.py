@@ -52,8 +52,7 @@ def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
     if xp is np:
         # NumPy refuses the whole batch if one system is not definite. Elimination does not.
         with contextlib.suppress(np.linalg.LinAlgError):
-            pivots = np.linalg.cholesky(matrix.T).diagonal(0, -2, -1) ** 2 / matrix.diagonal()
-            return np.linalg.solve(matrix.T, rhs.T[..., None])[..., 0].T, pivots.min(axis=-1)
+            return _solve_in_numpy(matrix.T, rhs.T)
     elif q > _LARGEST_PLAIN_SYSTEM:
         return jax.vmap(one_at_a_time(_cholesky_solve), -1, -1)(matrix, rhs)
 
@@ -68,6 +67,15 @@ def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
     start = xp.concatenate([matrix, rhs[:, None]], axis=1), xp.ones_like(rhs[0])
     system, smallest = repeat(q, eliminate, start)
     return system[:, q], smallest
+
+
+def _solve_in_numpy(matrix: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    roots = np.linalg.cholesky(matrix).diagonal(0, -2, -1)
+    # NumPy's solve picks its pivots by size, which loses every digit if the units differ enough.
+    scales = np.sqrt(matrix.diagonal(0, -2, -1))
+    unit = matrix / scales[..., None] / scales[..., None, :]
+    solution = np.linalg.solve(unit, (rhs / scales)[..., None])[..., 0] / scales
+    return solution.T, ((roots / scales) ** 2).min(axis=-1)
 
 
 def _cholesky_solve(matrix: Array, rhs: Array) -> tuple[Array, Array]:

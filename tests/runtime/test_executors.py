@@ -204,3 +204,10 @@ def test_a_start_in_float32_changes_no_replicate(rng, likelihood):
     for g, tolerance in (plain, 1e-10), (plain * 1e60, 1e-10), (alike, 1e-6):
         found = calibration(likelihood, g).null.statistics
         np.testing.assert_allclose(found, expected, rtol=tolerance)
+
+
+def test_columns_in_very_different_units():
+    rows = np.array([[0, -3, -18], [0, 3, 2], [-4, -8, 2], [2, 1, 4], [0, -3, -18]]) / 10
+    scaled = rows * 2.0 ** np.array([-98, -177, 110])
+    for g in (scaled, np.stack([scaled, scaled])):
+        np.testing.assert_allclose(in_numpy(jel.EL(), g).statistic, direct.el(rows), rtol=1e-12)
