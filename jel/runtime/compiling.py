@@ -4,7 +4,6 @@ On a CPU, optimising a kernel takes seconds, and a small job is over in millisec
 counted in array entries, never by a clock, so that a program gives the same bits on every run.
 """
 
-import contextlib
 import functools
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -17,6 +16,11 @@ _LIGHT: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
+}
+_TUNED: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    # Every core already has a batch of its own, so sharing out a loop only makes it wait.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 # Up to this many entries, a job in NumPy takes under a second or so.
 LONG_JOB = 2**23
@@ -44,20 +48,21 @@ def is_worth_optimising(kind: Hashable, entries: int) -> bool:
 @functools.cache
 def compiled(function: Callable[..., Any], optimise: bool, static: tuple[int, ...] = ()) -> Any:
     """`jax.jit(function)`, for use outside any transform. Only a CPU ever leaves it unoptimised."""
-    is_light = not optimise and jax.default_backend() == "cpu"
-    options = _light_options() if is_light else None
+    options = _known(_TUNED if optimise else _LIGHT) if jax.default_backend() == "cpu" else None
     return jax.jit(function, static_argnums=static, compiler_options=options)
 
 
-@functools.cache
-def _light_options() -> dict[str, Any]:
+def _known(options: dict[str, Any]) -> dict[str, Any]:
     """Those that this XLA knows. They come and go between its versions."""
-    empty, known = jax.jit(lambda: None).lower(), {}
-    with contextlib.suppress(jax.errors.JaxRuntimeError):
-        empty.compile(_LIGHT)
-        return _LIGHT
-    for name, value in _LIGHT.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            empty.compile({name: value})
-            known[name] = value
-    return known
+    if _are_known(*options.items()):
+        return options
+    return dict(filter(_are_known, options.items()))
+
+
+@functools.cache
+def _are_known(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 # An array of either library.
@@ -192,7 +193,15 @@ def constant(array: Values) -> Values:
 
 def unfused(tree: T) -> T:
     """The arrays, which XLA must compute whole before it goes on."""
-    return tree if on_numpy(tree) else lax.optimization_barrier(tree)
+    if on_numpy(tree):
+        return tree
+    if jax.__version_info__ >= (0, 12) or jax.default_backend() != "cpu":
+        return lax.optimization_barrier(tree)
+    # Older versions drop the barrier before they fuse, but they keep a call that is so marked.
+    return set_xla_metadata(_barrier_call(tree), inlineable="false")
+
+
+_barrier_call = jax.jit(lax.optimization_barrier)
 
 
 def bits_as(array: Values, dtype: Any) -> Values:

@@ -115,4 +115,4 @@ def random_normal(key: Values, shape: tuple[int, ...]) -> Values:
 @jax.jit
 def _normal_quantile(uniform: Array) -> Array:
     # NumPy's executor calls this too: SciPy's function would differ in the seventh digit.
-    return lax.optimization_barrier(math.sqrt(2) * lax.erf_inv(uniform))
+    return unfused(math.sqrt(2) * lax.erf_inv(uniform))

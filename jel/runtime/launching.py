@@ -76,9 +76,11 @@ def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
         lambda leaf: jax.device_put(leaf) if np.size(leaf) > _CALL_ENTRIES else leaf, job.function
     )
 
+    run_span = compiled(_run_span, True)
+
     def run(indices: np.ndarray) -> Any:
         padded = np.resize(indices, (capacity, chunk_size))
-        outputs = _run_span(function, padded, np.int32(-(-len(indices) // chunk_size)))
+        outputs = run_span(function, padded, np.int32(-(-len(indices) // chunk_size)))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(indices)], outputs)
 
     indices = np.arange(job.count, dtype=np.int32)
@@ -88,7 +90,6 @@ def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
     return on_all_cores(run, np.split(indices, range(span, job.count, span)), alone=0)
 
 
-@jax.jit
 def _run_span(function: Partial, indices: Array, chunks: Array) -> Any:
     """The first `chunks` rows of `indices`. Their number is traced, so it never recompiles."""
     run_chunk = jax.jit(jax.vmap(function))

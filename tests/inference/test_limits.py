@@ -45,7 +45,7 @@ def test_new_sizes_compile_nothing(rng):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_stops_a_long_calibration(rng, monkeypatch):
-    spans, real, lock = [], launching._run_span, threading.Lock()
+    spans, real, lock = [], launching.compiled(launching._run_span, True), threading.Lock()
 
     def interrupt_the_third(*arguments):
         with lock:
@@ -54,7 +54,7 @@ def test_ctrl_c_stops_a_long_calibration(rng, monkeypatch):
                 signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         return real(*arguments)
 
-    monkeypatch.setattr(launching, "_run_span", interrupt_the_third)
+    monkeypatch.setattr(launching, "compiled", lambda *_: interrupt_the_third)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
