@@ -11,6 +11,7 @@ single problem has no axis for lanes.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -42,6 +43,7 @@ _MAX_STEPS = 24
 _CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
 _CLEARLY = 1e-4
+_MAX_TERMS = 24
 _ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
 _ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
 
@@ -180,7 +182,7 @@ def _steps(
             here = z if xp is np else 1 + design.times(state.multiplier)
             return if_active(design.times(-direction) / here).max(axis=-1)
 
-        bound = (gradient * direction).sum(axis=0) / lightest
+        bound = _total(gradient * direction) / lightest
         may_fall_far = (state.status == RUNNING) & (bound > _MAX_FALL**2)
         fall = when(_any(may_fall_far), largest_fall, lambda: bound)
         length = where(may_fall_far & (fall > _MAX_FALL), _MAX_FALL / fall, 1)
@@ -193,7 +195,7 @@ def _steps(
         else:
             sums, hessian = design.sums(weights * divergence.roots(z).root ** 2)
         # A mass is the stiffness times `1 - c t`, so the gradient needs no pass of its own.
-        gradient = sums - divergence.power * (hessian * state.multiplier[None]).sum(axis=1)
+        gradient = sums - divergence.power * _total(hessian * state.multiplier[:, None])
         hessian = hessian + unused
         direction, pivot = solve_lanes(hessian, gradient)
         diagonal = xp.where(identity, hessian, np.inf).min(axis=(0, 1))
@@ -277,6 +279,13 @@ def _by_each_row(moves: Values, z: Values, active: Values, divergence: Divergenc
 def _steepness(divergence: Divergence) -> float:
     """What a fall in r is scaled by, so that z stays positive and no mass grows past e^2 times."""
     return 0.0 if divergence.power > 0 else max(-divergence.power, _MAX_FALL / 2)
+
+
+def _total(terms: Values) -> Values:
+    """The sum on a short first axis. Written out, it fuses with its neighbours."""
+    if namespace(terms) is np or len(terms) > _MAX_TERMS:
+        return terms.sum(axis=0)
+    return functools.reduce(operator.add, terms)
 
 
 def _any(marks: Values) -> Values:
