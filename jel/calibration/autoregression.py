@@ -5,6 +5,7 @@ are one (order * q, q) matrix, with the most recent lag first and zeros past the
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +13,16 @@ from jax.tree_util import Partial
 
 from jel.calibration.draws import random_indices
 from jel.numerics import tolerances
-from jel.numerics.arrays import by_columns, dot, eps
+from jel.numerics.arrays import by_columns, dot, eps, joined, thin_dot
 from jel.numerics.linalg import lapack, solve_definite
 from jel.runtime.batch import Replicates, map_replicates
-from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie
+from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie, unfused, when
 from jel.runtime.keys import fold_in
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32
 _STRIDE_ENTRIES = 32
+_NEAR_ENTRIES = 8  # in the lags of a model of low order
 
 
 class Autoregression(NamedTuple):
@@ -33,6 +35,7 @@ class Autoregression(NamedTuple):
     stride: Values
     residuals: Values
     past: Values
+    order: Values
 
 
 def largest_order(n: int, q: int) -> int:
@@ -43,13 +46,13 @@ def largest_order(n: int, q: int) -> int:
 def fit_autoregression(series: Values, key: Values) -> Autoregression:
     """Choose the order by AICc, fit by least squares, and correct the bias by simulation."""
     n, q = series.shape
-    rows = _lagged(series)
+    rows = _lagged(series, largest_order(n, q))
     past, present = rows[:, :-q], rows[:, -q:]
     order = _choose_order(constant(rows), q)
     rough = _stabilized(_least_squares(rows, q, order), n)
     residuals = present - dot(past, rough)
-    model = Autoregression(_stride(rough), residuals, past)
-    refits = Replicates(Partial(_refit, model, order, series, key), _BIAS_REPLICATES, rows.size)
+    model = Autoregression(_stride(rough), residuals, past, order)
+    refits = Replicates(Partial(_refit, model, series, key), _BIAS_REPLICATES, rows.size)
     bias = map_replicates(refits).mean(axis=0) - rough
     return model._replace(stride=_stride(_stabilized(rough - bias, n)))
 
@@ -60,16 +63,47 @@ def simulate_autoregression(model: Autoregression, n: int, key: Values) -> Value
     strides = -(-(_BURN_IN + n) * q // width)
     chosen = random_indices(key, 1 + strides * width // q, count)
     lanes = chosen.shape[:-1]
-    shocks = xp.take(model.residuals, chosen[..., 1:], axis=0, mode="clip").reshape(-1, width)
-    pushes = dot(shocks, model.stride[-width:]).reshape(*lanes, strides, width)
+    shocks = xp.take(model.residuals, chosen[..., 1:], axis=0, mode="clip")
+    pushes = dot(shocks.reshape(*lanes, strides, width), model.stride[-width:])
+    past, carry = model.past[chosen[..., 0]], model.stride[:-width]
+
+    def with_lags(used: int) -> Values:
+        return _carried_on(pushes, tie(past[..., :used], model), carry[:used], q)
+
+    rows = _for_its_order(with_lags, model.order, len(carry), q)
+    return rows.reshape(*lanes, -1, q)[..., -n:, :]
+
+
+def _for_its_order(work: Callable[[int], Values], order: Values, size: int, q: int) -> Values:
+    """`work(used)`, where `used` of the `size` entries in the lags are enough for this order.
+
+    The order is not known when this is compiled. It is usually low, which is far quicker.
+    """
+    near = max(_NEAR_ENTRIES // q, 1) * q
+    if size <= near:
+        return work(size)
+    return when(order * q > near, lambda: work(size), lambda: work(near))
+
+
+def _carried_on(pushes: Values, past: Values, carry: Values, q: int) -> Values:
+    """Each stride's rows: the `pushes` of its own shocks, plus its lags times `carry`.
+
+    Only the lags go through the loop. The rows then follow for all the strides at once.
+    """
+    xp, size = namespace(pushes, carry), len(carry)
+
+    def lags_after(rows: Values, earlier: Values) -> Values:
+        newest_first = rows.reshape(*rows.shape[:-1], -1, q)[..., ::-1, :].reshape(rows.shape)
+        return xp.concatenate([newest_first, earlier], axis=-1)[..., :size]
+
+    transition = lags_after(carry, xp.eye(size, dtype=carry.dtype))
+    pushed = lags_after(pushes[..., -size:], xp.zeros((*pushes.shape[:-1], size), pushes.dtype))
 
     def advance(past: Values, pushed: Values) -> tuple[Values, Values]:
-        rows = dot(past, model.stride[:-width]) + pushed
-        newest_first = rows.reshape(*lanes, -1, q)[..., ::-1, :].reshape(*lanes, -1)
-        return xp.concatenate([newest_first, past], axis=-1)[..., : past.shape[-1]], rows
+        return thin_dot(past, transition) + pushed, past
 
-    rows = scan(advance, tie(model.past[chosen[..., 0]], model), xp.moveaxis(pushes, -2, 0))
-    return xp.moveaxis(rows, 0, -2).reshape(*lanes, -1, q)[..., -n:, :]
+    lags = xp.moveaxis(scan(advance, past, xp.moveaxis(pushed, -2, 0)), 0, -2)
+    return pushes + thin_dot(lags, carry)
 
 
 def _stride(coefficients: Values) -> Values:
@@ -86,13 +120,14 @@ def _stride(coefficients: Values) -> Values:
     return rows.reshape(steps * q, -1).T
 
 
-def _lagged(series: Values) -> Values:
+def _lagged(series: Values, order: int) -> Values:
     """Each row's lags and then the row itself, side by side. Centring them fits an intercept."""
-    series, (n, q) = by_columns(series), series.shape[-2:]
-    order = largest_order(n, q)
-    lags = [series[..., order - lag : n - lag, :] for lag in (*range(1, order + 1), 0)]
-    rows = namespace(series).concatenate(lags, axis=-1)
-    return rows - rows.mean(axis=-2, keepdims=True)
+    columns, (n, q) = by_columns(series).mT, series.shape[-2:]
+    first = largest_order(n, q)  # every order is fitted to the same rows
+    lags = [columns[..., first - lag : n - lag] for lag in (*range(1, order + 1), 0)]
+    columns = namespace(series).concatenate(lags, axis=-2)
+    # XLA's fast product needs its left side stored by rows.
+    return unfused(columns - columns.mean(axis=-1, keepdims=True)).mT
 
 
 def _gram(rows: Values) -> Values:
@@ -130,11 +165,16 @@ def _choose_order(rows: Values, q: int) -> Values:
     return orders[scan(criterion, None, orders).argmin()]
 
 
-def _refit(
-    model: Autoregression, order: Values, like: Values, key: Values, index: Values
-) -> Values:
-    series = simulate_autoregression(model, len(like), fold_in(key, index))
-    return _least_squares(_lagged(series), like.shape[1], order)
+def _refit(model: Autoregression, like: Values, key: Values, index: Values) -> Values:
+    (n, q), size = like.shape, model.past.shape[1]
+    series = simulate_autoregression(model, n, fold_in(key, index))
+
+    def with_lags(used: int) -> Values:
+        found = _least_squares(_lagged(series, used // q), q, model.order)
+        unused = namespace(found).zeros((size - used, q), found.dtype)
+        return joined([found, unused], axis=-2)
+
+    return _for_its_order(with_lags, model.order, size, q)
 
 
 def _stabilized(coefficients: Values, n: int) -> Values:

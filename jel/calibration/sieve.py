@@ -12,6 +12,7 @@ from jel.calibration.autoregression import (
 from jel.calibration.base import OWN_ROWS, Resampling, keyed_replicates
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, evaluate
+from jel.likelihoods.dual import simulated_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import centre, dot
 from jel.numerics.columns import standardizer
@@ -56,16 +57,16 @@ class SieveBootstrap(Resampling):
         white = dot(centred, standardizer(centred, row_weights(g, None)))
         colour = None if likelihood.affine_invariant else dot(white.T, centred) / n
         model = fit_autoregression(white, for_fit)
-        draw = Partial(_simulated_ratio, likelihood, model, colour, g[:, :0])
+        draw = Partial(_draw_ratio, likelihood, model, colour, g[:, :0])
         return keyed_replicates(
             draw, for_replicates, self.replicates, likelihood.traits(n, q).entries, OWN_ROWS
         )
 
 
-def _simulated_ratio(
+def _draw_ratio(
     likelihood: Likelihood, model: Autoregression, colour: Values | None, like: Values, key: Values
 ) -> Ratio:
     series = simulate_autoregression(model, len(like), key)
     if colour is None:
-        return likelihood.ratio(series, None)
+        return simulated_ratio(likelihood, series)
     return evaluate(likelihood, dot(series, colour))

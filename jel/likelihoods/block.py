@@ -59,7 +59,7 @@ class FixedBlocks(AnyDivergence):
         )
 
     def combined_rows(self, values: Values) -> Values:
-        return block_means(values, self._length(*values.shape[-2:]), self.step)
+        return block_means(_stored_by_columns(values), self._length(*values.shape[-2:]), self.step)
 
     def shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
         # A row's share is the mean of the weights placed on the `length` rows up to it.
@@ -69,8 +69,8 @@ class FixedBlocks(AnyDivergence):
         return block_means(placed, length, 1)[..., 0]
 
     def solved_rows(self, g: Values) -> Values:
-        columns = unfused(by_columns(g).mT)
-        return without_cancelled(self.combined_rows(columns.mT), abs(columns).mean(axis=-1))
+        sizes = unfused(abs(_stored_by_columns(g).mT))  # fused into the sum, it is not vectorised
+        return without_cancelled(self.combined_rows(g), sizes.mean(axis=-1))
 
     def statistic_scale(self, n: int, q: int) -> float:
         """n / (Q M) makes up for overlap. Blocks with gaps between them have none."""
@@ -157,6 +157,11 @@ class AdjustedBlockEL(FixedBlocks):
         if self.estimates_multiples():
             return replace(usual, mixes_rows=True, entries=8 * q * usual.entries)
         return usual
+
+
+def _stored_by_columns(g: Values) -> Values:
+    """Sums along a series are fast only if its entries are neighbours in memory."""
+    return unfused(by_columns(g).mT).mT
 
 
 def given_point(a: Values | None, g: Values) -> Values:

@@ -90,6 +90,22 @@ def empirical_ratio(
     return marked(ratio, solution.status)
 
 
+def simulated_ratio(likelihood: Likelihood, g: Values) -> Ratio:
+    """The statistic and status of a simulated data set. The ratio's other fields may be rough.
+
+    From the parts it is quicker: the solver may stop a step sooner, and random rows need no check
+    that they cancel.
+    """
+    if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
+        return likelihood.ratio(g, None)
+    rows, divergence = likelihood.combined_rows(g), likelihood.solved_divergence()
+    weights = row_weights(rows, None)
+    if (multiples := likelihood.multiples_of_mean(g, weights)) is not None:
+        rows, weights = with_pseudo_rows(rows, weights, multiples, divergence)
+    scale = likelihood.statistic_scale(*g.shape[-2:])
+    return empirical_ratio(rows, weights, scale, value_only=True, divergence=divergence)
+
+
 def half_statistic(
     rows: Values, weights: Values, solution: DualSolution, divergence: Divergence
 ) -> Values:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jel.runtime.executors import Values, bits_as, constant, custom_jvp, namespace
 
+_MAX_TERMS = 10  # up to which their sum beats a matrix product
 _RUN = 16  # rows that one product adds up
 
 
@@ -18,6 +19,15 @@ def dot(left: Values, right: Values) -> Values:
     if namespace(left, right) is np:
         return left @ right
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def thin_dot(left: Values, matrix: Values) -> Values:
+    """`dot`. With few rows in the matrix, XLA is quicker at a sum of terms, which it fuses."""
+    if namespace(left, matrix) is np or len(matrix) > _MAX_TERMS:
+        return dot(left, matrix)
+    rows = matrix.reshape(len(matrix), *[1] * (left.ndim - 1), -1)
+    terms = [left[..., j, None] * row for j, row in enumerate(rows)]
+    return sum(terms[1:], terms[0])
 
 
 def einsum(subscripts: str, *arrays: Values) -> Values:

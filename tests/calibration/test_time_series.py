@@ -10,6 +10,9 @@ import jel
 from jel.calibration import autoregression
 from jel.calibration.draws import random_indices
 from jel.likelihoods.block_length import length_from_data
+from jel.likelihoods.dual import simulated_ratio
+from jel.runtime.executors import eagerly
+from jel.runtime.keys import as_numpy_key, fold_in
 from tests import direct
 from tests.helpers import quiet
 
@@ -39,6 +42,62 @@ def test_the_sieve_recovers_and_reproduces_a_vector_autoregression(rng):
     np.testing.assert_allclose(fitted[:4], truth, atol=0.07)
     again = jax.jit(autoregression.simulate_autoregression, static_argnums=1)(model, 30_000, KEY)
     np.testing.assert_allclose(VAR(np.asarray(again)).fit(2).params[1:], fitted[:4], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("n", "q", "order"),
+    [(40, 1, 1), (900, 1, 11), (600, 2, 4), (600, 2, 5), (600, 5, 1), (900, 5, 8), (900, 40, 2)],
+)
+def test_a_simulation_and_its_refit_against_a_loop_over_rows(rng, n, q, order):
+    """The orders lie on both sides of the one up to which fewer lags are carried."""
+    most = autoregression.largest_order(n, q)
+    coefficients = np.zeros((most * q, q))
+    coefficients[: order * q] = rng.normal(size=(order * q, q)) * 0.4 / (order * q) ** 0.5
+    residuals, past = rng.normal(size=(50, q)), rng.normal(size=(50, most * q))
+    stride = autoregression._stride(coefficients)
+    model = autoregression.Autoregression(stride, residuals, past, np.int32(order))
+
+    steps, key = stride.shape[1] // q, jax.random.fold_in(KEY, 3)
+    first, *chosen = np.asarray(random_indices(key, 1 + -(-(32 + n) // steps) * steps, 50))
+    lags, rows = past[first], []
+    for shock in residuals[chosen]:
+        rows.append(lags @ coefficients + shock)
+        lags = np.concatenate([rows[-1], lags[:-q]])
+    series = np.array(rows[-n:])
+    design = [np.ones((n - most, 1)), *(series[most - k : n - k] for k in range(1, order + 1))]
+    fitted = np.zeros_like(coefficients)
+    fitted[: order * q] = np.linalg.lstsq(np.hstack(design), series[most:])[0][1:]
+
+    def both(model, key, index):
+        found = autoregression.simulate_autoregression(model, n, fold_in(key, index))
+        return found, autoregression._refit(model, series, key, index)
+
+    for found in jax.jit(both)(model, KEY, 3), both(model, as_numpy_key(KEY), np.array([3])):
+        np.testing.assert_allclose(found[0].reshape(n, q), series, atol=1e-12)
+        np.testing.assert_allclose(found[1].reshape(fitted.shape), fitted, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        jel.EL(),
+        jel.BalancedEL(),
+        jel.BlockEL(4, 6, divergence="etel"),
+        jel.AdjustedBlockEL(),
+        jel.AdjustedBlockEL(a=0, divergence="tilting"),
+        jel.AdjustedBlockEL(a="bartlett"),
+        jel.ProgressiveBlockEL(a=None),
+        jel.ExpansiveBlockEL(),
+    ],
+    ids=repr,
+)
+def test_a_replicate_from_the_parts_is_the_likelihoods_statistic(rng, likelihood):
+    series = rng.exponential(size=(12, 150, 2)) - 1
+    series[0] += 5
+    with eagerly():
+        found, expected = simulated_ratio(likelihood, series), likelihood.ratio(series, None)
+    np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-9)
+    np.testing.assert_array_equal(found.status, expected.status)
 
 
 def test_the_bias_of_least_squares_is_corrected_and_the_fit_stays_stationary(rng):
