@@ -6,7 +6,7 @@ from jel.numerics import tolerances
 from jel.numerics.arrays import centre, dot, rescale_columns
 from jel.numerics.columns import independent_columns, is_spanned, standardizer, whitener
 from jel.numerics.linalg import orthogonalize, solve_lanes
-from jel.runtime.executors import Values, iterate, namespace
+from jel.runtime.executors import Values, iterate, namespace, unfused
 
 
 def hotelling_statistic(x: Values, residuals: Values) -> tuple[Values, Values]:
@@ -15,25 +15,27 @@ def hotelling_statistic(x: Values, residuals: Values) -> tuple[Values, Values]:
     b is the least squares estimate and `sigma^2` its mean squared residual, with divisor n.
     """
     xp = namespace(x, residuals)
-    columns = rescale_columns(xp.column_stack([x, residuals])).T
-    gram = dot(columns[:-1], columns.T)[..., None]
-    shift, pivot = solve_lanes(gram[:, :-1], gram[:, -1])
-    explained = dot(shift[:, 0], columns[:-1])
-    statistic = len(x) * dot(explained, explained) / ((columns[-1] - explained) ** 2).sum()
-    in_doubt = ~(pivot[0] > tolerances.SOUND_PIVOT(x)) | xp.isnan(statistic)
+    residuals = rescale_columns(residuals[:, None])[:, 0]
+    gram = dot(unfused(x.T), x)  # XLA's fast product needs its left side stored by rows
+    shift, pivot = solve_lanes(gram[..., None], dot(residuals, x)[:, None])
+    explained = dot(x, shift[:, 0])
+    statistic = len(x) * dot(explained, explained) / ((residuals - explained) ** 2).sum()
+    safe = float(np.finfo(x.dtype).tiny) ** 0.5
+    in_range = ((gram.diagonal() > safe) & (gram.diagonal() < 1 / safe)).all()
+    in_doubt = ~(in_range & (pivot[0] > tolerances.SOUND_PIVOT(x))) | xp.isnan(statistic)
 
     def again(state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
         # Reading the state keeps XLA from moving the work out of the loop.
-        return *_by_projection(xp.where(state[2], columns, 0)), ~state[2]
+        return *_by_projection(xp.where(state[2], x, 0), residuals), ~state[2]
 
     # Under `vmap` a loop runs only if some lane needs it, where `cond` would always run.
     start = statistic, xp.int32(x.shape[1]), in_doubt
-    return iterate(lambda state: state[2], again, start, columns)[:2]
+    return iterate(lambda state: state[2], again, start, x, residuals)[:2]
 
 
-def _by_projection(columns: Values) -> tuple[Values, Values]:
-    """The same from the columns of X and then the residuals, without the normal equations."""
-    xp, x, residuals = namespace(columns), columns[:-1].T, columns[-1]
+def _by_projection(x: Values, residuals: Values) -> tuple[Values, Values]:
+    """The same without the normal equations, and in any units."""
+    xp, x = namespace(x, residuals), rescale_columns(x)
     keep = independent_columns(x)
     design = dot(x, whitener(x, keep))
     orthogonal, _, norms = orthogonalize(xp.concatenate([design.T, residuals[None]]))

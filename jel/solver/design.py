@@ -84,7 +84,9 @@ class _ByColumns(Design):
     def __init__(self, rows: Array) -> None:
         self.q, self.shared = rows.shape[-1], rows.ndim == 2
         self.columns = jnp.swapaxes(rows, -1, -2)
-        self.present = jnp.atleast_2d(jnp.any(self.columns != 0, axis=-1)).T
+        # XLA vectorises these two, and not `any`.
+        present = (self.columns.max(axis=-1) != 0) | (self.columns.min(axis=-1) != 0)
+        self.present = jnp.atleast_2d(present).T
 
     def times(self, multiplier: Array) -> Array:
         columns = self.columns[None] if self.shared else self.columns

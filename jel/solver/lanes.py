@@ -2,9 +2,9 @@
 
 Plain Newton steps on the normal equations settle nearly every lane, on the certificates that
 `careful` describes. Lanes they leave open (a boundary, dependent columns, extreme scales or
-weights) go to `careful` afterwards, so a hard lane costs the others nothing. Where many lanes share
-their rows, the early steps are in float32, at half the memory traffic. They give only a start:
-every verdict and value is from the steps that follow.
+weights) go to `careful` afterwards, so a hard lane costs the others nothing. Where the rows are
+wide or many lanes share them, the early steps are in float32, at half the cost. They give only a
+start: every verdict and value is from the steps that follow.
 
 Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise. In NumPy a
 single problem has no axis for lanes.
@@ -45,6 +45,9 @@ _MAX_FALL = 0.8  # the share of any z that one step may remove
 _CLEARLY = 1e-4
 _MAX_TERMS = 24
 _ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
+_ROUGH_COLUMNS = (
+    16  # with fewer, converting rows that no other lane shares costs more than it saves
+)
 _ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
 
 solve_one = jax.jit(solve_carefully, static_argnums=2)
@@ -138,9 +141,9 @@ def _from_a_rough_start(
     rows: Any, weights: Array, tolerance: float, divergence: Divergence
 ) -> DualSolution:
     (n, q), lanes = rows.shape[-2:], rows.shape[:-2] or weights.shape[:-1]
-    # Lanes with rows of their own would spend more on converting them than they save.
     is_shared = (rows.ndim == 2 or isinstance(rows, Tailed)) and lanes != (1,)
-    if weights.dtype != np.float64 or n * q < _ROUGH_ENTRIES or not is_shared:
+    pays = n * q >= _ROUGH_ENTRIES and (is_shared or q >= _ROUGH_COLUMNS)
+    if weights.dtype != np.float64 or not pays:
         return _newton(rows, weights, tolerance, divergence)
     single, counts = jax.tree.map(lambda array: array.astype(np.float32), (rows, weights))
     rough = _steps(design_for(single, lanes), single, counts, _ROUGH_DECREMENT, divergence, None)
@@ -306,6 +309,8 @@ def _finish_open_lanes(
 ) -> DualSolution:
     """Give the lanes still RUNNING to the careful solver, a few at a time."""
     lanes = len(solution.status)
+    # The steps hold the rows by columns. Given them by rows, this loop would force a copy.
+    columns = rows if isinstance(rows, Tailed) else rows.mT
     group = 1 if jax.default_backend() == "cpu" else -(-lanes // 8)
 
     def finish_some(solution: DualSolution) -> DualSolution:
@@ -315,7 +320,7 @@ def _finish_open_lanes(
             if isinstance(rows, Tailed):
                 own = rows.of_lane(lane)
             else:
-                own = rows[lane] if rows.ndim == 3 else rows
+                own = columns[lane].T if rows.ndim == 3 else rows
             return solve_one(own, weights[lane] if weights.ndim == 2 else weights, divergence)
 
         chosen = jnp.argmax(is_open)

@@ -129,6 +129,14 @@ def test_html_is_escaped():
     assert "<script>" not in page
 
 
+@pytest.mark.parametrize("units", [[1e-155, 1, 1], [1e-200, 1e-200, 1e-200], [1, 1e153, 1e200]])
+def test_hotelling_ignores_units_whose_squares_are_out_of_range(rng, units):
+    x, y = rng.normal(size=(400, 3)), rng.normal(size=400)
+    expected = jel.hotelling_coefficient_test(x, y, 0).statistic
+    found = jel.hotelling_coefficient_test(x * units, y * units[0], 0).statistic
+    assert found == pytest.approx(expected, rel=1e-11)
+
+
 def test_hotelling_is_the_wald_test_with_divisor_n(rng):
     import statsmodels.api as sm
 
