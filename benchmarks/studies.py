@@ -33,21 +33,16 @@ def interval_study():
 _CONFIG = """
 import tomllib
 config = tomllib.loads(pathlib.Path({path!r}).read_text())
-config |= {changes}
+for grid in config.get("grid", [config]):
+    grid["p"] = [p for p in np.ravel(grid["p"]).tolist() if p in {columns}]
 timed({name!r}, lambda: [row["rejections"] for row in jel.run_study(config).rows])
 """
 
 
 def paper_studies():
-    cuts = {
-        "peng-qi-wang-table-1": {"runs": 2000, "p": [5, 30, 100]},
-        "time-series-level": {
-            "runs": 1000,
-            "grid": [{"process": {"name": "autoregressive", "rho": 0.5}, "p": [2, 5]}],
-        },
-    }
+    """Only some values of p are left out, so compiling has the share that it has in the whole."""
     rows = []
-    for name, changes in cuts.items():
+    for name, columns in [("peng-qi-wang-table-1", [10, 50, 90]), ("time-series-level", [2, 4])]:
         path = str(Path(__file__).parent.parent / "configs" / f"{name}.toml")
-        rows += first.beside_the_baseline(_CONFIG.format(path=path, changes=changes, name=name))
+        rows += first.beside_the_baseline(_CONFIG.format(path=path, columns=columns, name=name))
     first.show_beside("Two configs, cut down; the counts must agree", rows)

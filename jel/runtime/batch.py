@@ -20,7 +20,7 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
-from jel.runtime.compiling import compiled
+from jel.runtime.compiling import Effort, compiled
 from jel.runtime.executors import on_numpy
 from jel.runtime.memory import require_memory
 
@@ -227,14 +227,11 @@ def map_on_devices(
     inputs: tuple[Any, ...],
     chunk_size: int,
     devices: Sequence[Any],
-    optimise: bool,
+    effort: Effort,
 ) -> Any:
-    """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks.
-
-    `optimise` is whether the whole job is long enough for that to pay.
-    """
+    """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks."""
     mesh = jax.sharding.Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
-    return compiled(_map_on_devices, optimise, (2, 3))(function, inputs, chunk_size, mesh)
+    return compiled(_map_on_devices, effort, (2, 3))(function, inputs, chunk_size, mesh)
 
 
 def _map_on_devices(function: Partial, inputs: tuple[Any, ...], chunk_size: int, mesh: Any) -> Any:

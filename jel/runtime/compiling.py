@@ -4,6 +4,7 @@ On a CPU, optimising a kernel takes seconds, and a small job is over in millisec
 counted in array entries, never by a clock, so that a program gives the same bits on every run.
 """
 
+import enum
 import functools
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -11,21 +12,35 @@ from typing import Any
 
 import jax
 
-# With these a kernel compiles about four times faster, and runs about five times slower.
-_LIGHT: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
+
+class Effort(enum.Enum):
+    """How hard XLA works on a kernel for a CPU."""
+
+    LEAST = enum.auto()  # compiles about four times faster than FULL, and runs five times slower
+    SOME = enum.auto()  # compiles twice as fast, and runs up to a third slower
+    FULL = enum.auto()
+
+
+_TO_COMPILE_SOON: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-_TUNED: dict[str, Any] = {
+_TO_RUN_FAST: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     # Every core already has a batch of its own, so sharing out a loop only makes it wait.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_OPTIONS = {
+    Effort.LEAST: _TO_COMPILE_SOON | {"xla_backend_optimization_level": 0},
+    Effort.SOME: _TO_COMPILE_SOON | _TO_RUN_FAST | {"xla_backend_optimization_level": 1},
+    Effort.FULL: _TO_RUN_FAST,
 }
 # Up to this many entries, a job in NumPy takes under a second or so.
 LONG_JOB = 2**23
 # Shorter jobs of one kind that add up to this many are taken to be a loop, which will go on.
 LONG_LOOP = 2**22
+# From this many, what full effort saves in running is more than it costs in compiling.
+_VERY_LONG_JOB = 2**30
 _MOST_KINDS = 4096
 
 _work_done = Counter[Hashable]()
@@ -34,6 +49,16 @@ _work_done = Counter[Hashable]()
 def is_short(entries: int) -> bool:
     """Whether an unoptimised kernel would finish this many entries before XLA had optimised it."""
     return entries <= 2 * LONG_JOB
+
+
+def effort_for(entries: int, has_replicates: bool = False) -> Effort:
+    """That with which a job of this many entries is over soonest.
+
+    Replicates are many small problems, which are the ones that lose most by less than full effort.
+    """
+    if is_short(entries):
+        return Effort.LEAST
+    return Effort.FULL if has_replicates or entries > _VERY_LONG_JOB else Effort.SOME
 
 
 def is_worth_optimising(kind: Hashable, entries: int) -> bool:
@@ -46,9 +71,9 @@ def is_worth_optimising(kind: Hashable, entries: int) -> bool:
 
 
 @functools.cache
-def compiled(function: Callable[..., Any], optimise: bool, static: tuple[int, ...] = ()) -> Any:
+def compiled(function: Callable[..., Any], effort: Effort, static: tuple[int, ...] = ()) -> Any:
     """`jax.jit(function)`, for use outside any transform. Only a CPU ever leaves it unoptimised."""
-    options = _known(_TUNED if optimise else _LIGHT) if jax.default_backend() == "cpu" else None
+    options = _known(_OPTIONS[effort]) if jax.default_backend() == "cpu" else None
     return jax.jit(function, static_argnums=static, compiler_options=options)
 
 

@@ -22,7 +22,7 @@ from jel.runtime.batch import (
     unchunked,
     worker_count,
 )
-from jel.runtime.compiling import compiled, is_worth_optimising
+from jel.runtime.compiling import Effort, compiled, is_worth_optimising
 from jel.runtime.executors import on_numpy, to_numpy
 from jel.runtime.progress import progress
 
@@ -76,7 +76,7 @@ def _compiled(job: Replicates, chunk_size: int | None) -> Iterator[Any]:
         lambda leaf: jax.device_put(leaf) if np.size(leaf) > _CALL_ENTRIES else leaf, job.function
     )
 
-    run_span = compiled(_run_span, True)
+    run_span = compiled(_run_span, Effort.FULL)
 
     def run(indices: np.ndarray) -> Any:
         padded = np.resize(indices, (capacity, chunk_size))
@@ -121,7 +121,7 @@ def call_in_lanes(
     entries = count * size if solves else math.ceil(count * size * _PLAIN_SHARE)
     optimise = is_worth_optimising((function, _kind(shared)), entries)
     width = int(np.clip(_CALL_ENTRIES // size, 1, 4 if solves else most_lanes))
-    kernel = compiled(_over_lanes(function, width > 1), optimise)
+    kernel = compiled(_over_lanes(function, width > 1), Effort.FULL if optimise else Effort.LEAST)
 
     def run(start: int) -> Any:
         # The last call is filled up with repeats of the last lane.

@@ -13,7 +13,7 @@ from jax import Array
 from jel import simulate
 from jel.likelihoods.arguments import as_moments
 from jel.numerics.arrays import dot, scheffe_rows
-from jel.runtime.compiling import compiled
+from jel.runtime.compiling import Effort, compiled
 from jel.runtime.keys import as_key, checked_key, fold_in
 from jel.study.catalogue import Choice
 
@@ -125,7 +125,7 @@ def _shapes(source: Source) -> Any:
 def _pilot(source: Source, index: int) -> Any:
     source.shapes()
     with jax.enable_x64(True):
-        return compiled(_drawn, False, (0,))(source, checked_key(index))
+        return compiled(_drawn, Effort.LEAST, (0,))(source, checked_key(index))
 
 
 def _drawn(source: Source, key: Array) -> Any:

@@ -20,7 +20,7 @@ from jel.runtime.batch import (
     on_all_cores,
     span_size_for,
 )
-from jel.runtime.compiling import is_short
+from jel.runtime.compiling import effort_for
 from jel.runtime.executors import to_numpy
 from jel.runtime.keys import as_key, checked_key, fold_in
 from jel.study.cell import Cell
@@ -93,10 +93,10 @@ class _Test:
         self.work = size * _REPLICATES_PER_RUN if draws else size
         at_once = chunk_size_for(1, draws) if draws and is_whole else 0
         self.held = max(self.work, size * at_once)  # array entries, in each lane
-        self.optimise = not is_short(size * max(draws, 1) * solves * cell.runs)
+        self.effort = effort_for(size * max(draws, 1) * solves * cell.runs, draws > 0)
 
     def __call__(self, data: Any, lanes: int, devices: Sequence[Any]) -> Outcome:
-        return to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.optimise))
+        return to_numpy(map_on_devices(self.kernel, data, lanes, devices, self.effort))
 
 
 def run_cells(
@@ -120,8 +120,8 @@ def run_cells(
         some = runs[start : start + span]
         indices = np.resize(np.arange(some.start, some.stop, dtype=np.int32), span)
         with jax.enable_x64(True):
-            optimise = not is_short(entries * first.runs)
-            data = map_on_devices(draw, (indices,), drawn_at_once, devices, optimise)
+            effort = effort_for(entries * first.runs)
+            data = map_on_devices(draw, (indices,), drawn_at_once, devices, effort)
             outcomes = jax.tree.map(
                 lambda x: x[: len(some)], [test(data, lanes, devices) for test in tests]
             )

@@ -45,7 +45,8 @@ def test_new_sizes_compile_nothing(rng):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_stops_a_long_calibration(rng, monkeypatch):
-    spans, real, lock = [], launching.compiled(launching._run_span, True), threading.Lock()
+    spans, lock = [], threading.Lock()
+    real = launching.compiled(launching._run_span, launching.Effort.FULL)
 
     def interrupt_the_third(*arguments):
         with lock:
