@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jel.numerics.arrays import by_rows, dot, einsum, matvec, vecmat
 from jel.numerics.products import WeightedProducts, weighted_gram
-from jel.runtime.executors import Values, fold_blocks, namespace
+from jel.runtime.executors import Values, fold_blocks, namespace, unfused
 
 _MAX_PRODUCTS = 2**22  # entries in the table of column products
 _MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
@@ -83,7 +83,7 @@ def shares_rows(n: int, q: int) -> bool:
 class _ByColumns(Design):
     def __init__(self, rows: Array) -> None:
         self.q, self.shared = rows.shape[-1], rows.ndim == 2
-        self.columns = jnp.swapaxes(rows, -1, -2)
+        self.columns = unfused(rows.mT)
         # XLA vectorises these two, and not `any`.
         present = (self.columns.max(axis=-1) != 0) | (self.columns.min(axis=-1) != 0)
         self.present = jnp.atleast_2d(present).T

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from jel.numerics import tolerances
-from jel.numerics.arrays import log1p
+from jel.numerics.arrays import dot, log1p
 from jel.numerics.linalg import solve_lanes
 from jel.runtime.executors import (
     Values,
@@ -45,10 +45,10 @@ _MAX_FALL = 0.8  # the share of any z that one step may remove
 _CLEARLY = 1e-4
 _MAX_TERMS = 24
 _ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
+_ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
 _ROUGH_COLUMNS = (
     16  # with fewer, converting rows that no other lane shares costs more than it saves
 )
-_ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
 
 solve_one = jax.jit(solve_carefully, static_argnums=2)
 
@@ -198,10 +198,10 @@ def _steps(
         else:
             sums, hessian = design.sums(weights * divergence.roots(z).root ** 2)
         # A mass is the stiffness times `1 - c t`, so the gradient needs no pass of its own.
-        gradient = sums - divergence.power * _total(hessian * state.multiplier[:, None])
+        gradient = sums - divergence.power * _times(hessian, state.multiplier)
         hessian = hessian + unused
         direction, pivot = solve_lanes(hessian, gradient)
-        diagonal = xp.where(identity, hessian, np.inf).min(axis=(0, 1))
+        diagonal = hessian.reshape(q * q, *lanes)[:: q + 1].min(axis=0)
         running = state.status == RUNNING
         if divergence.is_likelihood:
             bound, length, is_outside = by_its_decrement(state, z, gradient, direction)
@@ -289,6 +289,13 @@ def _total(terms: Values) -> Values:
     if namespace(terms) is np or len(terms) > _MAX_TERMS:
         return terms.sum(axis=0)
     return functools.reduce(operator.add, terms)
+
+
+def _times(symmetric: Values, vector: Values) -> Values:
+    """A matrix times a vector, in each lane. XLA's sum is very slow before an axis of one lane."""
+    if vector.shape[1:] == (1,):
+        return dot(symmetric[..., 0], vector)
+    return _total(symmetric * vector[:, None])
 
 
 def _any(marks: Values) -> Values:

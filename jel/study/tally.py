@@ -21,7 +21,7 @@ from jel.runtime.batch import (
     span_size_for,
 )
 from jel.runtime.compiling import effort_for
-from jel.runtime.executors import to_numpy
+from jel.runtime.executors import eagerly, to_numpy
 from jel.runtime.keys import as_key, checked_key, fold_in
 from jel.study.cell import Cell
 from jel.study.config import Study
@@ -119,7 +119,7 @@ def run_cells(
     def run_span(start: int) -> list[Part]:
         some = runs[start : start + span]
         indices = np.resize(np.arange(some.start, some.stop, dtype=np.int32), span)
-        with jax.enable_x64(True):
+        with eagerly():
             effort = effort_for(entries * first.runs)
             data = map_on_devices(draw, (indices,), drawn_at_once, devices, effort)
             outcomes = jax.tree.map(
