@@ -48,7 +48,7 @@ def _subsamples(x):
 
 
 def calibrations():
-    series = [(150, 2), (300, 4), (1500, 2)]
+    series = [(160, 3), (500, 6), (1200, 2)]
     cases = [
         ("AdjustedBlockEL()", "SieveBootstrap({})", _sieve, series),
         ("ExpansiveBlockEL()", "WienerPaths({})", _wiener, series),

@@ -23,12 +23,12 @@ def jels_draws(draw, n, count):
 def bootstrap():
     rows, ratios = [], []
     for n, q, count, law in [
-        (50, 1, 50_000, "normal"),
-        (80, 3, 50_000, "exponential"),
-        (200, 5, 20_000, "normal"),
-        (300, 8, 10_000, "lognormal"),
-        (1000, 20, 2000, "normal"),
-        (3000, 4, 3000, "exponential"),
+        (60, 1, 50_000, "normal"),
+        (120, 2, 50_000, "exponential"),
+        (250, 6, 20_000, "normal"),
+        (400, 10, 10_000, "lognormal"),
+        (800, 16, 4000, "normal"),
+        (2500, 3, 4000, "exponential"),
     ]:
         x = np.asarray(jel.simulate.independent(0, n, q, innovations=law))
         ours, first = steady(lambda: jel.mean_test(x, calibration=jel.Bootstrap(count)))

@@ -88,16 +88,18 @@ class SimulatedNull(Null):
 
     def critical_value(self, level: float) -> Any:
         xp, _ = _libraries(self.statistics)
-        ordered = xp.sort(xp.where(xp.isnan(self.statistics), xp.inf, self.statistics), axis=-1)
-        replicates = ordered.shape[-1]
+        values = xp.where(xp.isnan(self.statistics), xp.inf, self.statistics)
+        replicates = values.shape[-1]
         if _is_traced(level):
             # In float32, 1 - level is too coarse for an exact count.
             slack = max(1e-9, eps(jnp.asarray(level)) * (replicates + 1) / 2)
             places = jnp.floor((1 - level) * (replicates + 1) + slack).astype(np.int32)
-            found = jnp.take(ordered, replicates - places, axis=-1, mode="clip")
+            found = jnp.take(jnp.sort(values), replicates - places, axis=-1, mode="clip")
             return jnp.where(places > 0, found, np.inf)
         place = min(math.floor((1 - level) * (replicates + 1) + 1e-9), replicates)
-        return ordered[..., -place] if place else xp.full_like(ordered[..., 0], xp.inf)
+        if not place:
+            return xp.full_like(values[..., 0], xp.inf)
+        return (np.partition(values, -place) if xp is np else jnp.sort(values))[..., -place]
 
 
 @jax.tree_util.register_dataclass

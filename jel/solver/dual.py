@@ -40,7 +40,8 @@ def _solve(
         lanes: int, batched: list[bool], rows: Array, weights: Array, head: Array | None
     ) -> tuple[DualSolution, DualSolution]:
         if lanes and head is not None and batched[0] and not batched[2]:
-            tailed = Tailed(head, rows[:, len(head) :])
+            # Cut in the layout that they were joined in, the lanes' rows are never written out.
+            tailed = Tailed(head, rows.mT[..., len(head) :].mT)
             solution = solve_batch(tailed, weights, value_only, divergence)
         elif lanes:
             solution = solve_batch(rows, weights, value_only, divergence)
