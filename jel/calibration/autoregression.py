@@ -29,7 +29,7 @@ class Autoregression(NamedTuple):
     """A fitted model, ready to simulate several rows in one matrix product.
 
     `stride` maps the lags and the next shocks, side by side, to the next rows. `residuals` are
-    centred, and `past` holds the lags that each one followed.
+    centred, and `past` holds the lags that each one followed. Only the first `order` lags count.
     """
 
     stride: Values

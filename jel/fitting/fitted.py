@@ -347,7 +347,7 @@ class Fit:
         self, of: Any, value: Any, calibration: Calibration, key: Any
     ) -> HypothesisTest:
         target, values = self._read(of, value)
-        errors = Profile.errors(self._profile, self._target(None))  # none of these is zero
+        errors = self._profile.errors_by_factor(self._target(None))
         return joint.of_target(self._nulls, target, values, errors, calibration, key)
 
     def _issued(self, test: HypothesisTest | None) -> HypothesisTest | None:

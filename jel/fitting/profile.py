@@ -36,6 +36,10 @@ class Profile(abc.ABC):
 
     def errors(self, target: Target) -> np.ndarray:
         """The standard error of each component."""
+        return self.errors_by_factor(target)
+
+    def errors_by_factor(self, target: Target) -> np.ndarray:
+        """Those that `factor` implies. No parameter's is zero, whatever `errors` reports."""
         return np.hypot.reduce(target.gradients @ self.factor, axis=1, initial=0)
 
     @abc.abstractmethod
@@ -58,8 +62,7 @@ class Profile(abc.ABC):
 
     def directions(self, target: Target) -> np.ndarray:
         """Unit rows whose products are the correlations of the target's components."""
-        rows = target.gradients @ self.factor
-        return rows / np.hypot.reduce(rows, axis=1, initial=0)[:, None]
+        return target.gradients @ self.factor / self.errors_by_factor(target)[:, None]
 
 
 def piece_round(estimate: float, pieces: np.ndarray) -> int:

@@ -43,12 +43,10 @@ _MAX_STEPS = 24
 _CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
 _CLEARLY = 1e-4
-_MAX_TERMS = 24
+_MAX_TERMS = 24  # in a sum that is written out
 _ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
 _ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
-_ROUGH_COLUMNS = (
-    16  # with fewer, converting rows that no other lane shares costs more than it saves
-)
+_ROUGH_COLUMNS = 16  # with fewer, converting a lane's own rows costs more than it saves
 
 solve_one = jax.jit(solve_carefully, static_argnums=2)
 

@@ -47,7 +47,7 @@ class MeansProfile(Profile):
 
     def errors(self, target: Target) -> np.ndarray:
         errors = norm(target.gradients @ self.exact_factor)
-        return np.where(errors > super().errors(target) / 2, errors, 0)
+        return np.where(errors > self.errors_by_factor(target) / 2, errors, 0)
 
     @eagerly()
     def at(self, target: Target, selection: np.ndarray, values: np.ndarray) -> Statistics:
