@@ -139,7 +139,10 @@ def test_a_worker_that_cannot_start(tmp_path, study, start, port, name, more, ca
 
 
 def test_ctrl_c_while_waiting_for_another(tmp_path, study, start, port):
+    # Tests run in the background ignore Ctrl-C, and so would their children.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     process = start(study[0], tmp_path, *team_options(0, port))
+    signal.signal(signal.SIGINT, previous)
     while True:
         with contextlib.suppress(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", port)).close()
