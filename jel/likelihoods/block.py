@@ -69,7 +69,8 @@ class FixedBlocks(AnyDivergence):
         return block_means(placed, length, 1)[..., 0]
 
     def solved_rows(self, g: Values) -> Values:
-        sizes = unfused(abs(_stored_by_columns(g).mT))  # fused into the sum, it is not vectorised
+        g = _stored_by_columns(g)
+        sizes = unfused(abs(g.mT))  # fused into the sum, it is not vectorised
         return without_cancelled(self.combined_rows(g), sizes.mean(axis=-1))
 
     def statistic_scale(self, n: int, q: int) -> float:
