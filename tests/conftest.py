@@ -9,7 +9,8 @@ from importlib.metadata import version
 FLAGS = ["--xla_force_host_platform_device_count=2", "--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+# The caller's own flags come last and hold, as --xla_cpu_max_isa=AVX does for an older processor.
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 # The tests leave the user's cache of compiled code alone.
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
 

@@ -111,7 +111,7 @@ class Constraint(abc.ABC):
         def step(state: _Projection) -> _Projection:
             theta = state.theta
             (across, mixing), violation = self.normals(theta), self.violation(theta)
-            distance = vecmat(violation, mixing)
+            distance = distance_across(violation, mixing)
             move = -matvec(self.frame.basis, matvec(across, distance))
             trials = theta[None] + dampings.reshape(-1, *[1] * theta.ndim) * move[None]
             is_nearer = norm(vecmat(self.violation(trials), mixing)) <= norm(distance)
@@ -129,6 +129,16 @@ class Constraint(abc.ABC):
             None if xp is np else self,
         )
         return xp.where((end.remaining <= 1)[..., None], end.theta, np.nan)
+
+
+def distance_across(violation: Values, mixing: Values) -> Values:
+    """How far a point is from a constraint, in standard errors along each of its normals.
+
+    A negligible distance is zero. Otherwise each projection onto `theta = 0` would shrink theta by
+    16 more digits, until a ratio whose hull ends at 0 could not be solved.
+    """
+    distance = vecmat(violation, mixing)
+    return namespace(distance).where(abs(distance) < eps(distance) ** 2, 0, distance)
 
 
 class Lagrangian(NamedTuple):

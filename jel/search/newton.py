@@ -21,7 +21,7 @@ from jel.numerics.arrays import dot, eps, matvec, norm, vecdot, vecmat
 from jel.numerics.linalg import lapack
 from jel.runtime.executors import Values, by_lane, namespace
 from jel.runtime.safeguards import is_safeguarded
-from jel.search.geometry import Constraint, Frame, Surface, lagrangian
+from jel.search.geometry import Constraint, Expansion, Frame, Surface, lagrangian
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,
@@ -211,9 +211,7 @@ def finish(frame: Frame, end: State) -> Point:
 
 
 def _is_minimum(point: Point, size: Values, slack: Values) -> Values:
-    precision = eps(point.theta)
-    rounding = namespace(size).minimum(4 * precision * size, 0.01)
-    noise = tolerances.FLAT(point.theta) * (1 + point.statistic) + rounding**2
+    noise = tolerances.FLAT(point.theta) * (1 + point.statistic) + _rounding(size) ** 2
     is_flat = point.decrement <= noise + 2 * slack
     # On a plateau the promised fall is small too, but the step is long.
     is_near = norm(point.step) <= 0.01 + 1e-4 * size + slack**0.5
@@ -225,6 +223,7 @@ def _point_at(
 ) -> Point:
     xp, found = namespace(theta), surface.expansion(theta, reach, hint)
     hessian, slope, _, crossing, along = lagrangian(found, constraint, theta)
+    solved = found.status == CONVERGED
     usable = xp.isfinite(hessian).all(axis=(-2, -1)) & xp.isfinite(found.gradient).all(axis=-1)
 
     # Across the constraint there is no step to take, so any positive curvature will do.
@@ -245,7 +244,27 @@ def _point_at(
         decrement=vecdot(rises, lengths),
         convex=curvatures[..., 0] > 0,
         status=first_of(
-            ((found.status == CONVERGED) & ~usable, INVALID_INPUT), otherwise=found.status
+            (solved & _is_on_the_boundary(surface.frame, theta, found), OUTSIDE_HULL),
+            (solved & ~usable, INVALID_INPUT),
+            otherwise=found.status,
         ),
         hint=found.hint,
     )
+
+
+def _is_on_the_boundary(frame: Frame, theta: Values, found: Expansion) -> Values:
+    """Whether only the rounding error of theta has put zero inside the convex hull.
+
+    At a distance d from the boundary, with m rows off it, the statistic is about `-2 m log(d)`.
+    So its slope is at least 2 / d, and d is that slope over the curvature.
+    """
+    xp = namespace(theta)
+    # Theta was reached from the estimate, which is about sqrt(statistic) standard errors away.
+    rounding = _rounding(frame.size(theta) + xp.sqrt(found.statistic))
+    slope, curvature = abs(found.gradient).max(axis=-1), abs(found.hessian).max(axis=(-2, -1))
+    return (slope * rounding > 1) & (slope < np.inf) & ~(curvature * rounding < slope)
+
+
+def _rounding(size: Values) -> Values:
+    """The rounding error of parameters of this size. Both are in standard errors."""
+    return namespace(size).minimum(4 * eps(size) * size, 0.01)

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jel.numerics.arrays import dot, matvec, vecmat
 from jel.runtime.launching import call_in_lanes
-from jel.search.geometry import Constraint, Frame, Normals
+from jel.search.geometry import Constraint, Frame, Normals, distance_across
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class _Linear(Restriction):
     def projected(self, theta: np.ndarray) -> np.ndarray:
         across, mixing = self.fixed_normals
         for _ in range(2):  # the second step takes off the rounding error of a long first one
-            distance = vecmat(self.violation(theta), mixing)
+            distance = distance_across(self.violation(theta), mixing)
             theta = theta - matvec(self.frame.basis, matvec(across, distance))
         return theta
 

@@ -145,3 +145,19 @@ def test_a_test_rejects_exactly_outside_the_confidence_set(model, name, calibrat
             for value in values:
                 is_inside = ((pieces[:, 0] <= value) & (value <= pieces[:, 1])).any()
                 assert is_inside == (test(value).pvalue > 0.1 + 1e-9), (seed, kind, value, pieces)
+
+
+def test_a_value_on_the_boundary_of_the_hull_is_infinite_however_it_is_rounded():
+    def draw(key, n, p):
+        x = jax.random.normal(key, (n, p))
+        return x.at[:, 0].set(jnp.maximum(x[:, 0], 0))
+
+    config = {"process": draw, "n": 30, "p": 2, "runs": 64, "model": "Mean", "truth": 0}
+    (row,) = jel.run_study(config).rows
+    assert (row["outside_hull"], row["unconverged"]) == (64, 0)
+    for seed, edge in (37, 0.0), (180, 0.0), (1, 0.3), (2, -7.1):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(rng.choice([12, 30, 300]), rng.integers(1, 4)))
+        x *= 10 ** rng.uniform(-3, 3)
+        x[:, 0] = np.maximum(x[:, 0], 0) + edge
+        assert jel.fit(jel.models.Mean(), x).test(0, edge).statistic == np.inf

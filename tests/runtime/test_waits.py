@@ -80,9 +80,7 @@ def awkward(key, n, p):
 
 def kept_runs(config, folder):
     jel.run_study(config | {"keep_runs": True}, folder)
-    runs = np.loadtxt(folder / "runs.csv", delimiter=",", skiprows=1)
-    runs[runs[:, 3] > 500, 2:4] = 1, np.inf  # on the hull's boundary, a fit's rounding decides
-    return runs
+    return np.loadtxt(folder / "runs.csv", delimiter=",", skiprows=1)
 
 
 @quiet
