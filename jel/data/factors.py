@@ -6,7 +6,6 @@ code is run first, on all the rows, and its result is treated as one more column
 """
 
 import ast
-import contextlib
 import math
 import re
 from collections.abc import Sequence
@@ -14,7 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.data.grammar import ALIAS, Parsed
+from jel.data.formula_code import (
+    FUNCTIONS,
+    LOOKS_AT_NEIGHBOURS,
+    OF_THE_ROWS_USED,
+    names_in,
+    value_of,
+    with_statistics_named,
+)
+from jel.data.formula_parts import absorbed_margins, is_constant_within
+from jel.data.grammar import ALIAS, Parsed, factors_in
 from jel.data.inputs import Columns, as_table
 from jel.data.labels import about_rounded_labels
 from jel.reporting.messages import warn
@@ -22,19 +30,6 @@ from jel.runtime.memory import require_memory
 
 MAX_COEFFICIENTS = 10_000
 
-FUNCTIONS = {
-    "offset": lambda x: x,
-    "abs": np.abs,
-    "cbind": lambda *columns: dict(enumerate(columns)),
-}
-_LOOKS_AT_NEIGHBOURS = re.compile(
-    r"\b(lag|shift|diff|pct_change|roll|rolling|expanding|ewm|[fb]fill|interpolate"
-    r"|cum(sum|prod|min|max|count))\("
-)
-# These depend on which rows are used, or do not give one column of numbers.
-_OF_THE_ROWS_USED = re.compile(
-    r"(?<![\w.])(C|offset|cbind|center|scale|standardize|poly|bs|cc|cr|cs|hashed)\("
-)
 # The arguments that set how many columns a transform makes, in order after its data.
 _WIDTHS = {"poly": ["degree"], "hashed": ["levels"], "bs": ["df", "knots", "degree"]}
 _WIDTHS |= {spline: ["df"] for spline in ("cc", "cr", "cs")}
@@ -54,15 +49,18 @@ class Origin(NamedTuple):
     code: str = ""
 
 
-def columns_from(origins: dict[str, Origin], frame: Any) -> dict[str, Any]:
-    """The columns that code reads, by the names that it knows them by."""
+def columns_from(origins: dict[str, Origin], frame: Any, known: dict[str, Any]) -> dict[str, Any]:
+    """The columns that code reads, by the names that it knows them by. Some may be `known`."""
     columns: dict[str, Any] = {}
     for name, (column, is_label, code) in origins.items():
-        columns[name] = (
-            _as_series(value_of(code, columns))
-            if column is None
-            else _typed(frame[column], is_label)
-        )
+        if name in known:
+            columns[name] = known[name]
+        elif column is None:
+            columns[name] = _early_column(code, known | columns, len(frame))
+            if columns[name] is None:
+                raise ValueError("a lag or the like in the formula has no value on the new rows")
+        else:
+            columns[name] = _typed(frame[column], is_label)
     return columns
 
 
@@ -74,22 +72,43 @@ def complete_frame(columns: dict[str, Any], rows: np.ndarray) -> Any:
     return pandas.DataFrame(frame, index=np.flatnonzero(rows))
 
 
-def _as_series(values: Any) -> Any:
+def _early_column(code: str, columns: dict[str, Any], n: int) -> Any:
+    """The code's result as a series, or None if it does not give a value for each of n rows."""
     import pandas
 
-    return pandas.Series(getattr(values, "array", values))
+    result = value_of(code, columns)
+    if getattr(result, "shape", None) != (n,):
+        return None
+    column = pandas.Series(getattr(result, "array", result))
+    for each in _ranked_categoricals(code, columns):  # whose missing labels give -1 or False
+        column = column.convert_dtypes().where(each.notna()) if each.hasnans else column
+    return column
+
+
+def _ranked_categoricals(code: str, columns: dict[str, Any]) -> list[Any]:
+    """The categoricals whose codes or order the code uses. Those need the unused levels too."""
+    used = (columns.get(name) for name in re.findall(r"(\w+)(?:\.cat\.codes| [<>])", code))
+    return [each for each in used if str(getattr(each, "dtype", "")) == "category"]
 
 
 class Factors:
-    """The factors of a parsed formula, as code for formulaic, and the columns that it reads."""
+    """The factors of a parsed formula, as code for formulaic, and the columns that it reads.
+
+    Attributes:
+        origins: Where each of those columns comes from.
+        statistics: The values of such parts of the code as `x.min()`, by the names that they get.
+        absorbed: The terms that have no coefficients, since effects after a bar absorb them.
+    """
 
     def __init__(self, parsed: Parsed, frame: Any) -> None:
         self._parsed, self._frame = parsed, frame
         self._columns: dict[str, Any] = {}  # by the name that code knows them by
         self._labels: dict[str, str] = {}
         self.origins: dict[str, Origin] = {}
+        self.statistics: dict[str, Any] = {}
+        self.absorbed: list[Any] = []
         self._code = {factor.expr: self._prepared(factor) for factor in factors_in(parsed)}
-        read = {name for code in self._code.values() for name in re.findall(r"\w+", code)}
+        read = names_in(" ".join(self._code.values()))
         self._columns = {name: column for name, column in self._columns.items() if name in read}
 
     def gaps(self) -> list[Columns]:
@@ -100,24 +119,52 @@ class Factors:
             table[self._labels[name]] = np.where(self._columns[name].isna(), np.nan, 0.0)
         return [Columns(k, np.column_stack([*v.values()]), list(v)) for k, v in tables.items()]
 
-    def evaluated(self, rows: np.ndarray) -> Any:
-        """formulaic's matrices from these rows: `lhs`, `rhs` and any `instruments`."""
+    def evaluated(self, rows: np.ndarray, effects: Sequence[np.ndarray]) -> Any:
+        """formulaic's matrices from these rows: `lhs`, `rhs` and any `instruments`.
+
+        `effects` has, for each absorbed effect, the level of each of these rows.
+        """
         import formulaic
 
         frame, parsed = complete_frame(self._columns, rows), self._parsed
         self._require_few_columns(frame)
+        columns = dict(frame.items())
+        for factor in dict.fromkeys(factors_in(parsed)):
+            if factor.eval_method.value == "python":
+                code = with_statistics_named(self._code[factor.expr], columns, self.statistics)
+                self._code[factor.expr] = code
+
         sides = {"lhs": parsed.response, "rhs": parsed.terms}
         sides |= {"instruments": parsed.instruments} if parsed.instruments else {}
-        recoded = {k: formulaic.SimpleFormula([*map(self._recoded, v)]) for k, v in sides.items()}
+        recoded = {side: [*map(self._recoded, terms)] for side, terms in sides.items()}
+        if effects:
+            self._absorb(recoded["rhs"], columns, effects)
+            recoded["rhs"] = [*dict.fromkeys([*self.absorbed, *recoded["rhs"]])]
+        formula = formulaic.Formula(**{k: formulaic.SimpleFormula(v) for k, v in recoded.items()})
         try:
             with np.errstate(all="ignore"):
-                return formulaic.Formula(**recoded).get_model_matrix(
-                    frame, context=FUNCTIONS, na_action="ignore"
+                return formula.get_model_matrix(
+                    frame, context=FUNCTIONS | self.statistics, na_action="ignore"
                 )
         except formulaic.errors.FormulaicError as error:
             cause = self._parsed.aliases.written(self._restored(str(error), str))
             hint = ". For R's factor(x), write C(x)" if "factor(" in cause else ""
             raise ValueError(f"cannot evaluate the formula: {cause}{hint}") from error
+
+    def absorbed_columns(self, spec: Any) -> np.ndarray:
+        """Marks the columns of formulaic's matrix that come from the `absorbed` terms."""
+        marks = np.zeros(len(spec.column_names), bool)
+        for term, places in spec.term_indices.items():
+            marks[places] = term in self.absorbed
+        return marks
+
+    def names_of(self, term: Any) -> list[str]:
+        """What the user may call one of formulaic's terms: as it is written, and `C(g)` also g."""
+        written = ":".join(self.shown(factor.expr) for factor in term.factors)
+        factor = re.fullmatch(rf"C\(({ALIAS.pattern})({_EXACT})?(,.*)?\)", term.factors[0].expr)
+        if factor is None or len(term.factors) > 1:
+            return [written]
+        return [written, self._parsed.aliases.names[factor[1]]]
 
     def shown(self, name: str) -> str:
         """One of formulaic's names for a factor or a column, in the user's own words."""
@@ -126,6 +173,22 @@ class Factors:
     def is_boolean(self, name: str, rows: np.ndarray) -> bool:
         """Whether one of formulaic's names is just that of a column of Booleans."""
         return name in self._columns and _complete(self._columns[name][rows]).dtype == bool
+
+    def _absorb(
+        self, terms: Sequence[Any], columns: dict[str, Any], effects: Sequence[np.ndarray]
+    ) -> None:
+        """Find the `absorbed` terms: the intercept, and margins of the interactions among these."""
+        from formulaic.parser.types import Factor, Term
+
+        def is_absorbed(term: Any) -> bool:
+            read = columns.keys() & names_in(" ".join(factor.expr for factor in term.factors))
+            return bool(read) and any(
+                all(is_constant_within(columns[name], levels) for name in read)
+                for levels in effects
+            )
+
+        intercept = Term([Factor("1", eval_method="literal")])
+        self.absorbed = [intercept, *absorbed_margins(terms, is_absorbed)]
 
     def _restored(self, text: str, shown: Any) -> str:
         originals = {code: factor for factor, code in self._code.items() if code in text}
@@ -156,29 +219,28 @@ class Factors:
         code = ast.unparse(node)
         if isinstance(node, ast.Name | ast.Constant):
             return node
-        if _OF_THE_ROWS_USED.search(code):
+        if OF_THE_ROWS_USED.search(code):
             for name, part in ast.iter_fields(node):
                 if isinstance(part, ast.expr):
                     setattr(node, name, self._with_early_parts(part))
                 elif name == "args" and isinstance(part, list):
                     part[:] = map(self._with_early_parts, part)
             return node
-        if (column := self._on_all_rows(code)) is None:
+        if (column := _early_column(code, self._columns, len(self._frame))) is None:
             return node
-        inputs = [self._columns[name] for name in self._columns.keys() & re.findall(r"\w+", code)]
+        inputs = [self._columns[name] for name in self._columns.keys() & names_in(code)]
         has_inputs = np.all([each.notna() for each in inputs], axis=0)
         makes_gaps = (column.isna() & has_inputs).any() and column.notna().any()
-        if not (makes_gaps or _LOOKS_AT_NEIGHBOURS.search(code)):
+        uses_levels = _ranked_categoricals(code, self._columns)
+        if not (makes_gaps or uses_levels or LOOKS_AT_NEIGHBOURS.search(code)):
             return node
         name = f"_early{len(self._columns)}_"
-        self._columns[name], self.origins[name] = column, Origin(code=code)
+        self.origins[name] = Origin(
+            code=with_statistics_named(code, self._columns, self.statistics)
+        )
+        self._columns[name] = column
         self._labels[name] = self._parsed.aliases.written(code.replace(f"_{_EXACT}", "_"))
         return ast.Name(name)
-
-    def _on_all_rows(self, code: str) -> Any:
-        """The code's result as a series, or None if it does not give a value for each row."""
-        result = value_of(code, self._columns)
-        return _as_series(result) if getattr(result, "shape", None) == (len(self._frame),) else None
 
     def _require_few_columns(self, frame: Any) -> None:
         """Refuse a design that is too wide, before it is made."""
@@ -197,23 +259,6 @@ class Factors:
             )
         what = f"a design of {len(frame):,} rows and {total:,} columns"
         require_memory(len(frame) * total, what, "use fewer terms or rows")
-
-
-def factors_in(parsed: Parsed) -> Sequence[Any]:
-    """The factors of every term on both sides."""
-    terms = *parsed.response, *parsed.terms, *parsed.instruments
-    return [factor for term in terms for factor in term.factors]
-
-
-def value_of(code: str, columns: dict[str, Any]) -> Any:
-    """The value of some code, or None if it fails. formulaic meets that failure and reports it."""
-    from formulaic.transforms import TRANSFORMS
-
-    if code in columns:
-        return columns[code]
-    with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        return eval(code, TRANSFORMS | FUNCTIONS | columns)
-    return None
 
 
 def _width(code: str, columns: dict[str, Any]) -> int:

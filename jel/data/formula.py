@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.data.factors import Factors, factors_in
+from jel.data.factors import Factors
+from jel.data.formula_parts import about_lags, require_endogenous_apart
 from jel.data.frames import catalogue
-from jel.data.grammar import ALIAS, parse
+from jel.data.grammar import ALIAS, factors_in, parse
 from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
 from jel.data.labels import read_labels
 from jel.data.new_rows import DesignRecipe, offset_columns
@@ -38,6 +39,8 @@ class Reading(NamedTuple):
         sample: Its values are `(y, X, offset)` and any trials.
         instruments: With `[x ~ z]`, the matrix Z and the names of its columns.
         effects: For each effect after a bar, each row's level, numbered from 0.
+        terms: For each name that a term goes by, the names of its coefficients.
+        absorbed: The terms whose own coefficients the effects absorb.
     """
 
     sample: Sample
@@ -45,6 +48,9 @@ class Reading(NamedTuple):
     recipe: DesignRecipe
     instruments: tuple[np.ndarray, list[str]] | None
     effects: dict[str, np.ndarray]
+    terms: dict[str, list[str]]
+    absorbed: list[str]
+    warnings: tuple[str, ...]
 
 
 def read_formula(
@@ -66,6 +72,7 @@ def read_formula(
     named = [name for name in (offset, *collection) if isinstance(name, str)]
     designed = [name for name in collection[1:] if isinstance(name, str)]
     parsed = parse(formula, columns, not_in_dot=designed)
+    require_endogenous_apart(parsed)
     code = " ".join(factor.expr for factor in factors_in(parsed))
     used = {parsed.aliases.names[alias] for alias in ALIAS.findall(code)}
     absorbed = [*dict.fromkeys(itertools.chain(*parsed.effects))]
@@ -86,19 +93,23 @@ def read_formula(
         ":".join(names): _crossed([places[name] for name in names]) for names in parsed.effects
     }
 
-    matrices = factors.evaluated(sample.kept)
+    matrices = factors.evaluated(sample.kept, list(effects.values()))
     response = _response(matrices.lhs, factors, sample.kept, is_binomial)
-    x, names, total_offset = _design(matrices.rhs, factors)
+    x, names, total_offset, terms = _design(matrices.rhs, factors)
     instruments = _design(matrices.instruments, factors)[:2] if parsed.instruments else None
     if offsets is not None:
         total_offset = total_offset + sample.values[-1][:, 0]
         offset = offset if isinstance(offset, str) else tables[-1].values[:, 0].copy()
-    recipe = DesignRecipe.of(matrices.rhs, factors, frame, offset)
+    recipe = DesignRecipe.of(matrices.rhs.model_spec, factors, frame, sample.kept, offset)
     sample = replace(sample, values=(response.values, x, total_offset), names=names)
     if response.trials is not None:  # a row with no trial has no weight
         sample = replace(sample, values=(*sample.values, response.trials))
         sample = without_rows(sample, response.trials == 0)
-    return Reading(sample, response, recipe, instruments, effects)
+    margins = [factors.names_of(term)[0] for term in factors.absorbed if term.degree]
+    clusters = collection.clusters if isinstance(collection.clusters, str) else None
+    is_the_unit = clusters is not None and (clusters in absorbed or not absorbed)
+    notes = tuple(about_lags(parsed, clusters if is_the_unit else next(iter(absorbed), None)))
+    return Reading(sample, response, recipe, instruments, effects, terms, margins, notes)
 
 
 def _crossed(places: list[np.ndarray]) -> np.ndarray:
@@ -147,8 +158,10 @@ def _shares(counts: np.ndarray, written: str) -> Response:
     return Response(counts[:, 0] / np.maximum(trials, 1), trials, success)
 
 
-def _design(right: Any, factors: Factors) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """The design, its column names, and the sum of the offset terms."""
+def _design(
+    right: Any, factors: Factors
+) -> tuple[np.ndarray, list[str], np.ndarray, dict[str, list[str]]]:
+    """The design, its column names, the sum of the offset terms, and each term's names."""
     names = [factors.shown(name) for name in right.columns]
     # A column may be called "Intercept" or "a:b", like one of the formula's own.
     counts = collections.Counter(names)
@@ -162,7 +175,16 @@ def _design(right: Any, factors: Factors) -> tuple[np.ndarray, list[str], np.nda
             raise ValueError(
                 f"an offset has no coefficient, so it cannot interact: {names[places[0]]}"
             )
-    if is_offset.all():
+    has_coefficient = ~is_offset & ~factors.absorbed_columns(right.model_spec)
+    if not has_coefficient.any() and factors.absorbed:
+        raise ValueError("the formula has no slope to estimate: the effects absorb its intercept")
+    if not has_coefficient.any():
         raise ValueError("the formula has no coefficient to estimate")
-    names = list(itertools.compress(names, ~is_offset))
-    return x[:, ~is_offset], names, x[:, is_offset].sum(axis=1)
+    terms = {
+        name: [names[place] for place in places]
+        for term, places in right.model_spec.term_indices.items()
+        if places and has_coefficient[places].all()
+        for name in factors.names_of(term)
+    }
+    names = list(itertools.compress(names, has_coefficient))
+    return x[:, has_coefficient], names, x[:, is_offset].sum(axis=1), terms

@@ -97,6 +97,8 @@ class Parsed(NamedTuple):
 
     Attributes:
         instruments: With `[x ~ z]`, the terms with z in the place of x.
+        endogenous: The terms on the left of that bracket.
+        exogenous: The terms outside it.
         effects: For each effect after a bar, the names of the columns whose levels it crosses.
     """
 
@@ -104,7 +106,15 @@ class Parsed(NamedTuple):
     terms: Sequence[Any]
     aliases: Aliases
     instruments: Sequence[Any] = ()
+    endogenous: Sequence[Any] = ()
+    exogenous: Sequence[Any] = ()
     effects: Sequence[Sequence[str]] = ()
+
+
+def factors_in(parsed: Parsed) -> Sequence[Any]:
+    """The factors of every term on both sides."""
+    terms = *parsed.response, *parsed.terms, *parsed.instruments
+    return [factor for term in terms for factor in term.factors]
 
 
 def parse(formula: str, columns: Catalogue, not_in_dot: Sequence[str]) -> Parsed:
@@ -127,26 +137,38 @@ def parse(formula: str, columns: Catalogue, not_in_dot: Sequence[str]) -> Parsed
             before, inside, after = bracket
             special += " ".join(inside)
             variants = [f"{before}({part}){after}" for part in inside]
+            variants += [f"0 + {inside[0]}", f"{before}1{after}"]
         taken = {aliases.names[alias] for alias in ALIAS.findall(left + special)} | set(not_in_dot)
         in_dot = [aliases.of(name) for name in columns.names if name not in taken]
         response = _parsed(f"{left} ~ 1", []).lhs
-        terms, *instruments = (_parsed(f"y ~ {each}", in_dot).rhs for each in variants)
+        terms, *of_the_bracket = (_parsed(f"y ~ {each}", in_dot).rhs for each in variants)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         cause = aliases.written(str(error).splitlines()[0])
-        hint = " For rows in groups, give clusters=... and no random effect" * ("|" in formula)
-        raise ValueError(f"cannot read the formula {formula!r}: {cause}{hint}") from error
+        raise ValueError(f"cannot read the formula {formula!r}: {cause}{_hint(formula)}") from error
     except (RecursionError, MemoryError):
         raise ValueError("the formula is nested too deeply to be read") from None
-    if not all(
-        isinstance(side, formulaic.SimpleFormula) for side in (response, terms, *instruments)
-    ):
+    sides = response, terms, *of_the_bracket
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in sides):
         raise _one_part_each(formula)
-    for name in _unknown_names([*response, *terms, *itertools.chain(*instruments)]):
+    for name in _unknown_names([*itertools.chain(*sides)]):
+        if ALIAS.match(name):
+            written = aliases.written(name)
+            raise ValueError(f"{written} is Python code, so write it as I({written})")
         columns.column(name)
     if not ALIAS.search(left):
         raise ValueError(f"the response must use a column of the data; got {formula!r}")
     effects = [] if after_the_bar is None else [*_effects(after_the_bar, aliases)]
-    return Parsed(response, terms, aliases, instruments[0] if instruments else (), effects)
+    instruments, endogenous, exogenous = of_the_bracket or ((), (), ())
+    return Parsed(response, terms, aliases, instruments, endogenous, exogenous, effects)
+
+
+def _hint(formula: str) -> str:
+    """The likely way out for a formula that cannot be read."""
+    if re.search(r"\([^()]*\|", formula):
+        return " For rows in groups, give clusters=... and no random effect"
+    if re.search(r"[])]\.\w", formula):
+        return ". A chain of methods goes inside I(...), as in I(x.groupby(firm).shift())"
+    return ""
 
 
 def _signs(text: str) -> Iterator[tuple[str, int, int]]:

@@ -162,7 +162,7 @@ def fit_prepared(
         raise ValueError(f"init must hold finite numbers; got {setup.init!r}")
     # Only a likelihood that ignores linear maps of the moments lets them be changed.
     basis = setup.basis if likelihood.affine_invariant else None
-    parameters = Parameters(names, unravel, None if basis is None else basis.parameters)
+    parameters = Parameters(names, unravel, basis and basis.parameters, terms=setup.terms)
     if basis is not None:
         sample = replace(sample, values=basis.rewrite(sample.values))
     if setup.deletions is not None:

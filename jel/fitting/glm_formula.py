@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jel.calibration.base import Calibration
+from jel.data.changed_rows import absorbed_columns
 from jel.data.formula import GROUPED, Reading, read_formula
 from jel.data.inputs import Missing
 from jel.data.sample import Collection, Sample
@@ -99,6 +100,7 @@ def glm(
         raise ValueError(f"{what} need the gaussian family with the identity link{way_out}")
     with eagerly():
         setup, sample, kind = _prepared(model, reading)
+        setup = setup._replace(terms=reading.terms, warnings=(*setup.warnings, *reading.warnings))
         fit = fit_prepared(setup, sample, likelihood, calibration, f"{formula} ({kind})")
     regression = Regression(
         recipe=reading.recipe,
@@ -106,6 +108,7 @@ def glm(
         model=setup.moments,
         sample=sample,
         basis=setup.basis,
+        absorbed_columns=absorbed_columns(reading.recipe, reading.effects.values()),
         is_least_squares=is_linear and not reading.instruments,
     )
     return replace(fit, _regression=regression)
@@ -120,7 +123,11 @@ def _prepared(model: GLM, reading: Reading) -> tuple[Setup, Sample, str]:
             "formula. For a few levels, write C(group)"
         )
     if reading.effects:
-        return *absorbed_setup(sample, reading.effects), "least squares, with absorbed effects"
+        setup, sample = absorbed_setup(sample, reading.effects)
+        if reading.absorbed:
+            margins = f"{', '.join(reading.absorbed)}, which the effects absorb"
+            setup = setup._replace(facts=(*setup.facts, ("left out", margins)))
+        return setup, sample, "least squares, with absorbed effects"
     if reading.instruments:
         (y, x, offset), (z, z_names) = sample.values, reading.instruments
         names = [["y"], sample.names, z_names]

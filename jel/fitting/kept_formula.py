@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jel.data.new_rows import DesignRecipe
 from jel.data.sample import Sample
 from jel.moments.base import Basis, Model
@@ -16,6 +18,7 @@ class Regression:
     Attributes:
         model: None if effects were absorbed.
         basis: The model's, if its columns were badly conditioned.
+        absorbed_columns: The data columns whose own effects cannot be told from absorbed ones.
     """
 
     recipe: DesignRecipe
@@ -23,7 +26,14 @@ class Regression:
     model: Model | None
     sample: Sample
     basis: Basis | None
+    absorbed_columns: list[str]
     is_least_squares: bool
+
+    @property
+    def trials(self) -> np.ndarray:
+        """How many outcomes each row holds: with `cbind` its trials, and otherwise one."""
+        values = self.sample.values
+        return values[3] if len(values) > 3 else np.ones(len(values[0]))
 
     def values_in(self, parameters: Parameters) -> Any:
         """The model's data, for the theta that the fit works in."""

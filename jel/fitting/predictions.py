@@ -1,28 +1,29 @@
 """A regression's predictions and average marginal effects, with EL intervals."""
 
-import functools
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jel.calibration.base import Calibration
+from jel.data.changed_rows import Change, changes_in, data_columns
 from jel.data.inputs import checked_level
 from jel.data.libraries import is_pandas
-from jel.data.new_rows import Change, Design
+from jel.data.new_rows import Design
 from jel.fitting import confidence
 from jel.fitting.kept_formula import Regression
 from jel.fitting.solving import solve_smooth
-from jel.models.average_effect import WithAverageEffect, effects_at
+from jel.models.average_effect import AverageOverTheseRows, WithAverageEffect, effects_at
 from jel.models.links import LINKS
 from jel.moments.base import Setup
 from jel.moments.deletions import warn_of_a_wait
 from jel.nulls.of_a_fit import Nulls
+from jel.numerics.arrays import norm
 from jel.profiles.parameters import Parameters
 from jel.profiles.smooth import SmoothProfile
-from jel.profiles.targets import Target, read_target
+from jel.profiles.targets import Target
 from jel.reporting.messages import warn
-from jel.reporting.table import Table
+from jel.reporting.table import Table, TableWithNotes
 from jel.runtime.batch import in_chunks
 from jel.runtime.executors import eagerly
 from jel.runtime.progress import progress
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 64
 _SECONDS_FOR_AN_ENTRY = 1e-7  # in a search, roughly
 _ALIKE = 1e-7  # effects that differ by less, relative to their size, are the same in every row
+_NEGLIGIBLE = 1e-3  # the error from sampling the rows, as a share of that from the coefficients
 
 
 def _regression_of(fit: "Fit", what: str) -> Regression:
@@ -134,10 +136,12 @@ def marginal_effects(fit: "Fit", level: float | None, calibration: Calibration, 
     regression = _regression_of(fit, "marginal_effects")
     level, sample, found = None if level is None else checked_level(level), regression.sample, {}
     assert sample.kept is not None
-    for change in regression.recipe.changes(sample.kept):
+    names = [x for x in data_columns(regression.recipe) if x not in regression.absorbed_columns]
+    for change in (each for x in names for each in changes_in(regression.recipe, x, sample.kept)):
         change = _in_theta(change, fit)
         effects = effects_at(regression.link, *change[1:], fit._profile.theta)
-        found[change.label] = [np.average(effects, weights=sample.counts), np.nan, np.nan]
+        average = np.average(effects, weights=sample.counts * regression.trials)
+        found[change.label] = [average, np.nan, np.nan]
         if not np.isfinite(effects).all():
             note = f"the mean has no derivative in {change.label!r}, so its effect is NaN"
             warn([f"{note}. For a step, make it a factor or a column of 0s and 1s"])
@@ -148,15 +152,19 @@ def marginal_effects(fit: "Fit", level: float | None, calibration: Calibration, 
                 *_ends(nulls, target, level, calibration, key)[0],
             ]
     values = np.reshape(list(found.values()), (-1, 3))
-    return _table("Average marginal effects", list(found), values, level, calibration)
+    table = _table("Average marginal effects", list(found), values, level, calibration)
+    if not regression.absorbed_columns:
+        return table
+    left_out = ", ".join(map(repr, regression.absorbed_columns))
+    note = f"Left out, since their own effects are absorbed: {left_out}"
+    return TableWithNotes(table.title, table.index, table.columns, table.values, footnotes=(note,))
 
 
 def _in_theta(change: Change, fit: "Fit") -> Change:
-    """The change with designs for theta. With absorbed effects, that has no intercept."""
+    """The change with designs for theta."""
 
     def converted(design: Design) -> Design:
-        slopes = design.x[:, design.x.shape[1] - len(fit.names) :]
-        return design._replace(x=fit._parameters.combinations(slopes))
+        return design._replace(x=fit._parameters.combinations(design.x))
 
     return change._replace(upper=converted(change.upper), lower=converted(change.lower))
 
@@ -170,19 +178,18 @@ def _as_a_target(
 ) -> tuple[Nulls, Target]:
     """A fit that has the average effect among its targets, and that target."""
     (label, upper, lower, width), profile, sample = change, fit._profile, regression.sample
-    theta, average = profile.theta, np.average(effects, weights=sample.counts)
-    if np.ptp(effects) <= _ALIKE * abs(effects).max():  # so sampling the rows adds nothing
-        if regression.link == "identity":
-            gradient = ((upper.x - lower.x) / width[:, None]).mean(axis=0, keepdims=True)
-            target = _linear([label], gradient, theta)
-            return fit._nulls, replace(
-                target, estimates=average[None], constants=average - target.estimates
-            )
-        each = functools.partial(effects_at, regression.link, upper, lower, width)
-        in_theta = Parameters(fit.names, flattened(theta)[1])
-        return fit._nulls, read_target(
-            {label: lambda t: each(t).mean()}, in_theta, theta, profile.factor
-        )
+    counts = sample.counts * regression.trials
+    theta, shares = profile.theta, counts / counts.sum()
+    function = AverageOverTheseRows(regression.link, upper, lower, width, shares)
+    average, gradient = (function.derivative(np.eye(len(theta)), theta, order) for order in (0, 1))
+    is_alike = np.ptp(effects) <= _ALIKE * abs(effects).max()  # so sampling the rows adds nothing
+    if regression.link == "identity" and is_alike:
+        return fit._nulls, Target(None, [label], average, gradient, average - gradient @ theta)
+    # A moment that hardly varies would confine the search to a narrow, curved valley.
+    of_sampling = np.sqrt(shares @ (effects - average) ** 2 / profile.rows)
+    is_negligible = of_sampling <= _NEGLIGIBLE * norm(gradient[0] @ profile.factor)
+    if regression.link != "identity" and (is_alike or is_negligible):
+        return fit._nulls, Target(function, [label], average, gradient, np.zeros(1))
 
     if regression.model is None or not isinstance(profile, SmoothProfile):
         raise ValueError(
@@ -193,7 +200,8 @@ def _as_a_target(
     start = np.append(theta, average)
     parameters = Parameters([*fit.names, label], flattened(start)[1])
     setup = Setup(WithAverageEffect(regression.model, regression.link), start, parameters.names)
-    stacked = replace(sample, values=(regression.values_in(fit._parameters), upper, lower, width))
+    values = regression.values_in(fit._parameters), upper, lower, width, regression.trials
+    stacked = replace(sample, values=values)
     nulls = solve_smooth(
         setup, parameters, start, stacked, fit.likelihood, calibration, False
     ).nulls

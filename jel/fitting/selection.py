@@ -90,7 +90,7 @@ def selected(
         raise ValueError(f"penalty must be None or a finite number, at least 0; got {penalty!r}")
     is_spared = np.array([name == "Intercept" for name in parameters.names])
     for name in [keep] if isinstance(keep, str) else keep:
-        is_spared[places_of(name, parameters.names)] = True
+        is_spared[places_of(name, parameters.names, parameters.terms)] = True
     if is_spared.all():
         raise ValueError("every parameter is spared from the penalty, so there is none to select")
     # A coefficient of 1 is sqrt(n) standard errors, as when covariates and errors are standardised.

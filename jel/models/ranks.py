@@ -29,8 +29,8 @@ class PairwiseModel(Model):
         )
 
     @abc.abstractmethod
-    def _with_deletions(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The statistic as a vector, and its (n, p) values without each row."""
+    def _with_deletions(self, data: Any, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The statistic as a vector, and its (n, p) values without one copy of each row."""
 
     def _jackknifed(self, sample: Sample, names: list[str], **more: Any) -> Setup:
         name, n = type(self).__name__, len(sample.counts)
@@ -39,12 +39,13 @@ class PairwiseModel(Model):
                 f"{name} takes only whole-number weights, which count copies of a row. For survey "
                 "weights, write the weighted statistic and pass it to jel.jackknife"
             )
-        owners = sample.owners(n)
-        estimate, deleted = self._with_deletions(take_lanes(sample.values, owners))
-        changes = estimate - deleted[np.searchsorted(owners, np.arange(n))]
+        estimate, deleted = self._with_deletions(sample.values, sample.counts)
+        changes = estimate - deleted
         if sample.clusters is not None:
             changes = by_deleting(
-                lambda rows: self._with_deletions(take_lanes(sample.values, rows))[0],
+                lambda rows: self._with_deletions(
+                    *take_lanes((sample.values, sample.counts), rows)
+                )[0],
                 estimate,
                 sample,
                 n,
@@ -95,22 +96,23 @@ class AUC(PairwiseModel):
             facts=(("cases", f"{cases}, and {controls} controls"),),
         )
 
-    def _with_deletions(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _with_deletions(self, data: Any, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores, is_case = data[0], data[1][:, 0] == 1
         # The share of the other group that each row is rightly ordered against.
-        shares = np.empty(scores.shape)
+        shares, cases, controls = np.empty(scores.shape), counts * is_case, counts * ~is_case
         for j, score in enumerate(scores.T):
-            shares[is_case, j] = _share_below(score[is_case], score[~is_case])
-            shares[~is_case, j] = 1 - _share_below(score[~is_case], score[is_case])
-        area = shares[is_case].sum(axis=0) / is_case.sum()
-        sizes = np.where(is_case, is_case.sum(), (~is_case).sum())[:, None]
+            above = 1 - _share_below(score, cases)
+            shares[:, j] = np.where(is_case, _share_below(score, controls), above)
+        area = cases @ shares / cases.sum()
+        sizes = np.where(is_case, cases.sum(), controls.sum())[:, None]
         return area, (sizes * area - shares) / (sizes - 1)
 
 
-def _share_below(values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    others = np.sort(others)
-    below, not_above = others.searchsorted(values), others.searchsorted(values, side="right")
-    return (below + not_above) / (2 * len(others))
+def _share_below(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each value, the share of the counts that is on smaller ones, with half of any ties."""
+    ranks = np.unique(values, return_inverse=True)[1]
+    totals = np.bincount(ranks, counts)
+    return (totals.cumsum() - totals / 2)[ranks] / counts.sum()
 
 
 @dataclass(frozen=True)
@@ -132,13 +134,14 @@ class Gini(PairwiseModel):
             raise ValueError(f"Gini's index is of values that are at least 0; got {least:g}")
         return self._jackknifed(sample, ["Gini"])
 
-    def _with_deletions(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _with_deletions(self, data: Any, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = rescale_columns(data)[:, 0]
-        n, order, distances = len(values), np.argsort(values), np.empty(len(values))
+        n, order, distances = counts.sum(), np.argsort(values), np.empty(len(values))
         # Each value's distance from all the others. Taking off the least spares their digits.
-        x = values[order] - values.min()
-        distances[order] = (2 * np.arange(1, n + 1) - n) * x + x.sum() - 2 * x.cumsum()
-        pairs, total = distances.sum(), values.sum()
+        x, copies = values[order] - values.min(), counts[order]
+        sums = (copies * x).cumsum()
+        distances[order] = (2 * copies.cumsum() - n) * x + sums[-1] - 2 * sums
+        pairs, total = counts @ distances, counts @ values
         deleted = (pairs - 2 * distances) / (2 * (n - 1) * (total - values))
         return np.array([pairs / (2 * n * total)]), deleted[:, None]
 
@@ -165,19 +168,19 @@ class Kendall(PairwiseModel):
             require_columns(self, column, names, count=1)
         return self._jackknifed(sample, ["tau"], hypothesis=np.eye(1))
 
-    def _with_deletions(self, data: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _with_deletions(self, data: Any, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y = (np.unique(column[:, 0], return_inverse=True)[1] for column in data)
-        a, b = (len(ranks) - np.bincount(ranks)[ranks] for ranks in (x, y))  # rows that differ
-        c = np.sum([s * t * _below_in_both(s * x, t * y) for s in (1, -1) for t in (1, -1)], axis=0)
+        a, b = (counts.sum() - np.bincount(ranks, counts)[ranks] for ranks in (x, y))  # that differ
+        c = sum(s * t * _below_in_both(s * x, t * y, counts) for s in (1, -1) for t in (1, -1))
 
         def tau(c: Any, a: Any, b: Any) -> np.ndarray:
-            return c / np.sqrt(1.0 * a * b)
+            return c / np.sqrt(a * b)
 
-        sums = np.sum([c, a, b], axis=1, keepdims=True)
+        sums = np.array([c, a, b]) @ counts[:, None]
         return tau(*sums), tau(*(sums - 2 * np.array([c, a, b])))[:, None]
 
 
-def _below_in_both(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _below_in_both(x: np.ndarray, y: np.ndarray, copies: np.ndarray) -> np.ndarray:
     """For each row, how many rows are strictly below it in both of two whole-number columns.
 
     In the order of x, those are the earlier rows with a smaller y. Such a row agrees with this one
@@ -185,11 +188,12 @@ def _below_in_both(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     among rows that a stable sort on the earlier bits has made neighbours.
     """
     order, places = np.lexsort([-y, x]), np.arange(len(x))
-    y, counts = y[order] - y.min(), np.zeros(len(x), np.int64)
+    y, counts = y[order] - y.min(), np.zeros(len(x))
     for bit in reversed(range(int(y.max()).bit_length())):
         is_one = (y >> bit & 1).astype(bool)
         starts = np.maximum.accumulate(places * (np.diff(y >> bit + 1, prepend=0) != 0))
-        zeros_before = np.cumsum(~is_one) - ~is_one
+        zeros = copies[order] * ~is_one
+        zeros_before = zeros.cumsum() - zeros
         counts += is_one * (zeros_before - zeros_before[starts])
         y, counts, order = take_lanes((y, counts, order), np.argsort(is_one, kind="stable"))
     found = np.empty_like(counts)

@@ -78,6 +78,7 @@ class Setup(NamedTuple):
         censored: What the parameters are, if the layout is "censored".
         deletions: For jackknife EL, what takes the place of the moments. It is internal.
         bounds: The least and the greatest that each parameter can be. Intervals are cut to them.
+        terms: For a formula, the names of the coefficients that each term's name stands for.
 
     >>> sample = jel.extending.Sample(values=np.array([[1.0], [5.0]]), names=["x"])
     >>> jel.models.Mean().setup(sample).init
@@ -98,6 +99,7 @@ class Setup(NamedTuple):
     censored: Censored | None = None
     deletions: Deletions | None = None
     bounds: tuple[Any, Any] | None = None
+    terms: dict[str, list[str]] | None = None
 
 
 class Model(Settings, abc.ABC):

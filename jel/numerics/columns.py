@@ -55,17 +55,33 @@ def typical_scales(rows: Values) -> Values:
 def independent_scaled_columns(rows: Values) -> Values:
     """`independent_columns` of rows already divided by their `typical_scales`.
 
+    A few huge entries may be outliers, which hide the other rows unless they are shrunk. Or they
+    may be all that a column holds, among the rounding errors of zeros, as in a centred dummy or a
+    triangular factor. Shrinking their rows then hides the other columns. Neither view can make
+    dependent columns look independent, so the one that finds more is right.
+    """
+    xp, q = namespace(rows), rows.shape[-1]
+    if q == 1:
+        return _is_not_zero(rows)
+    shrunk = rows / xp.maximum(1, abs(rows).max(axis=-1, keepdims=True))
+    if xp is np and (found := _distinct_columns(shrunk)).all():
+        return found
+    as_given = rows / power_of_two(abs(rows).max(axis=-2, keepdims=True))
+    first, second = _distinct_columns(xp.stack([shrunk, as_given]))
+    return xp.where((second.sum(axis=-1) > first.sum(axis=-1))[..., None], second, first)
+
+
+def _distinct_columns(rows: Values) -> Values:
+    """Mark independent columns, of rows whose entries are at most about 1.
+
     It is Gram-Schmidt, which takes next the first column that is clearly distinct, or else the most
     distinct. Taken strictly in order, smooth features would give a set that is singular as a whole,
     although each differs from those before it. Rounding error would then pass for a direction.
     """
     xp, (n, q) = namespace(rows), rows.shape[-2:]
-    if q == 1:
-        return _is_not_zero(rows)
-    clipped = rows / xp.maximum(1, abs(rows).max(axis=-1, keepdims=True))
-    if xp is np and n > 2 * q > 2 and np.isfinite(clipped).all():
-        clipped = np.linalg.qr(clipped, mode="r")  # which has the same lengths and angles
-    columns = by_rows(clipped.mT)
+    if xp is np and n > 2 * q > 2 and np.isfinite(rows).all():
+        rows = np.linalg.qr(rows, mode="r")  # which has the same lengths and angles
+    columns = by_rows(rows.mT)
     columns = columns * inverse_root((columns * columns).sum(axis=-1, keepdims=True))
 
     def take_next(_: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:

@@ -17,12 +17,14 @@ class Parameters:
     """The map from theta to the user's parameters: the identity, unless a model chose a `basis`.
 
     If exact equations hold the parameters to a plane, the basis spans that, from an `origin`.
+    `terms` is as in `Setup`.
     """
 
     names: list[str]
     unravel: Callable[[Values], Any]
     basis: np.ndarray | None = None
     origin: np.ndarray | None = None
+    terms: dict[str, list[str]] | None = None
 
     def changes(self, steps: Values) -> Values:
         """What changes in theta come to in the user's parameters. They may have lanes."""

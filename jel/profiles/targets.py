@@ -2,7 +2,6 @@
 
 import functools
 import numbers
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +19,7 @@ from jel.profiles.parameters import Parameters
 from jel.reporting.messages import did_you_mean
 from jel.runtime.executors import eagerly
 from jel.runtime.tracing import detached, on_flat_vector
-from jel.search.restrictions import expand
+from jel.search.restrictions import Function, expand
 
 _ALIKE = 1e-4  # equations that differ by less, in standard errors, are rewritten for a joint test
 
@@ -35,7 +34,7 @@ class Target:
         size: For a function, as `Frame.least_size`.
     """
 
-    function: Partial | None
+    function: Function | None
     labels: list[str]
     estimates: np.ndarray
     gradients: np.ndarray
@@ -65,7 +64,7 @@ def read_target(of: Any, parameters: Parameters, theta: np.ndarray, factor: np.n
         size = parameters.size_in_basis(theta, norm(factor))
         target = Target(function, labels, values, gradients, np.zeros(len(values)), size=size)
     else:
-        matrix = _matrix(of, parameters.names)
+        matrix = _matrix(of, parameters)
         labels = [_written(row, parameters.names) for row in matrix]
         gradients = parameters.combinations(matrix)
         constants = matrix @ parameters.flat(0 * theta)
@@ -191,14 +190,15 @@ def _unit_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matrix / lengths[:, None], lengths
 
 
-def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
+def _matrix(of: Any, parameters: Parameters) -> np.ndarray:
+    names, terms = parameters.names, parameters.terms
     identity = np.eye(len(names))
     if of is None:
         return identity
     if isinstance(of, str | numbers.Integral):
-        return identity[places_of(of, names)]
+        return identity[places_of(of, names, terms)]
     if isinstance(of, list | tuple) and of and all(isinstance(item, str) for item in of):
-        return identity[[place for name in of for place in places_of(name, names)]]
+        return identity[[place for name in of for place in places_of(name, names, terms)]]
     if isinstance(of, Mapping) or (is_pandas(of, "Series") and list(of.index) != [*range(len(of))]):
         of = {name: [coefficient] for name, coefficient in of.items()}
     elif np.ndim(of) == 1 and np.asarray(of).dtype.kind in "iu" and sorted(of) == [*range(len(of))]:
@@ -219,10 +219,17 @@ def _matrix(of: Any, names: Sequence[str]) -> np.ndarray:
     return matrix
 
 
-def places_of(key: Any, names: Sequence[str]) -> list[int]:
-    """The place of a parameter, or of all those of a factor or an array: "arm" for "arm[T.low]"."""
-    pattern = re.compile(rf"(C\()?`?{re.escape(str(key))}`?(?(1)(,.*)?\))\[[^]]*\]")
-    group = [place for place, name in enumerate(names) if pattern.fullmatch(name)]
+def places_of(
+    key: Any, names: Sequence[str], terms: Mapping[str, list[str]] | None = None
+) -> list[int]:
+    """The place of a parameter, or of all those of a formula's term or of an array.
+
+    "arm" stands for "arm[T.low]" and "arm[T.high]", and "theta" for "theta[0]" and "theta[1]".
+    """
+    if terms is None:
+        group = [place for place, name in enumerate(names) if name.startswith(f"{key}[")]
+    else:
+        group = [names.index(name) for name in terms.get(key, ())]
     return group if group and key not in names else [_place(key, names)]
 
 

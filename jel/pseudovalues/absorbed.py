@@ -1,6 +1,5 @@
 """A linear regression whose fixed effects are absorbed, made ready for the jackknife."""
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +21,8 @@ def absorbed_setup(sample: Sample, effects: dict[str, np.ndarray]) -> tuple[Setu
         raise ValueError("every row is alone in a level of an effect, so no slope can be estimated")
     sample = without_rows(sample, is_single)
     labels = [each[~is_single] for each in effects.values()]
-    is_slope = [name != "Intercept" for name in sample.names]
-    if not (names := list(itertools.compress(sample.names, is_slope))):
-        raise ValueError("the formula has no slope to estimate: the effects absorb its intercept")
-
-    y, x, offset = sample.values
-    given, roots = centre(np.column_stack([x[:, is_slope], y - offset])), np.sqrt(sample.counts)
+    (y, x, offset), names = sample.values, sample.names
+    given, roots = centre(np.column_stack([x, y - offset])), np.sqrt(sample.counts)
     left = Effects(labels, roots).residuals(given * roots[:, None]) / roots[:, None]
     for j in np.flatnonzero(abs(left).max(axis=0) <= _ABSORBED * column_units(given))[:1]:
         what = f"{names[j]!r}; drop it" if j < len(names) else "the response"

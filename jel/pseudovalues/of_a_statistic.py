@@ -14,6 +14,8 @@ from jel.moments.deletions import by_deleting
 from jel.runtime.tracing import flattened
 
 _MANY_ROWS, _FEW_VALUES = 10, 3
+_KINDS_TRIED, _MOST_DELETED = 3, 10
+_UNEVEN = 0.3  # of a step, for the second difference of the steps
 
 
 def in_float64(data: Any) -> Any:
@@ -89,6 +91,27 @@ def as_numbers(result: Any) -> Any:
     return array
 
 
+def _in_the_order_of(first: Any, result: Any) -> Any:
+    """A later result with its labelled entries in the order that the first result had them."""
+    if isinstance(first, Mapping) and isinstance(result, Mapping):
+        _require_same_labels(list(first), list(result))
+        return {name: _in_the_order_of(item, result[name]) for name, item in first.items()}
+    if is_pandas(first, "NDFrame") and type(result) is type(first):
+        for axis, (wanted, found) in enumerate(zip(first.axes, result.axes, strict=True)):
+            if not wanted.equals(found):
+                _require_same_labels(list(wanted), list(found))
+                result = result.reindex(wanted, axis=axis)
+    return result
+
+
+def _require_same_labels(first: list[Any], later: list[Any]) -> None:
+    if set(first) != set(later) or len(set(first)) < len(first):
+        raise ValueError(
+            f"the statistic labelled its numbers {first[:8]}, and then {later[:8]}. It must give "
+            "the same entries for any rows: use reindex, or to_numpy() if the labels mean nothing"
+        )
+
+
 class Statistic:
     """A user's function of some data, as a function of the places of the rows that it is given."""
 
@@ -103,7 +126,8 @@ class Statistic:
 
     def __call__(self, places: np.ndarray) -> np.ndarray:
         """The statistic of these rows, as a vector."""
-        found = flattened(as_numbers(self._function(rows_of(self._data, places))))[0]
+        result = _in_the_order_of(self.result, self._function(rows_of(self._data, places)))
+        found = flattened(as_numbers(result))[0]
         if found.shape != self.estimate.shape:
             raise ValueError(
                 f"the statistic gave {len(self.estimate)} numbers, and then {len(found)}"
@@ -129,17 +153,17 @@ class Statistic:
                 "number of rows. Convert the data to float64"
             )
         for j, name in enumerate(names):
-            steps = np.unique(np.round(changes[:, j] / abs(changes[:, j]).max(), 7))
-            is_coarse = 1 < len(steps) <= _FEW_VALUES and len(changes) >= _MANY_ROWS
-            if (
-                is_coarse
-                and self._has_many_rows()
-                and not self._is_a_mean(changes[:, j], j, sample)
-            ):
+            rounded = np.round(changes[:, j] / abs(changes[:, j]).max(), 7)
+            values, kinds = np.unique(rounded, return_inverse=True)
+            is_coarse = 1 < len(values) <= len(changes) / 3 and len(changes) >= _MANY_ROWS
+            if not (is_coarse and self._has_many_rows()):
+                continue
+            is_a_step = len(values) <= _FEW_VALUES and not self._is_a_mean(changes[:, j], j, sample)
+            if is_a_step or self._moves_unevenly(changes[:, j], j, kinds, sample):
                 yield (
-                    f"{name!r} has only {len(steps)} different pseudo-values, so it is not smooth, "
-                    "like a median or a maximum. Its interval can cover far too little. For a "
-                    "quantile, use jel.fit(jel.models.Quantile(), x)"
+                    f"{name!r} has only {len(values)} different pseudo-values, so it is not "
+                    "smooth, like a median or a maximum. Its interval can cover far too little. "
+                    "For a quantile, use jel.fit(jel.models.Quantile(), x)"
                 )
                 return
 
@@ -155,6 +179,31 @@ class Statistic:
     def _is_a_mean(self, changes: np.ndarray, entry: int, sample: Sample) -> bool:
         """Whether deleting two units at once does just what it would to a mean, as of 0s and 1s."""
         pair, count = np.argsort(abs(changes))[-2:], len(changes)
-        units = np.arange(self.n) if sample.clusters is None else sample.clusters
-        together = self.estimate[entry] - self(np.flatnonzero(~np.isin(units, pair)))[entry]
+        together = self.estimate[entry] - self._without(pair, sample)[entry]
         return bool(np.isclose(together * (count - 2), changes[pair].sum() * (count - 1), 1e-6, 0))
+
+    def _moves_unevenly(
+        self, changes: np.ndarray, entry: int, kinds: np.ndarray, sample: Sample
+    ) -> bool:
+        """Whether the statistic's steps are uneven as units of one kind are deleted in turn.
+
+        Units are of one kind if each alone makes the same change. A smooth statistic's steps then
+        grow gradually, as a proportion's do. A quantile's are the gaps between neighbouring values.
+        """
+        sizes, typical = np.bincount(kinds[changes != 0]), np.sqrt(np.mean(changes**2))
+        for kind in np.argsort(-sizes)[:_KINDS_TRIED]:
+            run = np.flatnonzero(kinds == kind)[: min(sizes[kind] // 2, _MOST_DELETED)]
+            if len(run) < 3:
+                break
+            # The statistic is only promised to work without one unit.
+            with contextlib.suppress(Exception):
+                steps = np.diff(
+                    [self._without(run[:k], sample)[entry] for k in range(len(run) + 1)]
+                )
+                if abs(np.diff(steps, 2)).max() > _UNEVEN * max(abs(steps[0]), typical):
+                    return True
+        return False
+
+    def _without(self, units: np.ndarray, sample: Sample) -> np.ndarray:
+        of_row = np.arange(self.n) if sample.clusters is None else sample.clusters
+        return self(np.flatnonzero(~np.isin(of_row, units)))

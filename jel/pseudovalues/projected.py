@@ -13,14 +13,14 @@ from jax.tree_util import Partial
 from jel.likelihoods.base import Likelihood
 from jel.models.descriptive import Mean
 from jel.moments.base import ModelEquations
-from jel.numerics.arrays import column_units, dot
+from jel.numerics.arrays import column_units, dot, matvec
 from jel.profiles.base import Profile, Statistics
 from jel.profiles.smooth import SmoothProfile
 from jel.profiles.targets import Target
 from jel.runtime.executors import eagerly, put_lanes, take_lanes
 from jel.search.geometry import Frame
 from jel.search.numpy_surface import EagerProblem
-from jel.search.restrictions import expand
+from jel.search.restrictions import Function, NumPyFunction, expand
 from jel.solver.status import INVALID_INPUT
 
 _ROUNDING = 1e-9  # of pseudo-values, which are differences of nearly equal numbers
@@ -108,7 +108,9 @@ class ProjectedProfile(Profile):
             estimates, labels = part @ target.estimates, [""] * len(part)
             return profile, Target(None, labels, estimates, colours, estimates), np.eye(len(part))
         moves = needed.T @ colours
-        function = Partial(_along, target.function, self.theta, moves)
+        function: Function = Partial(_along, target.function, self.theta, moves)
+        if isinstance(target.function, NumPyFunction):
+            function = _Along(target.function, self.theta, moves)
         return profile, replace(target, function=function, gradients=target.gradients @ moves), part
 
     def _of_a_mean(self, white: np.ndarray) -> SmoothProfile:
@@ -131,3 +133,16 @@ class ProjectedProfile(Profile):
 
 def _along(function: Partial, theta: Array, moves: Array, step: Array) -> Array:
     return function(theta + dot(moves, step))
+
+
+@dataclass(frozen=True)
+class _Along(NumPyFunction):
+    """`_along`, of a function that gives its own derivatives."""
+
+    function: NumPyFunction
+    theta: np.ndarray
+    moves: np.ndarray
+
+    def derivative(self, basis: np.ndarray, theta: np.ndarray, order: int) -> np.ndarray:
+        point = self.theta + matvec(self.moves, theta)
+        return self.function.derivative(self.moves @ basis, point, order)

@@ -78,7 +78,9 @@ def report(
     title: str, facts: Sequence[tuple[str, str]], notes: Sequence[str], grid: Grid | None = None
 ) -> Summary:
     """A `Summary` of a title, labelled facts, an optional table, then warnings."""
-    width, notes = max(len(label) for label, _ in facts), [f"Warning: {note}." for note in notes]
+    title, facts = printable(title), [(label, printable(value)) for label, value in facts]
+    width = max(len(label) for label, _ in facts)
+    notes = [f"Warning: {printable(note)}." for note in notes]
     lines = [title, *(f"  {label:<{width}}  {value}" for label, value in facts)]
     if grid:
         lines += ["", textwrap.indent(grid.text(), "  ")]

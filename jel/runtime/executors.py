@@ -30,13 +30,13 @@ Values = Any
 def namespace(*arrays: Any) -> Any:
     """`numpy` if these are all NumPy's or Python's own values, and otherwise `jax.numpy`."""
     for array in arrays:
-        # JAX has a subclass of ndarray for the constants in a trace.
-        if type(array) is not np.ndarray and not isinstance(array, _SCALARS):
+        # JAX has a subclass of ndarray for the constants in a trace, so not every subclass counts.
+        if type(array) is not np.ndarray and not isinstance(array, _ON_THE_HOST):
             return jnp
     return np
 
 
-_SCALARS = (np.generic, int, float, type(None))
+_ON_THE_HOST = (np.generic, int, float, type(None), np.memmap)
 
 
 def special_functions(*arrays: Any) -> Any:

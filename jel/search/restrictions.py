@@ -1,5 +1,6 @@
 """Constraints in NumPy, one in each lane: `matrix @ function(theta) = value`."""
 
+import abc
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -12,6 +13,17 @@ from jax.tree_util import Partial
 from jel.numerics.arrays import dot, matvec, vecmat
 from jel.runtime.launching import call_in_lanes
 from jel.search.geometry import Constraint, Frame, Normals, distance_across
+
+
+class NumPyFunction(abc.ABC):
+    """A function of theta that gives its own derivatives, and so needs nothing compiled."""
+
+    @abc.abstractmethod
+    def derivative(self, basis: np.ndarray, theta: np.ndarray, order: int) -> np.ndarray:
+        """In each lane, its outputs, or their gradients or Hessians along the basis."""
+
+
+Function = Partial | NumPyFunction
 
 
 @dataclass(frozen=True)
@@ -29,7 +41,7 @@ class Restriction(Constraint):
 
 
 def restriction(
-    frame: Frame, function: Partial | None, matrix: np.ndarray, value: np.ndarray
+    frame: Frame, function: Function | None, matrix: np.ndarray, value: np.ndarray
 ) -> Restriction:
     """Independent equations `matrix @ function(theta) = value`. No function means theta itself."""
     if function is not None:
@@ -67,7 +79,7 @@ class _Linear(Restriction):
 
 @dataclass(frozen=True)
 class _Smooth(Restriction):
-    function: Partial
+    function: Function
 
     def violation(self, theta: np.ndarray) -> np.ndarray:
         return self._combined(theta, order=0)[..., 0] - self.value
@@ -80,14 +92,19 @@ class _Smooth(Restriction):
 
     def _combined(self, theta: np.ndarray, order: int) -> np.ndarray:
         """The matrix times one derivative of the function, flattened for each output."""
-        derivative = expand(self.function, self.frame.basis, theta)[order]
+        if isinstance(self.function, NumPyFunction):
+            derivative = self.function.derivative(self.frame.basis, theta, order)
+        else:
+            derivative = expand(self.function, self.frame.basis, theta)[order]
         flat = derivative.reshape(*theta.shape[:-1], self.matrix.shape[-1], -1)
         # An output that a lane ignores may be NaN there.
         return self.matrix @ np.where(np.any(self.matrix, axis=-2, keepdims=True).mT, flat, 0)
 
 
-def expand(function: Partial, basis: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A JAX function's outputs, with their gradients and Hessians along the basis."""
+def expand(function: Function, basis: np.ndarray, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A function's outputs, with their gradients and Hessians along the basis."""
+    if isinstance(function, NumPyFunction):
+        return tuple(function.derivative(basis, theta, order) for order in range(3))
     return call_in_lanes(_expand, (function, basis), (theta,), basis.size, most_lanes=128)
 
 

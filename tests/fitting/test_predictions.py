@@ -119,9 +119,11 @@ def test_a_step_has_no_derivative(frame):
         ("y ~ g", {"g": ["z"]}, "g has the level 'z'"),
         ("y ~ C(t)", {"t": [2]}, "has the level 2"),
         ("y ~ x + t", {"x": [1]}, "unknown column 't'"),
-        ("y ~ x", {"x": ["one"]}, "cannot evaluate"),
+        ("y ~ x", {"x": ["one"]}, "holds text, such as 'one'"),
         ("y ~ bs(x, df=4)", {"x": [9]}, "cannot evaluate"),
-        ("y ~ I(x - x.mean())", {"x": [1, 2]}, "depends on all the rows"),
+        ("y ~ x.rank()", {"x": [1, 2]}, r"x.rank\(\) depends on all the rows"),
+        ("y ~ x + offset(x.rank())", {"x": [1, 2]}, r"offset.* depends on all the rows"),
+        ("y ~ I(x.groupby(t).transform('max'))", {"x": 1, "t": 0}, "depends on all the rows"),
     ],
 )
 def test_new_rows_that_are_refused(frame, formula, new, message):
