@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.data.inputs import Columns
-from jel.data.libraries import named_columns, values_of
+from jel.data.libraries import levels_of, named_columns, values_of
 from jel.reporting.messages import warn
 
 
@@ -17,8 +17,11 @@ class Labels(NamedTuple):
     labels: list[Any]
 
 
-def read_labels(clusters: Any, argument: str = "clusters") -> Labels:
-    """Each row's place among the sorted labels, which may be numbers, text, dates or the like."""
+def read_labels(clusters: Any, argument: str = "clusters", keeps_order: bool = False) -> Labels:
+    """Each row's place among the sorted labels, which may be numbers, text, dates or the like.
+
+    With `keeps_order`, a categorical's labels are in the order of its levels.
+    """
     if isinstance(clusters, str):
         raise TypeError(f"{argument} must give a label for each row; got {clusters!r}")
     if columns := named_columns(clusters):
@@ -28,7 +31,7 @@ def read_labels(clusters: Any, argument: str = "clusters") -> Labels:
                 "be grouped in only one way: for nested groups, give the outer one"
             )
         clusters = columns[0][1]
-    clusters = values_of(clusters)
+    levels, clusters = levels_of(clusters) if keeps_order else None, values_of(clusters)
     items = np.asarray(clusters, None if hasattr(clusters, "dtype") else object)
     items = items[:, 0] if items.shape[1:] == (1,) else items
     if items.ndim != 1:
@@ -43,6 +46,11 @@ def read_labels(clusters: Any, argument: str = "clusters") -> Labels:
         raise TypeError(f"the labels of {argument} must be of one kind; got {kinds}") from None
     warn(about_rounded_labels(labels, argument))
     shown = list(labels) if labels.dtype.kind in "Mm" else labels.tolist()
+    if levels is not None and set(shown) <= set(levels):
+        ranks = {level: rank for rank, level in enumerate(levels)}
+        order = np.argsort([ranks[label] for label in shown])
+        places[~is_missing] = np.argsort(order)[places[~is_missing].astype(int)]
+        shown = [shown[k] for k in order]
     return Labels(Columns(argument, places[:, None]), shown)
 
 

@@ -110,6 +110,19 @@ def _is_dictionary(column: Any) -> bool:
     return _is_arrow(column, "ChunkedArray") and _is_arrow(column.type, "DictionaryType")
 
 
+def levels_of(column: Any) -> list[Any] | None:
+    """A categorical's levels if someone chose their order, as in `as_pandas_column`; else None."""
+    if is_pandas(getattr(column, "dtype", None), "CategoricalDtype"):
+        return column.dtype.categories.tolist()
+    if (series := _as_series(column)) is None:
+        return None
+    if type(series.dtype).__name__ == "Enum":
+        return list(series.dtype.categories)
+    if _is_dictionary(native := series.to_native()) and native.type.ordered:
+        return native.combine_chunks().dictionary.drop_null().to_pylist()
+    return None
+
+
 def as_pandas_column(column: Any, has_chosen_levels: bool = False) -> Any:
     """Any column as values for a pandas frame, with its levels in their order if it has one.
 

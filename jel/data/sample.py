@@ -15,6 +15,7 @@ from jel.data.strata import Strata, read_design
 from jel.runtime.executors import Values
 
 _MAX_REPEATED_ROWS = 10**7
+_AS_IF_INFINITE = 1e100
 _WEIGHTS = {"weights", "sampling_weights"}
 
 
@@ -174,6 +175,9 @@ def read_sample(
             companions[name], labels[name] = read_labels(given, name)
         elif given is not None:
             companions[name] = read_weights(given, name)
+    if "population_sizes" in companions:
+        has_weights = collection.sampling_weights is not None
+        companions["population_sizes"] = _finite_sizes(companions["population_sizes"], has_weights)
     everything = [*tables, *companions.values()]
     arrays, kept = kept_rows(everything, missing, bool(tables), collection.padding())
     columns = {name: table.values[:, 0] for name, table in companions.items()}
@@ -192,6 +196,16 @@ def read_sample(
         found["sampling_weights"] = shares / shares[shares > 0].mean()
     names = tuple(table.names for table in tables)
     return Sample(values=tuple(arrays[: len(tables)]), names=names, kept=kept, **found).counted()
+
+
+def _finite_sizes(sizes: Columns, has_weights: bool) -> Columns:
+    """Population sizes with a huge one for infinity, which stands for a size that is not known."""
+    if np.isinf(sizes.values).any() and not has_weights:
+        raise ValueError(
+            "population_sizes give the weights when there are none, and an infinite size gives "
+            "no weight. Pass sampling_weights too"
+        )
+    return replace(sizes, values=np.minimum(sizes.values, _AS_IF_INFINITE))
 
 
 def _in_a_design(

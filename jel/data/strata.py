@@ -51,7 +51,7 @@ class Strata:
             raise ValueError(
                 f"{stratum_called(labels[h])} has only one unit, so its variance cannot be "
                 "estimated. Merge it with a similar stratum; or, if that unit was certain to be "
-                "sampled, give it the population size 1"
+                "sampled, give it the population size 1, and any stratum of unknown size np.inf"
             )
         if (counts == sizes).all():
             raise ValueError("every unit in the population was sampled, so nothing is uncertain")
@@ -60,8 +60,8 @@ class Strata:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """The units less the strata."""
-        return len(self.of_unit) - len(self.counts)
+        """The units that have weight, less the strata that they are in."""
+        return len(self.present) - len(np.unique(self.of_unit[self.present]))
 
     def keeping(self, places: np.ndarray) -> Self:
         """The design in which only these of the units that had rows still have any."""

@@ -15,6 +15,7 @@ from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.solver.status import Status
 
 _ENOUGH_ROWS = 10  # for each moment
+_ENOUGH_DEGREES = 3  # of freedom in a design with strata, for each moment
 _ENOUGH_CLUSTERS, _ENOUGH_FOR_SEVERAL = 50, 70  # for one moment, and for more
 
 
@@ -30,7 +31,7 @@ def about_the_data(
     """Warnings of too few rows or clusters, nearly dependent columns or serial correlation."""
     # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
     if sample.strata is not None:
-        yield from _about_strata(calibration, sample.strata.degrees_of_freedom)
+        yield from _about_strata(calibration, sample.strata.degrees_of_freedom, rank)
     elif are_few(rows, rank) and needs_hull(likelihood, *g.shape):
         yield from _few_rows(
             likelihood, calibration, rows, rank, resampling_for(likelihood, g), sample
@@ -46,7 +47,13 @@ def about_the_data(
         yield from about_serial_correlation(likelihood, calibration, g, sample, is_sorted)
 
 
-def _about_strata(calibration: Calibration, df: int) -> Iterator[str]:
+def _about_strata(calibration: Calibration, df: int, rank: int) -> Iterator[str]:
+    if rank > 1 and df < _ENOUGH_DEGREES * rank:
+        yield (
+            f"the design has only {df} degrees of freedom for {rank} moments, so a test of many "
+            "at once rejects too often, and intervals may be too narrow. Use fewer moments or "
+            "terms, and test few at a time"
+        )
     if calibration.in_fits == "chi-square" and df < _ENOUGH_CLUSTERS:
         yield (
             f"the design has only {df} degrees of freedom, so the chi-square test rejects too "

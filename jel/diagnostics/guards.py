@@ -51,7 +51,24 @@ def for_the_design(calibration: Calibration | None, sample: Sample) -> Calibrati
     require_calibration(calibration)
     if sample.strata is None:
         return calibration
-    return (F() if calibration is None else calibration).in_strata(sample.strata.degrees_of_freedom)
+    df, count = sample.strata.degrees_of_freedom, len(sample.strata.present)
+    if count < 2:
+        raise ValueError(
+            f"only one of the {sample.unit_name} has any weight, so there are no degrees of "
+            "freedom, and nothing shows how much the estimate varies"
+        )
+    if not sample.strata.scales[sample.strata.of_unit[sample.strata.present]].any():
+        raise ValueError(
+            "every row that has weight is in a stratum that was sampled in full, so nothing is "
+            "uncertain"
+        )
+    if df < 1 and calibration in (None, F()):
+        raise ValueError(
+            f"the {count} {sample.unit_name} that have weight are each in a stratum of their own, "
+            "which leaves no degrees of freedom. Merge similar strata, or choose a number "
+            f"yourself, as with calibration=F(df={count - 1})"
+        )
+    return (F() if calibration is None else calibration).in_strata(df)
 
 
 def require_plain_series(likelihood: Likelihood, sample: Sample) -> None:

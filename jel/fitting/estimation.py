@@ -20,8 +20,9 @@ from jel.kernels.estimate import as_parameters
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.moments.base import Model, Setup
+from jel.moments.deletions import Influences
 from jel.profiles.parameters import Parameters
-from jel.pseudovalues.mean_of_them import solve_jackknife
+from jel.pseudovalues.mean_of_them import solve_influences, solve_jackknife
 from jel.reporting.messages import warn
 from jel.runtime.executors import eagerly
 from jel.runtime.tracing import flattened
@@ -163,9 +164,13 @@ def fit_prepared(
     # Only a likelihood that ignores linear maps of the moments lets them be changed.
     basis = setup.basis if likelihood.affine_invariant else None
     parameters = Parameters(names, unravel, basis and basis.parameters, terms=setup.terms)
+    if setup.values is not None:
+        sample = replace(sample, values=setup.values)
     if basis is not None:
         sample = replace(sample, values=basis.rewrite(sample.values))
-    if setup.deletions is not None:
+    if isinstance(setup.deletions, Influences):
+        found = Solution(*solve_influences(setup.deletions, sample, likelihood, calibration))
+    elif setup.deletions is not None:
         found = Solution(
             *solve_jackknife(setup.deletions, parameters, sample, likelihood, calibration)
         )
@@ -213,6 +218,10 @@ def fit_prepared(
         _nulls=nulls,
         _parameters=parameters,
         _setup=setup._replace(
-            moments=None, basis=None, deletions=None, facts=(*setup.facts, *found.facts)
+            moments=None,
+            basis=None,
+            deletions=None,
+            values=None,
+            facts=(*setup.facts, *found.facts),
         ),
     )

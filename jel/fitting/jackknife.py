@@ -75,6 +75,9 @@ def jackknife(
     with eagerly():
         of_rows, sample = Statistic(statistic, data), Sample(values=None)
         if any(each is not None for each in collection):
+            if collection.population_sizes is not None:  # which are not to give weights
+                ones = np.ones(len(collection.population_sizes))
+                collection = collection._replace(sampling_weights=ones)
             sample = read_sample([], "raise", collection)
             if sample.kept is not None and (count := len(sample.kept)) != of_rows.n:
                 raise ValueError(f"the data have {of_rows.n} rows, and their labels {count}")

@@ -1,5 +1,6 @@
 """Reading the data of a fit: for a ready-made model, or for the user's own moment function."""
 
+import itertools
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -15,10 +16,17 @@ from jel.data.inputs import (
     complete_rows,
     require_same_order,
 )
-from jel.data.libraries import named_columns, values_of
+from jel.data.libraries import is_pandas, named_columns, values_of
 from jel.data.sample import Collection, Sample, read_sample
 from jel.moments.base import Layout
+from jel.reporting.messages import warn
 from jel.survival.events import read_censored
+
+_BY_POSITION = (
+    "{} has no row labels, so it was paired with the samples as they are stacked, one after "
+    "another. Their labels are in another order: if they were split from a frame, pass that "
+    "frame's column itself"
+)
 
 
 def _names(table: Columns, stem: str) -> list[str]:
@@ -42,7 +50,7 @@ def read_for_model(
     if layout == "censored":
         return read_censored(kind, data, collection, missing, entry)
     if layout == "samples":
-        samples = _samples(kind, data)
+        samples, collection = _samples(kind, data), _in_the_samples_order(data, collection)
         values = [table.values for table in samples.values()]
         groups = np.repeat(np.arange(len(values)), list(map(len, values)))
         is_padding = collection.padding()
@@ -67,6 +75,33 @@ def read_for_model(
     if layout == "samples":
         return replace(sample, values=(first[:, 0], first[:, 1].astype(int)), names=names)
     return replace(sample, values=first if layout == "table" else sample.values, names=names)
+
+
+def _in_the_samples_order(data: Any, collection: Collection) -> Collection:
+    """The design's columns in the order of the stacked samples, if both have pandas' row labels.
+
+    Samples that were split from one frame are no longer in its order, but keep its labels.
+    """
+    samples = list(data.values() if isinstance(data, Mapping) else data)
+    if not all(is_pandas(each, "Series", "DataFrame") for each in samples):
+        return collection
+    rows = samples[0].index.append([each.index for each in samples[1:]])
+
+    def aligned(name: str, column: Any) -> Any:
+        if not is_pandas(column, "Series", "DataFrame"):
+            if column is not None and rows.is_unique and not rows.is_monotonic_increasing:
+                warn([_BY_POSITION.format(name)])
+            return column
+        if len(column) != len(rows) or column.index.equals(rows) or set(column.index) != set(rows):
+            return column
+        if not rows.is_unique:
+            raise ValueError(
+                f"the samples and {name} have the same row labels in different orders, and some "
+                "labels are repeated. Call reset_index() on the frame before it is split"
+            )
+        return column.loc[rows]
+
+    return Collection(*itertools.starmap(aligned, collection._asdict().items()))
 
 
 def _samples(kind: str, data: Any) -> dict[str, Columns]:

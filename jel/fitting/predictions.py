@@ -191,7 +191,7 @@ def _as_a_target(
     if regression.link != "identity" and (is_alike or is_negligible):
         return fit._nulls, Target(function, [label], average, gradient, np.zeros(1))
 
-    if regression.model is None or not isinstance(profile, SmoothProfile):
+    if regression.model is None or not (isinstance(profile, SmoothProfile) or sample.strata):
         raise ValueError(
             f"the effect of {label!r} differs between rows, and a fit by the jackknife has no "
             "interval for its average. Give level=None for the estimates, or ask confint for a "

@@ -9,6 +9,7 @@ from jel.calibration.base import Calibration
 from jel.data.sample import Sample
 from jel.fitting.method import method_for
 from jel.fitting.moment_function import checked_equations, problem_of
+from jel.fitting.singular_designs import influences_if_singular
 from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
 from jel.moments.base import Model, Setup
@@ -24,6 +25,7 @@ from jel.profiles.secants import about_jumps, about_steps, secants_at
 from jel.profiles.smooth import SmoothProfile
 from jel.profiles.stepped import StepProfile
 from jel.profiles.tied_quantile import Tally
+from jel.pseudovalues.mean_of_them import solve_influences
 from jel.runtime.executors import take_lanes
 from jel.search.geometry import Unconstrained
 from jel.search.gmm import Approach, approach
@@ -99,6 +101,8 @@ def solve_smooth(
 ) -> Solution:
     """The solution for smooth moments. If `may_move`, it may be an optimum beyond the start's."""
     equations = checked_equations(setup.moments, parameters.unravel, start, sample)
+    if influences := influences_if_singular(equations, start, sample):
+        return Solution(*solve_influences(influences, sample, likelihood, calibration))
     problem = problem_of(equations, start, sample)
     near, mixed = approach(problem, start), []
     if isinstance(equations, CompiledEquations):

@@ -12,7 +12,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.data.sample import Sample
-from jel.moments.deletions import Deletions
+from jel.moments.deletions import Deletions, Influences
 from jel.moments.equations import Derivatives, Differentiate, Equations
 from jel.runtime.executors import Values, namespace, to_numpy
 from jel.runtime.settings import Settings, drop_stale_shortcuts
@@ -76,9 +76,10 @@ class Setup(NamedTuple):
         tied_quantile: The quantile's probability, if the parameter is a quantile of tied data.
             Such a fit has no derivatives, and counts rows.
         censored: What the parameters are, if the layout is "censored".
-        deletions: For jackknife EL, what takes the place of the moments. It is internal.
+        deletions: For EL of pseudo-values, what takes the place of the moments. It is internal.
         bounds: The least and the greatest that each parameter can be. Intervals are cut to them.
         terms: For a formula, the names of the coefficients that each term's name stands for.
+        values: The data that the moments take, if they are not the sample's own.
 
     >>> sample = jel.extending.Sample(values=np.array([[1.0], [5.0]]), names=["x"])
     >>> jel.models.Mean().setup(sample).init
@@ -97,9 +98,10 @@ class Setup(NamedTuple):
     basis: Basis | None = None
     tied_quantile: float | None = None
     censored: Censored | None = None
-    deletions: Deletions | None = None
+    deletions: Deletions | Influences | None = None
     bounds: tuple[Any, Any] | None = None
     terms: dict[str, list[str]] | None = None
+    values: Any = None
 
 
 class Model(Settings, abc.ABC):

@@ -27,6 +27,21 @@ class Deletions(NamedTuple):
     changes: np.ndarray
 
 
+class Influences(NamedTuple):
+    """An estimate from G units, to first order. It stands in where EL of the moments cannot.
+
+    Attributes:
+        changes: (G, p): each unit's influence, after any map for strata. Their sum of squares is
+            the estimate's covariance.
+        unseen: (k, p): changes that one unit could have made, though none did, as by a death where
+            none was seen. If None, what has no spread is known exactly.
+    """
+
+    estimate: np.ndarray
+    changes: np.ndarray
+    unseen: np.ndarray | None = None
+
+
 def unit_called(sample: Sample, unit: int) -> str:
     """How a message names a row, by its place in the user's data, or a cluster."""
     if sample.cluster_labels is not None:

@@ -1,4 +1,4 @@
-"""From deletions to a fit.
+"""From deletions, or from influences, to a fit.
 
 With G units, and T(-g) the statistic T without unit g, the pseudo-values
 
@@ -14,12 +14,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jel.calibration.base import Calibration
+from jel.calibration.chi_square import ChiSquare
 from jel.calibration.resampling import Bootstrap
 from jel.data.sample import Sample
 from jel.diagnostics import level
 from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
-from jel.moments.deletions import Deletions, unit_called
+from jel.moments.deletions import Deletions, Influences, unit_called
 from jel.nulls.linearised import Linearisation
 from jel.nulls.of_a_fit import Nulls
 from jel.numerics.arrays import centre, column_units, eps
@@ -51,14 +52,18 @@ class JackknifeNulls(Nulls):
                     return
 
 
+# A fit's nulls, its calibration, the doubts about it, and facts for its summary.
+Solved = tuple[Nulls, Calibration, tuple[str, ...], tuple[tuple[str, str], ...]]
+
+
 def solve_jackknife(
     deletions: Deletions,
     parameters: Parameters,
     sample: Sample,
     likelihood: Likelihood,
     calibration: Calibration | None,
-) -> tuple[Nulls, Calibration, tuple[str, ...], tuple[tuple[str, str], ...]]:
-    """A fit's nulls, its calibration, the doubts about it, and facts for its summary."""
+) -> Solved:
+    """The fit of the pseudo-values that these deletions give."""
     estimate, changes = deletions
     weights = np.ones(len(changes)) if sample.weights is None else sample.weights
     count, unit = weights.sum(), sample.unit_name[:-1]
@@ -70,25 +75,8 @@ def solve_jackknife(
     deviations = np.where(is_constant, 0, (count - 1) * centre(changes, weights))
     if sample.strata is not None:
         deviations = sample.strata.applied(deviations)
-        weights, count = np.ones(len(deviations)), len(deviations)
-        deviations *= count / len(changes)
-    units, p = column_units(deviations), len(estimate)
-    factor = (triangle_of(deviations / units * np.sqrt(weights)[:, None]) * units).T / count
-    whitening = spanning_basis(deviations, weights) / np.sqrt(count)
-    ratio = observed_ratio(likelihood, np.zeros((len(deviations), 1)), sample.weights)
-    ratio = replace(ratio, multiplier=np.zeros(p), rank=np.int32(whitening.shape[1]))  # type: ignore[arg-type]
-    profile = ProjectedProfile(
-        theta=estimate,
-        factor=factor,
-        least=0.0,
-        ceiling=float(ratio.ceiling),
-        rows=count,
-        deviations=deviations,
-        weights=sample.weights,
-        likelihood=likelihood,
-    )
-    linearisation = Linearisation(whitening, influence=np.eye(p), surplus=np.zeros((p, 0)))
-    nulls = JackknifeNulls(profile, likelihood, deviations, ratio, sample, linearisation)
+        deviations *= len(deviations) / len(changes)
+    nulls = _nulls_of_a_mean(estimate, deviations, sample, likelihood)
     doubts = tuple(
         f"{name!r} is the same whichever {unit} is deleted, as with an AUC of 1 or a median of "
         "tied values. The jackknife then sees no spread, so its interval is NaN"
@@ -96,6 +84,56 @@ def solve_jackknife(
         if not column.any()
     )
     return nulls, calibration, doubts[:3], (("method", f"jackknife EL, deleting each {unit}"),)
+
+
+def solve_influences(
+    influences: Influences, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
+) -> Solved:
+    """The fit of pseudo-values that are the estimate plus G times each unit's influence."""
+    estimate, changes, unseen = influences
+    count, calibration = len(changes), ChiSquare() if calibration is None else calibration
+    calibration.check(likelihood, count, 1)
+    unseen = None if unseen is None else count * unseen
+    nulls = _nulls_of_a_mean(estimate, count * centre(changes), sample, likelihood, unseen)
+    profile = replace(nulls.profile, may_be_exact=unseen is None)  # type: ignore[call-arg]
+    facts = (("method", f"EL of each {sample.unit_name[:-1]}'s influence"),)
+    return replace(nulls, profile=profile), calibration, (), facts
+
+
+def _nulls_of_a_mean(
+    estimate: np.ndarray,
+    deviations: np.ndarray,
+    sample: Sample,
+    likelihood: Likelihood,
+    unseen: np.ndarray | None = None,
+) -> Nulls:
+    """The nulls for the mean of rows that are `estimate + deviations`."""
+    weights = np.ones(len(deviations)) if sample.weights is None else sample.weights
+    count, p = weights.sum(), len(estimate)
+
+    def factor_of(rows: np.ndarray) -> np.ndarray:
+        units = column_units(rows)
+        return (triangle_of(rows / units) * units).T / count
+
+    scaled = deviations * np.sqrt(weights)[:, None]
+    whitening = spanning_basis(deviations, weights) / np.sqrt(count)
+    ratio = observed_ratio(likelihood, np.zeros((len(deviations), 1)), sample.weights)
+    ratio = replace(ratio, multiplier=np.zeros(p), rank=np.int32(whitening.shape[1]))  # type: ignore[arg-type]
+    exact_factor = factor_of(scaled)
+    profile = ProjectedProfile(
+        theta=estimate,
+        factor=exact_factor if unseen is None else factor_of(np.vstack([scaled, unseen])),
+        exact_factor=exact_factor,
+        least=0.0,
+        ceiling=float(ratio.ceiling),
+        rows=count,
+        deviations=deviations,
+        weights=sample.weights,
+        likelihood=likelihood,
+        unseen=unseen,
+    )
+    linearisation = Linearisation(whitening, influence=np.eye(p), surplus=np.zeros((p, 0)))
+    return JackknifeNulls(profile, likelihood, deviations, ratio, sample, linearisation)
 
 
 def _require_usable(

@@ -4,6 +4,7 @@ Profiling out the rest of a mean leaves just the EL of the part that is asked ab
 question is a small fit of its own, and the parameters may outnumber the units.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from jax.tree_util import Partial
 from jel.likelihoods.base import Likelihood
 from jel.models.descriptive import Mean
 from jel.moments.base import ModelEquations
-from jel.numerics.arrays import column_units, dot, matvec
+from jel.numerics.arrays import centre, column_units, dot, matvec
 from jel.profiles.base import Profile, Statistics
 from jel.profiles.smooth import SmoothProfile
 from jel.profiles.targets import Target
@@ -24,6 +25,7 @@ from jel.search.restrictions import Function, NumPyFunction, expand
 from jel.solver.status import INVALID_INPUT
 
 _ROUNDING = 1e-9  # of pseudo-values, which are differences of nearly equal numbers
+_TRACE = 1e-7  # the weight of a row that was not seen
 
 
 def spanning_basis(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -37,26 +39,43 @@ def spanning_basis(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class ProjectedProfile(Profile):
-    """The profile for a mean, of rows that are `theta + deviations`."""
+    """The profile for a mean, of rows that are `theta + deviations`.
+
+    Attributes:
+        exact_factor: The factor of those rows' own covariance. `factor` counts the unseen too.
+        unseen: Deviations that no row has, but which may take some probability.
+        may_be_exact: Whether what has no spread is known exactly, as a design can make it.
+    """
 
     deviations: np.ndarray
     weights: np.ndarray | None
     likelihood: Likelihood
+    exact_factor: np.ndarray
+    unseen: np.ndarray | None = None
+    may_be_exact: bool = False
 
     def errors(self, target: Target) -> np.ndarray:
-        errors = self.errors_by_factor(target)
-        terms = abs(target.gradients) @ np.hypot.reduce(self.factor, axis=1, initial=0)
-        return np.where(errors > _ROUNDING * terms, errors, 0)
+        return _spreads(target, self.exact_factor)
 
     def require_testable(self, target: Target) -> None:
-        for j in np.flatnonzero(self.errors(target) == 0)[:1]:
-            raise ValueError(
-                f"{target.labels[j]} is the same whichever unit is deleted, so it has no test"
-            )
+        cause = "is the same whichever unit is deleted"
+        if self.may_be_exact:
+            cause = "is known exactly, as the design gives it no variance"
+        for j in np.flatnonzero(_spreads(target, self.factor) == 0)[:1]:
+            raise ValueError(f"{target.labels[j]} {cause}, so it has no test")
         if len(target.labels) >= self.rows:
             raise ValueError(
                 f"{self.rows:g} units cannot test {len(target.labels)} equations; test fewer"
             )
+        if self.may_be_exact:
+            varying = np.linalg.matrix_rank(self.directions(target), rtol=_ROUNDING)
+            scaled = target.gradients / column_units(target.gradients)
+            if varying < (count := np.linalg.matrix_rank(scaled)):
+                raise ValueError(
+                    f"the design gives a variance to only {varying} of these {count} equations: it "
+                    "has too few degrees of freedom, or a stratum that was sampled in full fixes a "
+                    "combination of them. Test fewer"
+                )
 
     @eagerly()
     def at(self, target: Target, selection: np.ndarray, values: np.ndarray) -> Statistics:
@@ -65,7 +84,7 @@ class ProjectedProfile(Profile):
         )
         parts, places = np.unique(selection, axis=0, return_inverse=True)
         places = places.ravel()  # NumPy 2.0.0 returns a column
-        is_constant = self.errors(target) == 0
+        is_constant = _spreads(target, self.factor) == 0
         for k, part in enumerate(parts):
             if not part[:, is_constant].any():
                 profile, own, chosen = self._reduced(target, part)
@@ -77,8 +96,8 @@ class ProjectedProfile(Profile):
 
     @eagerly()
     def pieces(self, target: Target, component: int, critical_value: float) -> np.ndarray:
-        if self.errors(target)[component] == 0:
-            return np.full((1, 2), np.nan)
+        if _spreads(target, self.factor)[component] == 0:
+            return np.full((1, 2), target.estimates[component] if self.may_be_exact else np.nan)
         profile, own, chosen = self._reduced(target, np.eye(len(target.labels))[[component]])
         return profile.pieces(own, int(chosen.argmax()), critical_value)
 
@@ -91,7 +110,8 @@ class ProjectedProfile(Profile):
         self, target: Target, part: np.ndarray
     ) -> tuple[SmoothProfile, Target, np.ndarray]:
         """The fit of only what `part @ target` needs, with that as a target and a selection."""
-        weights = np.ones(len(self.deviations)) if self.weights is None else self.weights
+        deviations, given = self._with_the_unseen
+        weights = np.ones(len(deviations)) if given is None else given
         if target.function is None:
             needed = part @ target.gradients
         else:  # a slope may be zero at the estimate only by chance
@@ -100,10 +120,10 @@ class ProjectedProfile(Profile):
                 expand(target.function, np.eye(len(aside)), aside)[1]
             )
             needed = np.eye(len(aside))[abs(part).sum(axis=0) @ slopes != 0]
-        projected = self.deviations @ needed.T
+        projected = deviations @ needed.T
         white = projected @ spanning_basis(projected, weights)
         colours = projected.T @ (white * weights[:, None]) / weights.sum()  # back from `white`
-        profile = self._of_a_mean(white)
+        profile = self._of_a_mean(white, given)
         if target.function is None:
             estimates, labels = part @ target.estimates, [""] * len(part)
             return profile, Target(None, labels, estimates, colours, estimates), np.eye(len(part))
@@ -113,11 +133,19 @@ class ProjectedProfile(Profile):
             function = _Along(target.function, self.theta, moves)
         return profile, replace(target, function=function, gradients=target.gradients @ moves), part
 
-    def _of_a_mean(self, white: np.ndarray) -> SmoothProfile:
+    @functools.cached_property
+    def _with_the_unseen(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The deviations and any weights. An unseen one is a row that counts for almost nothing."""
+        if self.unseen is None:
+            return self.deviations, self.weights
+        weights = np.repeat([1, _TRACE], [len(self.deviations), len(self.unseen)])
+        return centre(np.vstack([self.deviations, self.unseen]), weights), weights
+
+    def _of_a_mean(self, white: np.ndarray, weights: np.ndarray | None) -> SmoothProfile:
         """The profile for the mean of rows whose mean is zero and covariance the identity."""
         size = white.shape[1]
         theta, factor = np.zeros(size), np.eye(size) / np.sqrt(self.rows)
-        problem = EagerProblem(ModelEquations(Mean(), white), self.weights, white.shape)
+        problem = EagerProblem(ModelEquations(Mean(), white), weights, white.shape)
         surface = problem.surface(self.likelihood, Frame(factor, factor * self.rows))
         return SmoothProfile(
             theta=theta,
@@ -129,6 +157,13 @@ class ProjectedProfile(Profile):
             hint=take_lanes(surface.expansion(theta[None], np.ones(1), None).hint, 0),
             identification=None,
         )
+
+
+def _spreads(target: Target, factor: np.ndarray) -> np.ndarray:
+    """Each component's standard error by this factor, or 0 if that is only rounding error."""
+    errors = np.hypot.reduce(target.gradients @ factor, axis=1, initial=0)
+    terms = abs(target.gradients) @ np.hypot.reduce(factor, axis=1, initial=0)
+    return np.where(errors > _ROUNDING * terms, errors, 0)
 
 
 def _along(function: Partial, theta: Array, moves: Array, step: Array) -> Array:

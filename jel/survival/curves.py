@@ -1,8 +1,7 @@
 """Kaplan-Meier curves with EL intervals: at each time alone, or as a band for all times at once."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,23 +10,17 @@ from jel.calibration.distributions import chi_square_null
 from jel.data.inputs import Missing, checked_level
 from jel.data.sample import Collection
 from jel.diagnostics.advice import about_frequencies
-from jel.intervals.ends import Probe, exact_probe, find_end
-from jel.likelihoods.dual_likelihood import empirical_ratio
-from jel.moments.deletions import warn_of_a_wait
-from jel.numerics.arrays import divide, norm
 from jel.reporting.messages import warn
 from jel.reporting.table import Table, TableWithNotes
-from jel.runtime.batch import in_chunks, lanes_in_numpy
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import as_numpy_key
-from jel.runtime.progress import progress
 from jel.survival.events import CensoredSample, about_late_entry, read_censored, samples_called
 from jel.survival.followup import Followup
 from jel.survival.kaplan_meier import KaplanMeier
+from jel.survival.weighted_curve import weighted_intervals
 
 _PATHS, _STEPS = 100_000, 200
 _OVERSHOOT = 0.5826  # of a path between its steps, in their standard deviations
-_SECONDS_FOR_AN_ENTRY = 3e-7  # of a weighted curve's rows and times, roughly
 
 
 class Curve(NamedTuple):
@@ -128,7 +121,7 @@ def curves_of(
             "confint(simultaneous=True)"
         )
     estimates = [KaplanMeier.of(followup, k) for k in range(len(followup.weights))]
-    warn([*about_frequencies(sample), *about_late_entry(sample, estimates)])
+    warn([*about_frequencies(sample), *about_late_entry(sample, last)])
     curves = []
     for k, (estimate, name) in enumerate(zip(estimates, samples_called(sample), strict=True)):
         start, stop = estimate.times.searchsorted([first, last], "right")
@@ -146,7 +139,7 @@ def curves_of(
         if sample.sampling_weights is None:
             ends = estimate.intervals(counts, critical)
         else:
-            ends = _weighted_intervals(followup, k, estimate, counts, critical)
+            ends = weighted_intervals(followup, k, estimate, counts, critical)
         rows = np.column_stack([estimate.times[counts - 1], estimate.survival()[counts - 1], ends])
         censored = np.unique(followup.time[~followup.event & (followup.weights[k] > 0)])
         label, end = sample.names[k] if sample.names else None, followup.largest_times()[k]
@@ -175,68 +168,3 @@ def band_threshold(length: float, level: float, key: Any) -> float:
         paths += math.sqrt(-math.expm1(-step)) * rng.standard_normal(_PATHS, np.float32)
         np.maximum(largest, abs(paths), out=largest)
     return (float(np.quantile(largest, level)) + _OVERSHOOT * math.sqrt(step)) ** 2
-
-
-class _WeightedRay(NamedTuple):
-    """In each lane, a `Ray` for the theta at which `rows - theta * weights` has mean zero."""
-
-    rows: np.ndarray
-    weights: np.ndarray
-    offsets: np.ndarray
-
-    def lanes(self, chosen: np.ndarray) -> Self:
-        return self._replace(rows=self.rows[chosen], offsets=self.offsets[chosen])
-
-    def probe(self, distance: np.ndarray, near: Probe, slack: np.ndarray) -> Probe:
-        moved = self.rows - np.outer(distance * self.offsets, self.weights)
-        ratio = empirical_ratio(moved[..., None], None)
-        pull = len(self.weights) * ratio.multiplier[:, 0] * (ratio.probabilities @ self.weights)
-        return exact_probe(distance, ratio.statistic, -2 * pull * self.offsets)
-
-
-def _weighted_intervals(
-    followup: Followup, sample: int, curve: KaplanMeier, counts: np.ndarray, critical_value: float
-) -> np.ndarray:
-    """The ends by plain EL of each row's influence on the survival, as in `by_influences`."""
-    weights, survival = followup.weights[sample], curve.survival()
-    ends, n = np.column_stack([survival[counts - 1]] * 2), np.count_nonzero(weights)
-    warn_of_a_wait(
-        _SECONDS_FOR_AN_ENTRY * n * len(counts),
-        f"{len(counts):,} intervals",
-        "For fewer, give between",
-    )
-    with progress(len(counts), "times") as advance:
-        for chunk, rows in _influences(followup, sample, curve, counts):
-            errors = np.outer(norm(rows), [-1, 1]).ravel()
-            ray = _WeightedRay(
-                rows.repeat(2, axis=0), _own(followup, sample)[1] / weights.sum(), errors
-            )
-            zeros = np.zeros(len(errors))
-            found = find_end(ray, exact_probe(zeros, zeros, zeros), zeros + critical_value)
-            ends[chunk] += np.where(errors != 0, found.distance * errors, np.nan).reshape(-1, 2)
-            advance(len(chunk))
-    return ends.clip(0, 1)
-
-
-def _own(followup: Followup, sample: int) -> tuple[np.ndarray, np.ndarray]:
-    """The places of a sample's rows, and their weights."""
-    places = np.flatnonzero(followup.weights[sample])
-    return places, followup.weights[sample, places]
-
-
-def _influences(
-    followup: Followup, sample: int, curve: KaplanMeier, counts: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For chunks of the counts, each row's weight times the survival's derivative in it."""
-    places, weights = _own(followup, sample)
-    left = curve.times.searchsorted(followup.time[places], "right")  # deaths up to its own time
-    entered = np.zeros_like(left)
-    if followup.entering is not None:
-        entries = np.argsort(followup.order)[followup.row_count + followup.order[places]]
-        entered = curve.times.searchsorted(followup.time[entries], "right")
-    variances, jumps = np.append(0, curve.variances()), np.append(0, divide(1.0, curve.survivors))
-    for chunk in in_chunks(len(counts), lanes_in_numpy(2 * len(places))) if len(counts) else ():
-        count = counts[chunk, None]
-        at_risk = variances[np.minimum(left, count)] - variances[np.minimum(entered, count)]
-        dies = followup.event[places] & (left <= count)
-        yield chunk, weights * curve.survival()[count - 1] * (at_risk - dies * jumps[left])

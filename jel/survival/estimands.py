@@ -1,7 +1,7 @@
 """Models of a time that may be right-censored.
 
 `fit` takes `(time, event)`, or `(time, event, group)` to compare independent samples. The
-parameters are then each group's "difference" from the last in sorted order, and that group's value
+parameters are then each group's "difference" from the last in order, and that group's value
 as the "baseline". With two groups, their ratio is `lambda t: 1 + t[0] / t[1]`.
 """
 
@@ -19,7 +19,7 @@ from jel.moments.base import Censored, Model, Setup
 from jel.runtime.executors import Values, namespace
 from jel.runtime.memory import require_memory
 from jel.survival.by_influences import by_influences
-from jel.survival.events import CODING, about_late_entry, samples_called
+from jel.survival.events import CODING, about_late_entry, curves_by_count, samples_called
 from jel.survival.followup import Followup
 from jel.survival.kaplan_meier import KaplanMeier
 from jel.survival.masses import later
@@ -46,11 +46,11 @@ class _CensoredModel(Model):
         entries = len(sample.names or "1") ** 2 * len(self._names()) * len(event)
         require_memory(8 * entries, "a fit of so many groups and times", "use fewer of them")
         followup, samples = Followup.of_sample(sample, Stretches.of(what)), samples_called(sample)
-        curves = [KaplanMeier.of(followup, k) for k in range(len(samples))]
+        curves = curves_by_count(sample, followup.stretches)
         self._require_identified(followup, curves, samples)
         _require_at_risk(followup, samples)
         notes = [note for pair in zip(curves, samples, strict=True) for note in self._doubts(*pair)]
-        notes += about_late_entry(sample, curves)
+        notes += about_late_entry(sample, max(what.jumps, default=what.horizon or np.inf))
         if not event.any():
             notes = [f"every row is censored, so standard errors are 0 and mean nothing; {CODING}"]
 
@@ -109,8 +109,8 @@ def _require_at_risk(followup: Followup, samples: list[str]) -> None:
     """Refuse a tested time at which, with late entry, nothing is known of a sample."""
     if followup.entering is None or followup.stretches is None:
         return
-    has_later_deaths = later(followup.weights * followup.event) > 0
-    is_blind = followup.open_places() & (followup.survivors() == 0) & has_later_deaths
+    has_later_rows = later(followup.weights) > 0
+    is_blind = followup.open_places() & (followup.survivors() == 0) & has_later_rows
     for sample, place in np.argwhere(is_blind)[:1]:
         raise ValueError(
             f"no row of {samples[sample]} is at risk at {followup.time[place]:g}, and none dies in "

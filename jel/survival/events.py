@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ from jel.data.inputs import Columns, Missing, as_table, require_same_order, with
 from jel.data.labels import read_labels
 from jel.data.libraries import named_columns, values_of
 from jel.data.sample import Collection, Sample, read_sample
-from jel.survival.followup import is_indicator, is_time
+from jel.survival.followup import Followup, is_indicator, is_time
 from jel.survival.kaplan_meier import KaplanMeier
-from jel.survival.stretches import tied_with_entries
+from jel.survival.stretches import Stretches, tied_with_entries
 
 CODING = "event must be 1 or True for an event that was seen, and 0 or False for a censoring"
 MAX_GROUPS = 100
 _FEW_AT_RISK = 10
+_LONG_DELAY = 0.05  # of a group's first entry, as a share of the time that is studied
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,7 @@ def read_censored(
     tables = [_times(data[0], is_padding), _events(data[1], is_padding)]
     labels: list[Any] = []
     if len(data) == 3:
-        codes, labels = read_labels(data[2], "group")
+        codes, labels = read_labels(data[2], "group", keeps_order=True)
         tables.append(codes)
     if entry is not None:
         tables.append(_times(entry, is_padding, "entry"))
@@ -77,27 +78,42 @@ def samples_called(sample: Sample) -> list[str]:
     return [f"group {label!r}" for label in sample.names] or ["the sample"]
 
 
-def about_late_entry(sample: Sample, curves: list[KaplanMeier]) -> Iterator[str]:
-    """Warnings of early risk sets so small that they decide a curve."""
-    if getattr(sample, "entry", None) is None:
+def curves_by_count(sample: Sample, stretches: Stretches | None = None) -> list[KaplanMeier]:
+    """Each group's curve with no sampling weights, so that its deaths and survivors are rows."""
+    followup = Followup.of_sample(replace(sample, sampling_weights=None), stretches)
+    return [KaplanMeier.of(followup, k) for k in range(len(followup.weights))]
+
+
+def about_late_entry(sample: Sample, until: float) -> Iterator[str]:
+    """Warnings of risk sets, up to a time, that are empty or so small that they decide a curve."""
+    if (entry := getattr(sample, "entry", None)) is None:
         return
-    time, event, *group = sample.values
+    (time, event, *group), curves = sample.values, curves_by_count(sample)
+    time, entry = tied_with_entries(time, entry, sample.counts, None)
     way_out = (
         "Condition on living to a later time: drop the rows that end by then, and raise each "
         "earlier entry to it"
     )
     for k, (curve, name) in enumerate(zip(curves, samples_called(sample), strict=True)):
-        at_risk, deaths = (
-            curve.deaths + curve.survivors,
-            time[event & (group[0] == k if group else True)],
-        )
-        is_thin = (at_risk < _FEW_AT_RISK) & (
-            2 * at_risk < np.maximum.accumulate(at_risk[::-1])[::-1]
-        )
-        if len(curve.times) and deaths.max() > curve.times[-1] * (1 + 1e-6):
+        is_own = group[0] == k if group else np.ones(len(time), bool)
+        at_risk, first = curve.deaths + curve.survivors, entry[is_own].min()
+        most_later = np.maximum.accumulate(at_risk[::-1])[::-1]
+        is_thin = (at_risk < _FEW_AT_RISK) & (2 * at_risk < most_later)
+        gaps = [gap for gap in _gaps(entry[is_own], time[is_own]) if gap[0] < until]
+        # First entries always differ a little. That matters once there is time for a death.
+        span = min(until, time.max()) - entry.min()
+        if (time[event] <= first).any() or first - entry.min() > _LONG_DELAY * span:
+            gaps.insert(0, (entry.min(), first))
+        if (curve.survivors == 0).any() and time[is_own].max() > curve.times[-1] * (1 + 1e-6):
             yield (
                 f"all who are at risk in {name} die at {curve.times[-1]:g}, so its curve is 0 from "
                 f"then on, whoever enters later. {way_out}"
+            )
+        elif gaps:
+            yield (
+                f"no row of {name} is at risk from {gaps[0][0]:g} to {gaps[0][1]:g}, so its "
+                "survival over that stretch is not known. It was taken to be 1, which estimates "
+                f"and intervals do not allow for. {way_out}"
             )
         elif is_thin.any():
             place = np.flatnonzero(is_thin)[-1]
@@ -106,6 +122,13 @@ def about_late_entry(sample: Sample, curves: list[KaplanMeier]) -> Iterator[str]
                 f"{curve.times[place]:g}, so a few rows decide the whole curve, and intervals may "
                 f"cover too little. {way_out}"
             )
+
+
+def _gaps(entry: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The start and the end of each stretch, after the first entry, with no row at risk."""
+    order = np.argsort(entry)
+    stretches = np.column_stack([np.maximum.accumulate(time[order])[:-1], entry[order][1:]])
+    return stretches[stretches[:, 0] < stretches[:, 1]]
 
 
 def _before(entry: np.ndarray, time: np.ndarray, sample: Sample) -> np.ndarray | None:

@@ -149,10 +149,21 @@ class Followup(NamedTuple):
 
     def counts(self) -> Counts:
         """Rows censored after the last death count as deaths just beyond the largest time."""
-        xp, has_mass = namespace(self.weights), self.event[None] | self.outlasts_deaths()
-        censorings = xp.where(has_mass, 0, self.weights)
-        censorings = censorings if self.entering is None else censorings - self.entering
-        return Counts(xp.where(has_mass, self.weights, 0), censorings)
+        xp, outlasts = namespace(self.weights), self.outlasts_deaths()
+        has_mass = self.event[None] | outlasts
+        deaths, censorings = (
+            xp.where(has_mass, self.weights, 0),
+            xp.where(has_mass, 0, self.weights),
+        )
+        if self.entering is None:
+            return Counts(deaths, censorings)
+        # A row that also enters after the last death says nothing of where the mass lies.
+        outlasting, too_late = (
+            np.sum(each * outlasts, axis=-1, keepdims=True)
+            for each in (self.weights, self.entering)
+        )
+        shares = np.where(outlasts, divide(outlasting - too_late, outlasting), 1)
+        return Counts(deaths * shares, censorings - self.entering * ~outlasts)
 
     def placed(self, columns: Values, beyond: Values) -> Values:
         """(samples, k, n) columns, in which rows after the last death take the `beyond` values."""
@@ -179,17 +190,19 @@ def _informative(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (samples, n) weights of the rows that bear on the curve, and of those that enter late.
 
-    A row says nothing if it enters after its sample's last death, or after the curve has reached 0.
+    A row says nothing if it enters after the curve has reached 0. The curve is conditional on
+    living to the first entry, so with no death to hold it, the first to enter are not late.
     """
-    weights, is_late = weights.copy(), np.zeros(weights.shape, bool)
+    weights, is_late = weights.copy(), np.tile(entry > 0, (len(weights), 1))
     for own, late in zip(weights, is_late, strict=True):
-        if (deaths := np.unique(time[event & (own > 0)])).size:
-            entered = np.sort(entry[own > 0]).searchsorted(deaths)
-            gone = np.sort(time[(own > 0) & ~event]).searchsorted(deaths)
-            gone += np.sort(time[(own > 0) & event]).searchsorted(deaths, "right")
-            last = deaths[np.append(entered[:-1] <= gone[:-1], True).argmax()]
+        deaths = np.unique(time[event & (own > 0)])
+        entered = np.sort(entry[own > 0]).searchsorted(deaths)
+        gone = np.sort(time[(own > 0) & ~event]).searchsorted(deaths)
+        gone += np.sort(time[(own > 0) & event]).searchsorted(deaths, "right")
+        for last in deaths[entered <= gone][:1]:
             own[(entry >= last) & (entry > 0)] = 0
-            late[:] = entry > 0
+        if not deaths.size:
+            late &= entry > entry[own > 0].min()
     return weights, weights * is_late
 
 

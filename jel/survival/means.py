@@ -103,6 +103,12 @@ class CensoredMeans(NamedTuple):
         shares = xp.where(followup.open_places()[:, spare], 1 / sizes, 0)
         return ((values[..., spare] - means) * shares[:, None]).mT.reshape(-1, values.shape[1])
 
+    def extremes(self, row: np.ndarray) -> np.ndarray:
+        """The least and the greatest that any masses could make `row @ parameters`."""
+        has_mass = (self.followup.counts().deaths > 0) | self.followup.open_places()
+        values = np.where(has_mass, row @ self._placed(), np.nan)
+        return np.array([np.nanmin(values, axis=1).sum(), np.nanmax(values, axis=1).sum()])
+
     def ratio(self, matrix: Values, value: Values) -> Ratio:
         """The ratio for the hypothesis `matrix @ parameters = value`."""
         share = value / len(self.values)

@@ -80,7 +80,11 @@ class MeansProfile(Profile):
         ends = [self._end(target, row, offset, critical_value) for offset in offsets]
         found = np.array([[ends[0].value(estimate, -error), ends[1].value(estimate, error)]])
         # An estimate on the edge, such as a survival of 1, is itself an end.
-        return np.where(abs(found - estimate) < _AT_THE_ESTIMATE * error, estimate, found)
+        is_an_end = abs(found - estimate) < _AT_THE_ESTIMATE * error
+        if target.function is None:
+            edges = self.means.extremes(target.gradients[component])
+            is_an_end |= abs(edges - estimate) < _AT_THE_ESTIMATE * error
+        return np.where(is_an_end, estimate, found)
 
     def distances(self, target: Target, offsets: np.ndarray, critical_value: float) -> np.ndarray:
         rows = np.eye(len(target.labels))

@@ -22,9 +22,9 @@ def potentials(resistances: Values, leaks: Values, sources: Values) -> Values:
         resistances, leaks, sources = map(_with_a_zero, (resistances, leaks, sources))
     left, right, own_leaks = resistances[..., ::2], resistances[..., 1::2], leaks[..., ::2]
     joined = left + right + own_leaks * left * right
-    divisor = xp.where(joined > 0, joined, 1)
+    divisor = xp.where(joined != 0, joined, 1)
     # The shares of a removed node's leak and source that go to each of its neighbours.
-    to_left, to_right = right / divisor, xp.where(joined > 0, left / divisor, 1)
+    to_left, to_right = right / divisor, xp.where(joined != 0, left / divisor, 1)
     kept_leaks = leaks[..., 1::2] + own_leaks * to_right + following(own_leaks * to_left)
     to_left, to_right, own = to_left[..., None, :], to_right[..., None, :], sources[..., ::2]
     kept_sources = sources[..., 1::2] + own * to_right + following(own * to_left)
