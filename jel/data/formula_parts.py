@@ -28,7 +28,7 @@ def require_endogenous_apart(parsed: Parsed) -> None:
 
 def _sources(parsed: Parsed, terms: Sequence[Any]) -> set[str]:
     """The columns that these terms are made from. A lag is not the column that it is taken of."""
-    sources = set()
+    sources: set[str] = set()
     for code in (factor.expr for term in terms for factor in term.factors):
         columns = {parsed.aliases.names[alias] for alias in ALIAS.findall(code)}
         sources |= {code} if LOOKS_AT_NEIGHBOURS.search(code) else columns

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -64,10 +65,13 @@ def independent_scaled_columns(rows: Values) -> Values:
     if q == 1:
         return _is_not_zero(rows)
     shrunk = rows / xp.maximum(1, abs(rows).max(axis=-1, keepdims=True))
-    if xp is np and (found := _distinct_columns(shrunk)).all():
-        return found
+    if xp is np and (first := _distinct_columns(shrunk)).all():
+        return first
     as_given = rows / power_of_two(abs(rows).max(axis=-2, keepdims=True))
-    first, second = _distinct_columns(xp.stack([shrunk, as_given]))
+    if xp is np:
+        second = _distinct_columns(as_given)
+    else:  # together, so that only one loop is compiled
+        first, second = jax.vmap(_distinct_columns)(xp.stack([shrunk, as_given]))
     return xp.where((second.sum(axis=-1) > first.sum(axis=-1))[..., None], second, first)
 
 

@@ -23,12 +23,13 @@ def absorbed_setup(sample: Sample, effects: dict[str, np.ndarray]) -> tuple[Setu
     labels = [each[~is_single] for each in effects.values()]
     (y, x, offset), names = sample.values, sample.names
     given, roots = centre(np.column_stack([x, y - offset])), np.sqrt(sample.counts)
-    left = Effects(labels, roots).residuals(given * roots[:, None]) / roots[:, None]
+    projection = Effects(labels, roots)
+    left = projection.residuals(given * roots[:, None]) / roots[:, None]
     for j in np.flatnonzero(abs(left).max(axis=0) <= _ABSORBED * column_units(given))[:1]:
         what = f"{names[j]!r}; drop it" if j < len(names) else "the response"
         raise ValueError(f"the effects of {' and '.join(effects)} wholly absorb {what}")
     design = well_conditioned(left[:, :-1], names, "what the effects leave of the design")
-    fit = LeastSquares(left[:, -1], design.columns, sample, labels)
+    fit = LeastSquares(left[:, -1], design.columns, sample, projection)
     if abs(fit.residuals / roots).max() <= _ABSORBED * abs(left[:, -1]).max():
         raise ValueError("the slopes and effects fit the response exactly, so it has no spread")
 

@@ -24,6 +24,7 @@ from jel.runtime.progress import progress
 
 MAX_OTHER_LEVELS = 5000  # of all the effects but the largest
 _ALONE = 1e-9  # 1 - S^2, below which one unit alone informs a direction
+_DEPENDENT = 1e-10  # the share of a dummy's sum of squares that the others leave
 _CHUNK_ENTRIES = 2**20
 
 
@@ -31,7 +32,7 @@ class Effects:
     """Fixed effects, as a projection on rows that are scaled by the roots of their weights.
 
     The effect with the most levels is taken out by its means. The others' dummies D, less those
-    means, are made orthonormal through their Gram matrix. No column is formed for any level.
+    means, are taken out through the inverse of their Gram matrix. No level gets a column.
     """
 
     def __init__(self, effects: Sequence[np.ndarray], roots: np.ndarray) -> None:
@@ -42,6 +43,7 @@ class Effects:
             matrix = sparse.csr_array((roots, (np.arange(len(roots)), places)))
             return matrix @ sparse.diags_array(np.bincount(places, roots**2) ** -0.5)
 
+        self.labels = effects
         self.largest, *others = sorted(map(dummies, effects), key=lambda each: -each.shape[1])
         self._others = sparse.hstack([*others, self.largest[:, :0]], format="csr")
         if self._others.shape[1] > MAX_OTHER_LEVELS:
@@ -49,34 +51,72 @@ class Effects:
                 f"the absorbed effects other than the largest have {self._others.shape[1]:,} "
                 f"levels, past the limit of {MAX_OTHER_LEVELS:,}"
             )
-        self._means = self.largest.T @ self._others
+        self._means = (self.largest.T @ self._others).tocsr()
         gram = self._others.T @ self._others - self._means.T @ self._means
-        sizes, axes = np.linalg.eigh(gram.toarray())
-        self._whitening = axes[:, sizes > _ALONE / 100] / np.sqrt(sizes[sizes > _ALONE / 100])
-        self.other_rank = self._whitening.shape[1]
+        self._inverse, self.other_rank = _generalised_inverse(gram.toarray())
 
     def residuals(self, columns: np.ndarray) -> np.ndarray:
         """What the effects leave of these columns."""
         for _ in range(2):  # the second pass removes the first's rounding error
             columns = columns - self.largest @ (self.largest.T @ columns)
-            shares = self._whitening @ (self._whitening.T @ (self._others.T @ columns))
+            shares = self._inverse @ (self._others.T @ columns)
             columns = columns - self._others @ shares + self.largest @ (self._means @ shares)
         return columns
 
+    def reach(self, size: int) -> int:
+        """The most other levels that so many rows can share a level of the largest effect with."""
+        return min(self._others.shape[1], size * int(np.diff(self._means.indptr).max()))
+
     def other_axes(self, rows: np.ndarray) -> np.ndarray:
-        """These rows of an orthonormal basis for the other effects, less the largest's means."""
-        return (self._others[rows] - self.largest[rows] @ self._means) @ self._whitening
+        """For each unit's rows, a matrix whose rows have the products that D's part of Q gives.
+
+        Only the few levels that a unit reaches come in, so its cost does not grow with the rest.
+        """
+        (count, size), levels = rows.shape, self._others.shape[1]
+        entries = (self._others[rows.ravel()] - self.largest[rows.ravel()] @ self._means).tocoo()
+        if not entries.nnz:
+            return np.empty((count, size, 0))
+        # Each unit numbers the levels that it reaches from 0.
+        units = entries.row.astype(np.int64) // size
+        pairs, places = np.unique(units * levels + entries.col, return_inverse=True)
+        own = np.arange(len(pairs)) - pairs.searchsorted(pairs - pairs % levels)
+        reached = np.zeros((count, own.max() + 1), int)
+        reached[pairs // levels, own] = pairs % levels
+        dummies = np.zeros((count, size, reached.shape[1]))
+        dummies[units, entries.row % size, own[places]] = entries.data
+        inverse = self._inverse[reached[:, :, None], reached[:, None]]
+        if size <= reached.shape[1]:
+            return _root(dummies @ inverse @ dummies.mT)
+        return dummies @ _root(inverse)
+
+
+def _generalised_inverse(gram: np.ndarray) -> tuple[np.ndarray, int]:
+    """The inverse for as many levels as are independent, with zeros for the rest; and the rank."""
+    from scipy.linalg import lapack
+
+    inverse = np.zeros_like(gram)
+    if not gram.diagonal().max(initial=0) > _DEPENDENT:
+        return inverse, 0
+    triangle, order, rank, _ = lapack.dpstrf(gram, tol=_DEPENDENT)
+    upper, kept = np.triu(lapack.dpotri(triangle[:rank, :rank])[0]), order[:rank] - 1
+    inverse[np.ix_(kept, kept)] = upper + np.triu(upper, 1).T
+    return inverse, rank
+
+
+def _root(matrices: np.ndarray) -> np.ndarray:
+    """For each positive semi-definite matrix, an R for which it is `R R'`."""
+    sizes, axes = np.linalg.eigh(matrices)
+    return axes * np.sqrt(np.maximum(sizes, 0))[:, None]
 
 
 class LeastSquares:
     """A weighted least-squares fit. x must be well conditioned, once any effects are taken out."""
 
     def __init__(
-        self, y: np.ndarray, x: np.ndarray, sample: Sample, effects: Sequence[np.ndarray] = ()
+        self, y: np.ndarray, x: np.ndarray, sample: Sample, effects: Effects | None = None
     ) -> None:
-        self._sample, self._labels, self._roots = sample, effects, np.sqrt(sample.counts)
+        self._sample, self._effects, self._roots = sample, effects, np.sqrt(sample.counts)
         self._given = np.column_stack([x, y]) * self._roots[:, None]
-        self._effects = Effects(effects, self._roots) if effects else None
         columns = self._effects.residuals(self._given) if self._effects else self._given
         self._axes, self._triangle = np.linalg.qr(columns[:, :-1])
         explained = self._axes.T @ columns[:, -1]
@@ -122,14 +162,16 @@ class LeastSquares:
         order, starts = np.argsort(self._units, kind="stable"), sizes.cumsum() - sizes
         for size in np.unique(sizes).tolist():
             units = np.flatnonzero(sizes == size)
-            entries = size * (self._width + size * (not self._is_nested))
+            reach = self._effects.reach(size) if self._effects else 0
+            width = len(self.coefficients) + reach + size * (not self._is_nested)
+            entries = size * width + reach**2
             for chunk in in_chunks(len(units), max(_CHUNK_ENTRIES // entries, 1)):
                 yield units[chunk], order[starts[units[chunk], None] + np.arange(size)]
 
     def _changes_without(self, rows: np.ndarray) -> np.ndarray:
         p, axes, errors = len(self.coefficients), self._axes[rows], self.residuals[rows]
         if self._effects is not None:
-            others = self._effects.other_axes(rows.ravel()).reshape(*rows.shape, -1)
+            others = self._effects.other_axes(rows)
             axes = np.concatenate([axes, others, self._largest_axes(rows)], axis=-1)
         if self._sample.weights is not None:  # only one copy of the row goes
             axes, errors = axes / self._roots[rows][..., None], errors / self._roots[rows]
@@ -154,7 +196,8 @@ class LeastSquares:
         return entries[..., None] * (is_shared & is_first[:, None])
 
     def _afresh(self, rows: np.ndarray) -> np.ndarray:
-        effects = Effects([labels[rows] for labels in self._labels], self._roots[rows])
+        assert self._effects is not None
+        effects = Effects([labels[rows] for labels in self._effects.labels], self._roots[rows])
         columns = effects.residuals(self._given[rows])
         units = column_units(self._axes @ self._triangle)
         found, _, _, sizes = np.linalg.lstsq(columns[:, :-1] / units, columns[:, -1])

@@ -24,7 +24,6 @@ from scipy.special import comb
 from jel.intervals.ends import Probe, exact_probe, find_end
 from jel.numerics.arrays import divide
 from jel.runtime.batch import in_chunks
-from jel.runtime.executors import take_lanes
 from jel.runtime.progress import progress
 from jel.survival.followup import Followup
 from jel.survival.kaplan_meier import KaplanMeier
@@ -61,7 +60,8 @@ class _Rows(NamedTuple):
         return cls(followup.weights[sample, places] / total, entered, left, final, variances)
 
     def only(self, chosen: np.ndarray) -> Self:
-        return type(self)(*(each[chosen] for each in self[:-1]), self.variances)
+        names = "weights", "entered", "left", "final"
+        return self._replace(**{name: getattr(self, name)[chosen] for name in names})
 
     def influences(self, counts: np.ndarray) -> np.ndarray:
         """(times, rows): `w a`."""
@@ -189,7 +189,8 @@ class _ShiftRay(NamedTuple):
     weights: np.ndarray
 
     def lanes(self, chosen: np.ndarray) -> Self:
-        return type(self)(*take_lanes(tuple(self[:-1]), chosen), self.weights)
+        names = "near", "sums", "levels", "errors"
+        return self._replace(**{name: getattr(self, name)[chosen] for name in names})
 
     def power_sums(self, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(k, lanes): the small rows' sums of `z^k`, and their slopes in the shift."""

@@ -7,18 +7,19 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jel.data.inputs import Missing
-from jel.likelihoods.dual_likelihood import empirical_ratio
 from jel.likelihoods.plain import EL
-from jel.numerics.products import weighted_gram
 from jel.reporting.messages import warn
 from jel.reporting.report import Summary, report
 from jel.reporting.table import Table, grid_of
 from jel.runtime.executors import eagerly
+from jel.runtime.memory import require_memory
 from jel.solver.cressie_read import Divergence
-from jel.solver.status import CONVERGED
-from jel.weighting.margins import Margins, read_margins, summing_to_one
+from jel.weighting.margins import ROUNDING, Margins, read_margins, summing_to_one
+from jel.weighting.mixed_columns import MixedColumns
+from jel.weighting.tilting import balancing_shares
 
 _DEPENDENT = 1e-11  # the share of a column's variance that the earlier ones leave
+_CANCELLED = 1e-14  # the rounding error in that variance, as a share of the terms that cancel
 _MET = 1e-5  # standard deviations, within which a column that was left out must meet its target
 
 
@@ -89,7 +90,8 @@ def balance(
     Args:
         x: A data frame, a mapping of columns or an array.
         targets: A mapping from a column's name to its mean, or to `{level: share}`; or a mean for
-            every column. Shares that sum to within 0.01 of 1 are divided by their sum.
+            every column. Shares that sum to within 0.01 of 1 are divided by their sum, and
+            margins that overlap may disagree by as much.
         sampling_weights: The design's weights, or their column's name. None is equal ones.
         divergence: One of the three above, or any other that `EL` takes.
         missing: "raise", or "drop" to give weight 0 to the rows that have a missing value.
@@ -104,8 +106,10 @@ def balance(
     """
     member = EL(divergence=divergence).solved_divergence()
     margins, sample, total = read_margins(x, targets, sampling_weights, missing)
-    before = margins.columns @ sample.counts / sample.counts.sum()
-    is_excluded = margins.columns[margins.is_level & (margins.targets == 0)].any(axis=0)
+    columns, count = margins.columns, len(margins.names)
+    require_memory(count**2, f"balancing {count:,} columns and levels", "merge some levels")
+    before = columns.sums(sample.counts) / sample.counts.sum()
+    is_excluded = columns.combined(1.0 * (columns.is_level & (margins.targets == 0))) > 0
     shares, targets = _shares(margins, sample.counts * ~is_excluded, member)
 
     notes = []
@@ -115,7 +119,7 @@ def balance(
             "divergence='tilting' none is"
         )
     warn(notes)
-    means = np.column_stack([targets, before, margins.columns @ shares])
+    means = np.column_stack([targets, before, columns.sums(shares)])
     return Balanced(
         weights=sample.in_users_rows(total * shares),
         table=Table("Means", margins.names, ["target", "before", "after"], means),
@@ -132,75 +136,109 @@ def _shares(
     if not base.any():
         raise ValueError("every row has a level whose share is 0")
     base, names, columns = base / base.sum(), margins.names, margins.columns
-    means = columns @ base
-    centred = columns - means[:, None]
-    units = np.maximum(centred.max(axis=1), -centred.min(axis=1))
+    means, (least, greatest) = columns.sums(base), columns.ranges()
+    units = np.maximum(greatest - means, means - least)
     is_constant = units <= 1e-14 * abs(means)
-    centred /= np.where(is_constant, np.inf, units)[:, None]
-    covariance = weighted_gram([centred.T], base)
+    units[is_constant] = np.inf
+    covariance = columns.rescaled(means, units).gram(base)
     kept, combinations = _spanning(covariance)
 
-    targets = margins.targets.copy()
-    for column, slopes in combinations.items():
-        parts = np.flatnonzero(abs(slopes) > _MET)
-        whole = [*parts, column]
-        if (
-            len(parts)
-            and (columns[whole].sum(axis=0) == 1).all()
-            and np.isin(columns[whole], (0, 1)).all()
-        ):
-            targets[whole] = summing_to_one(
-                targets[whole], f"the targets for {_listed(names, whole)}"
-            )
+    targets = _reconciled(margins, combinations, means, units)
     gaps = (targets - means) / np.where(is_constant, abs(means) + abs(targets) + 1e-300, units)
     for column, slopes in combinations.items():
-        if abs(gaps[column] - slopes @ gaps) > _MET * max(covariance[column, column] ** 0.5, 1e-4):
-            parts = np.flatnonzero(abs(slopes) > _MET)
-            cause = f"is fixed by {_listed(names, parts)}" if len(parts) else "is constant"
-            raise ValueError(f"the target for {names[column]!r} cannot be met: that column {cause}")
+        if abs(gaps[column] - slopes @ gaps) > _MET * max(covariance[column, column], 1e-8) ** 0.5:
+            implied = means[column] + np.nan_to_num(units[column]) * (slopes @ gaps)
+            raise _contradiction(margins, column, slopes, implied)
     if not kept:
         return base, targets
 
-    rows = centred[kept] if len(kept) < len(centred) else centred
-    rows -= gaps[kept, None]
     if divergence.needs_hull:
-        for k in np.flatnonzero((rows.min(axis=1) > 1e-12) | (rows.max(axis=1) < -1e-12))[:1]:
-            values = columns[kept[k]]
+        is_beyond = np.maximum(least - targets, targets - greatest) > 1e-12 * units
+        for j in np.array(kept)[is_beyond[kept]][:1]:
             raise ValueError(
-                f"the target {targets[kept[k]]:g} for {names[kept[k]]!r} cannot be met: its values "
-                f"run only from {values.min():g} to {values.max():g}"
+                f"the target {targets[j]:g} for {names[j]!r} cannot be met: its values run only "
+                f"from {least[j]:g} to {greatest[j]:g}"
             )
-    ratio = empirical_ratio(rows.T, base * len(base), divergence=divergence)
-    if ratio.status != CONVERGED:
-        _refuse(rows, base * len(base), divergence, [names[j] for j in kept])
-    return np.asarray(ratio.probabilities), targets
+    moments = columns.only(kept).rescaled(targets[kept], units[kept])
+    if (shares := balancing_shares(moments, base, divergence)) is None:
+        _refuse(moments, base, divergence, [names[j] for j in kept])
+    return shares, targets
 
 
 def _spanning(covariance: np.ndarray) -> tuple[list[int], dict[int, np.ndarray]]:
-    """The columns that are not combinations of earlier ones; and each other's slopes on those."""
-    left, slopes = covariance.copy(), np.zeros_like(covariance)
-    kept, combinations = [], {}
-    for j in range(len(left)):  # Gaussian elimination, which passes over a pivot of zero
-        if left[j, j] <= _DEPENDENT * covariance[j, j] or covariance[j, j] < 1e-28:
-            combinations[j] = slopes[j].copy()
-            continue
-        shares = left[j + 1 :, j, None] / left[j, j]
-        left[j + 1 :] -= shares * left[j]
-        slopes[j + 1 :] += shares * (np.eye(1, len(left), j) - slopes[j])
-        kept.append(j)
+    """The columns that are not combinations of earlier ones; and each other's slopes on those.
+
+    It is Gram-Schmidt: each row of `axes` is a combination of the kept columns, of variance 1.
+    """
+    axes, variances = np.zeros_like(covariance), covariance.diagonal()
+    kept: list[int] = []
+    combinations = {}
+    for j, own in enumerate(covariance):
+        earlier = axes[: len(kept)]
+        shares = earlier @ own
+        slopes, left = shares @ earlier, variances[j] - shares @ shares
+        rounding = _CANCELLED * (abs(slopes) @ abs(variances) ** 0.5) ** 2
+        if left <= _DEPENDENT * variances[j] + rounding or variances[j] < 1e-28:
+            combinations[j] = slopes
+        else:
+            axes[len(kept)] = (np.eye(1, len(own), j) - slopes) / left**0.5
+            kept.append(j)
     return kept, combinations
 
 
+def _reconciled(
+    margins: Margins, combinations: dict[int, np.ndarray], means: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """The targets, with shares that contradict each other only by rounding made to agree.
+
+    Dummies that sum to 1 tie their shares together, and so do two margins with a variable in
+    common. Each share is moved in proportion to its size, and as little as will do.
+    """
+    columns, targets, equations = margins.columns, margins.targets.copy(), []
+    is_a_dummy = columns.is_level.copy()
+    is_a_dummy[~is_a_dummy] = np.isin(columns.numbers, (0, 1)).all(axis=1)
+    for column, slopes in combinations.items():
+        whole = [*np.flatnonzero(abs(slopes) > _MET), column]
+        if len(whole) == 1 or not is_a_dummy[whole].all():
+            continue
+        equation = np.zeros(len(targets))
+        equation[whole] = np.append(-slopes[whole[:-1]], 1) * units[column] / units[whole]
+        if abs(equation[whole] - 1).max() < _MET and abs(equation @ means - 1) < _MET:
+            what = f"the targets for {_listed(margins.names, whole)}"
+            targets[whole] = summing_to_one(targets[whole], what)
+        equations.append(equation)
+    ties = np.array([each for each in equations if abs(each @ (targets - means)) <= ROUNDING])
+    if not len(ties) or (misses := ties @ (targets - means)).dot(misses) < 1e-24:
+        return targets
+    roots = np.sqrt(abs(targets))
+    return targets - roots * np.linalg.lstsq(ties * roots, misses)[0]
+
+
+def _contradiction(margins: Margins, column: int, slopes: np.ndarray, value: float) -> ValueError:
+    """The error for a target that differs from the value which the earlier ones imply."""
+    parts, cause = np.flatnonzero(abs(slopes) > _MET), "is constant"
+    if len(parts):
+        cause = f"is fixed by {_listed(margins.names, parts)}, whose targets make it {value:.6g}"
+    others = [*dict.fromkeys(margins.sources[j] for j in [column, *parts])]
+    if margins.columns.is_level[column] and len(others) > 1:
+        cause += (
+            f". The margins {_listed(others, range(len(others)))} overlap, and disagree by more "
+            f"than the {ROUNDING} that is allowed for rounding"
+        )
+    return ValueError(
+        f"the target for {margins.names[column]!r} cannot be met: that column {cause}"
+    )
+
+
 def _refuse(
-    rows: np.ndarray, base: np.ndarray, divergence: Divergence, names: list[str]
+    moments: MixedColumns, base: np.ndarray, divergence: Divergence, names: list[str]
 ) -> NoReturn:
     """Name the first target that cannot be met along with those before it."""
 
     def fails(last: int) -> bool:
-        ratio = empirical_ratio(rows[: last + 1].T, base, divergence=divergence)
-        return int(ratio.status) != CONVERGED
+        return balancing_shares(moments.only(range(last + 1)), base, divergence) is None
 
-    first = bisect.bisect_left(range(len(rows) - 1), True, key=fails)
+    first = bisect.bisect_left(range(len(names) - 1), True, key=fails)
     others = f" together with {_listed(names, range(first))}" if first else ""
     raise ValueError(
         f"the target for {names[first]!r} cannot be met{others}: too few rows lie on its far side. "

@@ -10,6 +10,7 @@ from jel.data.inputs import Columns, Missing, as_table, as_vector, require_same_
 from jel.data.labels import read_labels
 from jel.data.libraries import is_pandas, named_columns
 from jel.data.sample import Collection, Sample, read_sample
+from jel.weighting.mixed_columns import MixedColumns
 
 ROUNDING = 0.01  # by which published shares may miss a sum of 1
 
@@ -18,14 +19,23 @@ class Margins(NamedTuple):
     """Columns whose weighted means are to be the targets. A factor has one for each level.
 
     Attributes:
-        columns: (q, n), for the rows of the sample.
-        is_level: Marks the columns that are a factor's levels.
+        sources: For each column, the name of the user's column that it is made from.
+        columns: For the rows of the sample.
     """
 
     names: list[str]
-    columns: np.ndarray
+    sources: list[str]
+    columns: MixedColumns
     targets: np.ndarray
-    is_level: np.ndarray
+
+
+class _Part(NamedTuple):
+    """The margins of one of the user's columns. A factor's (levels, n) `columns` are sparse."""
+
+    names: list[str]
+    sources: list[str]
+    columns: Any
+    targets: np.ndarray
 
 
 def read_margins(
@@ -58,15 +68,19 @@ def read_margins(
         [each[0] for each in read], missing, Collection(None, None, sampling_weights)
     )
     parts = [
-        Margins(names, values.T, means, np.zeros(len(names), bool))
+        _Part(names, names, values.T, means)
         if levels is None
         else _of_a_factor(values[:, 0], names[0], means, levels)
         for values, (_, names, means, levels) in zip(sample.values, read, strict=True)
     ]
-    every_name = [name for part in parts for name in part.names]
-    margins = Margins(every_name, *(np.concatenate([part[k] for part in parts]) for k in (1, 2, 3)))
+    margins = Margins(
+        names=[name for part in parts for name in part.names],
+        sources=[name for part in parts for name in part.sources],
+        columns=MixedColumns.joined([part.columns for part in parts]),
+        targets=np.concatenate([part.targets for part in parts]),
+    )
     if sampling_weights is None:
-        return margins, sample, margins.columns.shape[1]
+        return margins, sample, len(sample.counts)
     return margins, sample, as_table(sampling_weights, "sampling_weights").values[sample.kept].sum()
 
 
@@ -86,9 +100,9 @@ def _read_one(
     return table, [name], as_vector(target, f"the target for {name!r}", None, 1), None
 
 
-def _of_a_factor(
-    places: np.ndarray, name: str, given: dict[Any, Any], labels: list[Any]
-) -> Margins:
+def _of_a_factor(places: np.ndarray, name: str, given: dict[Any, Any], labels: list[Any]) -> _Part:
+    from scipy import sparse
+
     seen = {labels[int(place)]: place for place in np.unique(places)}
     shares = as_vector(list(given.values()), f"the shares of {name!r}", None, len(given))
     for level in (
@@ -104,9 +118,11 @@ def _of_a_factor(
         )
     shares = summing_to_one(shares, f"the shares of {name!r}")
     levels = [level for level in given if level in seen]
-    columns = places == np.array([seen[level] for level in levels])[:, None]
+    rows = np.arange(len(places))
+    dummies = sparse.csr_array((np.ones(len(rows)), (places.astype(int), rows)))
+    columns = dummies[[int(seen[level]) for level in levels]]
     names, is_seen = [f"{name}[{level}]" for level in levels], [level in seen for level in given]
-    return Margins(names, columns, shares[is_seen], np.ones(len(levels), bool))
+    return _Part(names, [name] * len(names), columns, shares[is_seen])
 
 
 def summing_to_one(shares: np.ndarray, what: str) -> np.ndarray:
