@@ -32,7 +32,7 @@ SECTIONS = {
         *(speed.gradient, speed.robust_loss, speed.latency, speed.startup, speed.compilations),
         *(divergences.tilting_bootstrap, divergences.instruments, survival.censored_intervals),
         *(calibrations.calibrations, studies.interval_study, studies.paper_studies),
-        *(scaling.growth, scaling.arithmetic, tricks.tricks),
+        *(scaling.growth, scaling.applied_growth, scaling.arithmetic, tricks.tricks),
     )
 }
 

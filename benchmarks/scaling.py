@@ -53,6 +53,32 @@ def growth():
     show("Ten times the job", header, rows)
 
 
+_APPLIED_DATA = """
+import warnings
+warnings.simplefilter("ignore")
+rng, n = np.random.default_rng(0), {n}
+data = dict(a=rng.integers(n // 10, size=n), b=rng.integers(n // 100, size=n), x=rng.normal(size=n))
+data.update(y=rng.normal(size=n), county=rng.integers(n // 1000, size=n), state=np.arange(n) % 50)
+shares = dict(enumerate(np.linspace(0.8, 1.2, n // 1000) / (n // 1000)))
+lives, weights = (rng.exponential(size=n), rng.random(n) < 0.7), rng.lognormal(size=n)
+"""
+
+
+def applied_growth():
+    logit = "jel.glm('I(y > 0) ~ x + C(state)', data, 'binomial')"
+    rows = [
+        [work, size, *in_new_process(_APPLIED_DATA.format(n=size), call)]
+        for work, call, n in [
+            ("two absorbed effects", "jel.glm('y ~ x | a + b', data, clusters='a')", 20_000),
+            ("a weighted curve", "jel.survival_curve(lives, sampling_weights=weights)", 10_000),
+            ("balancing a factor", "jel.balance(data, dict(county=shares))", 100_000),
+            ("50 marginal effects", f"{logit}.marginal_effects()", 2000),
+        ]
+        for size in (n, 10 * n)
+    ]
+    show("Ten times the rows", ["", "n", "time", "peak memory of the process"], rows)
+
+
 def bootstrap_operations(x):
     """In a replicate's products with the rows, for the Newton steps that it needs on average."""
     (n, q), centred, steps = x.shape, x - x.mean(axis=0), 0

@@ -31,7 +31,7 @@ def about_the_data(
     """Warnings of too few rows or clusters, nearly dependent columns or serial correlation."""
     # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
     if sample.strata is not None:
-        yield from _about_strata(calibration, sample.strata.degrees_of_freedom, rank)
+        yield from about_strata(calibration, sample.strata.degrees_of_freedom, rank)
     elif are_few(rows, rank) and needs_hull(likelihood, *g.shape):
         yield from _few_rows(
             likelihood, calibration, rows, rank, resampling_for(likelihood, g), sample
@@ -47,7 +47,8 @@ def about_the_data(
         yield from about_serial_correlation(likelihood, calibration, g, sample, is_sorted)
 
 
-def _about_strata(calibration: Calibration, df: int, rank: int) -> Iterator[str]:
+def about_strata(calibration: Calibration, df: int, rank: int) -> Iterator[str]:
+    """Warnings that a design with strata has too few degrees of freedom."""
     if rank > 1 and df < _ENOUGH_DEGREES * rank:
         yield (
             f"the design has only {df} degrees of freedom for {rank} moments, so a test of many "

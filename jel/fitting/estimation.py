@@ -70,9 +70,11 @@ def fit(
         sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
             They multiply the moments.
         strata: A label for each row. Units were sampled in each stratum apart, and clusters lie
-            within strata. The default calibration is then `F`, on the units less the strata.
+            within strata. The default calibration is then `F`, on the units less the strata,
+            counting those that have weight.
         population_sizes: For each row, the number of units in its stratum's population. They
             correct for sampling without replacement, and give the weights if there are none.
+            Infinity stands for a size that is not known.
         entry: For censored times, when each row came under observation. It is at risk only after.
 
     Returns:

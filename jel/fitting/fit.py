@@ -39,8 +39,8 @@ class Fit:
 
     Its methods say what they are about by `of`, which is one of:
 
-    - None, for every parameter; a name or a position; or a list of names. A factor's name stands
-      for all its coefficients;
+    - None, for every parameter; a name or a position; or a list of names. A term's name, such as a
+      factor's, stands for all its coefficients;
     - a vector or matrix, whose rows are linear combinations of the parameters in the order of
       `names`; or a data frame of them, matched by name;
     - a smooth JAX function of the parameters, in the structure of `init`. The results carry

@@ -40,11 +40,7 @@ class SmoothProfile(Profile):
         return Statistics(found.statistic, found.status)
 
     def pieces(self, target: Target, component: int, critical_value: float) -> np.ndarray:
-        # With plain EL, a regular model's region is the image of a convex set of weights.
-        known = self.identification
-        is_connected = known is None or known.has_one_valley(critical_value)
-        is_connected &= self.surface.likelihood.traits(*self.surface.shape).is_plain
-        if critical_value == np.inf or (is_connected and target.function is None):
+        if critical_value == np.inf or self._has_one_piece(target, critical_value):
             return self._intervals(target, [component], np.array([critical_value]))
         return self._scanned(target, component, critical_value)
 
@@ -109,6 +105,13 @@ class SmoothProfile(Profile):
         ends = self.rays(target, selection, offsets[:, None]).ends(critical_values.repeat(2))
         return ends.value(target.estimates[components].repeat(2), offsets).reshape(-1, 2)
 
+    def _has_one_piece(self, target: Target, critical_value: float) -> bool:
+        # With plain EL, a regular model's region is the image of a convex set of weights.
+        known = self.identification
+        is_connected = known is None or known.has_one_valley(critical_value)
+        is_connected &= self.surface.likelihood.traits(*self.surface.shape).is_plain
+        return is_connected and target.function is None
+
     def _levels_off(self, critical_value: float) -> bool:
         known = self.identification
         return known is not None and critical_value < np.inf and known.levels_off(critical_value)
@@ -117,7 +120,8 @@ class SmoothProfile(Profile):
         self, target: Target, component: int, critical_value: float, ends: np.ndarray
     ) -> bool:
         """Whether there is a sign of another piece beyond these ends."""
-        if critical_value == np.inf:
+        is_regular = self.identification is None
+        if critical_value == np.inf or (is_regular and self._has_one_piece(target, critical_value)):
             return False
         # A set that runs off to infinity may come back from the other side, as a ratio's does.
         if np.isinf(ends).sum() == 1 or (target.function is not None and np.isinf(ends).any()):

@@ -17,7 +17,7 @@ from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.resampling import Bootstrap
 from jel.data.sample import Sample
-from jel.diagnostics import level
+from jel.diagnostics import advice, level
 from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
 from jel.moments.deletions import Deletions, Influences, unit_called
@@ -36,6 +36,9 @@ class JackknifeNulls(Nulls):
     """Each null is that of the projected pseudo-values, so only their own columns cast doubt."""
 
     def doubts(self, calibration: Calibration, parameters: Parameters) -> Iterator[str]:
+        if (strata := self.sample.strata) is not None:
+            count = len(parameters.names)
+            yield from advice.about_strata(calibration, strata.degrees_of_freedom, count)
         if calibration.in_fits != "chi-square":
             return
         weights = np.ones(len(self.moments)) if self.sample.weights is None else self.sample.weights

@@ -203,7 +203,8 @@ def _reconciled(
             continue
         equation = np.zeros(len(targets))
         equation[whole] = np.append(-slopes[whole[:-1]], 1) * units[column] / units[whole]
-        if abs(equation[whole] - 1).max() < _MET and abs(equation @ means - 1) < _MET:
+        sum_to_one = abs(equation[whole] - 1).max() < _MET and abs(equation @ means - 1) < _MET
+        if sum_to_one and not columns.is_level[column]:
             what = f"the targets for {_listed(margins.names, whole)}"
             targets[whole] = summing_to_one(targets[whole], what)
         equations.append(equation)

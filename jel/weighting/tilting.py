@@ -38,7 +38,7 @@ def _by_sparse_newton(
         roots = divergence.roots(1 + tilts)
         masses = base * roots.mass
         slopes, hessian = columns.sums(masses), columns.gram(base * roots.root**2)
-        if abs(slopes).max() <= _BALANCED * masses.sum():
+        if abs(slopes).max() < _BALANCED * masses.sum():
             return masses / masses.sum()
         ridge = np.diag(_BALANCED * hessian.diagonal() + np.finfo(float).tiny)
         step = columns.combined(np.linalg.solve(hessian + ridge, slopes)) * (base > 0)

@@ -49,3 +49,18 @@ def test_a_users_function_is_refused_but_its_results_are_not():
         pickle.dumps(fit)
     assert pickle.loads(pickle.dumps(fit.test(0, 1))).pvalue == fit.test(0, 1).pvalue
     np.testing.assert_array_equal(copy.deepcopy(fit).confint(), fit.confint())
+
+
+def test_a_fit_whose_arrays_are_mapped_from_a_file(tmp_path, rng):
+    class Mapping(pickle.Pickler):  # as joblib does for large arrays
+        def reducer_override(self, item):
+            if type(item) is not np.ndarray or item.size < 100:
+                return NotImplemented
+            np.save(path := tmp_path / f"{rng.integers(2**62)}.npy", item)
+            return np.load, (path, "r")
+
+    fit = jel.glm("y ~ x", {"y": rng.normal(size=300), "x": rng.normal(size=300)})
+    with open(tmp_path / "fit", "wb") as file:
+        Mapping(file).dump(fit)
+    mapped = pickle.loads((tmp_path / "fit").read_bytes())
+    np.testing.assert_allclose(mapped.confint(), fit.confint())

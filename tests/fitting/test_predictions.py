@@ -10,8 +10,10 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import special
 
 import jel
+from jel.fitting import predictions
 from tests.helpers import compilations, quiet
 
 ANES = pd.DataFrame(jel.datasets.load("anes"))
@@ -176,3 +178,93 @@ def test_a_function_is_shown_with_its_name_and_estimate():
         frame.iloc[0, [0, 2, 3]], [estimate, *np.exp(fit.confint(of=1)[0])], 1e-7
     )
     assert "odds_ratio" in fit.summary(of=odds_ratio)
+
+
+@pytest.mark.parametrize(
+    ("term", "fitted", "new"),
+    [
+        ("d", pd.Categorical([10, 20, 50]), [50, 10]),
+        ("d", pd.Categorical([10, 20, 50]), pl.Series([50.0, 10.0])),
+        ("C(d)", [10, 20, 50], pd.Categorical([50, 10], [50, 10, 7])),
+        ("d", [0.0, 1, 2], pd.Categorical([2, 0])),
+        ("C(d)", [False, False, True], [1, 0]),
+        ("I(~d)", [False, False, True], [1, 0]),
+        ("C(d)", [0, 0, 1], [True, False]),
+        ("I(d.cat.codes)", pd.Categorical(list("cba"), list("cba")), ["a", "c"]),
+        ("I(d > 'b')", pd.Categorical(list("cba"), list("cba"), ordered=True), ["a", "c"]),
+    ],
+)
+def test_new_rows_are_read_in_the_fits_types(rng, term, fitted, new):
+    rows = pd.DataFrame({"d": fitted}).iloc[np.arange(60) % 3].assign(y=rng.normal(size=60))
+    fit = jel.glm(f"y ~ {term}", rows)
+    np.testing.assert_allclose(fit.predict({"d": new}, None), fit.predict(level=None)[[2, 0]])
+
+
+def test_a_categoricals_codes_count_unused_levels_and_not_missing_ones(frame):
+    frame["d"] = pd.Categorical(frame["g"].where(frame["x"] > 1.2), list("azbc"))
+    found = jel.glm("y ~ I(d.cat.codes)", frame, missing="drop").params
+    rows = frame.dropna()
+    np.testing.assert_allclose(found[::-1], np.polyfit(rows["d"].cat.codes, rows["y"], 1))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "I(x - x.min()) + offset(np.log(e / e.mean()))",
+        "I(x / np.quantile(x, 0.9)) + offset(np.log(e))",
+        "I((x - x.iloc[0]) / len(x)) + offset(np.log(e) - np.log(e).max())",
+    ],
+)
+def test_new_rows_keep_the_statistics_of_the_fits_own(frame, terms):
+    new = {"x": [0.5, 7], "e": [1, 3]}
+    found, plain = (
+        jel.glm(f"y ~ {t}", frame, "quasipoisson") for t in (terms, "x + offset(log(e))")
+    )
+    np.testing.assert_allclose(found.predict(new), plain.predict(new), 1e-6)
+    np.testing.assert_allclose(found.marginal_effects(), plain.marginal_effects(), 1e-6)
+
+
+def test_a_term_of_all_the_rows_has_the_fits_values_in_its_own_rows(frame):
+    frame.loc[:40, "y"] = np.nan
+    fit = jel.glm("y ~ x.rank()", frame, missing="drop")
+    expected = np.polyval(fit.params[::-1], frame["x"][41:].rank())
+    np.testing.assert_allclose(fit.predict(level=None)["estimate"][41:], expected)
+
+
+@pytest.mark.parametrize("kind", ["weight 0", "dropped", "outlier", "ones"])
+def test_a_logits_effect_whatever_else_its_column_holds(rng, kind):
+    x, is_out = rng.normal(size=300), np.arange(300) < 20
+    y = 1.0 * (rng.random(300) < special.expit(x))
+    coded = np.where(is_out, 999999, x)
+    data, options, used = {
+        "weight 0": ({"x": coded}, {"sampling_weights": 1.0 * ~is_out}, x[20:]),
+        "dropped": ({"x": coded, "y": np.where(is_out, np.nan, y)}, {"missing": "drop"}, x[20:]),
+        "outlier": ({"x": coded, "y": np.maximum(is_out, y)}, {}, coded),
+        "ones": ({"x": x}, {}, x),
+    }[kind]
+    fit = jel.glm("y ~ 0 + one + x", {"y": y, "one": np.ones(300)} | data, "binomial", **options)
+    means, effects = special.expit(fit.params[0] + fit.params[1] * used), fit.marginal_effects(None)
+    assert effects.index == ["x"]
+    assert effects["x"][0] == pytest.approx(fit.params[1] * np.mean(means * (1 - means)), 1e-7)
+
+
+def test_effects_that_hardly_vary_have_the_stacked_fits_intervals_and_compile_nothing(
+    rng, monkeypatch
+):
+    data = {"y": rng.random(600) < 0.5, "x": rng.normal(size=600), "g": np.arange(600) % 2}
+    fit = jel.glm("y ~ x + C(g)", data, "binomial")
+    monkeypatch.setattr(predictions, "_NEGLIGIBLE", 0)
+    stacked = fit.marginal_effects()
+    monkeypatch.setattr(predictions, "_NEGLIGIBLE", 1)
+    with compilations() as compiled:
+        np.testing.assert_allclose(fit.marginal_effects(), stacked, atol=2e-5)
+        by_deleting = fit.jackknife(calibration=jel.ChiSquare()).marginal_effects()
+    np.testing.assert_allclose(by_deleting, stacked, atol=2e-3)
+    assert not compiled
+
+
+def test_a_column_whose_own_effect_is_absorbed_has_no_marginal_effect(frame):
+    frame["is_a"] = 1 * (frame["g"] == "a")
+    effects = jel.glm("y ~ x:C(t) + e:is_a | g + t", frame, clusters="c").marginal_effects(None)
+    assert effects.index == ["x", "e"]
+    assert "absorbed: 't', 'is_a'" in str(effects)

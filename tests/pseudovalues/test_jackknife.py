@@ -289,3 +289,41 @@ SEPARATED = {"y": [0, 0, 0, 1, 0, 1, 1, 1, 1], "x": range(9)}
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_series_is_paired_by_its_labels():
+    rows = ANES.assign(g=np.arange(len(ANES)) % 3)[:60]
+    found, expected = (
+        jel.jackknife(lambda part, sort=sort: part.groupby("g", sort=sort)["age"].mean(), rows)
+        for sort in (False, True)
+    )
+    np.testing.assert_allclose(found.standard_errors, expected.standard_errors)
+    with pytest.raises(ValueError, match="must give the same entries"):
+        jel.jackknife(lambda part: part["age"].nlargest(2), rows)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("statistic", "size", "is_rough"),
+    [
+        (np.median, 1, True),
+        (np.median, 2, True),
+        (lambda x: np.ptp(np.percentile(x, [25, 75])), 1, True),
+        (lambda x: np.mean(x > 0), 2, False),
+        (lambda x: np.std(np.exp(np.round(x).clip(-2, 2))), 1, False),
+    ],
+)
+def test_quantiles_are_told_from_smooth_statistics_with_few_values(rng, statistic, size, is_rough):
+    for x in rng.normal(size=(10, 100)):
+        notes = jel.jackknife(statistic, x, clusters=np.arange(100) // size).warnings
+        assert any("not smooth" in note for note in notes) == is_rough
+
+
+@quiet
+@pytest.mark.parametrize("model", [jel.models.AUC(), jel.models.Gini(), jel.models.Kendall()])
+def test_counts_in_the_millions_are_not_written_out(rng, model):
+    x, is_case, counts = rng.integers(1, 6, 12), np.arange(12) % 2, rng.integers(1, 5, 12)
+    data = x if isinstance(model, jel.models.Gini) else (x, is_case)
+    few, many = (jel.fit(model, data, weights=k * counts, calibration=LIMIT) for k in (100, 10**8))
+    np.testing.assert_allclose(many.params, few.params, 1e-12)
+    np.testing.assert_allclose(1000 * many.standard_errors, few.standard_errors, 2e-3)

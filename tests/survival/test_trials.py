@@ -1,14 +1,17 @@
 """Several groups, late entry, weights and curves. R is its survival package."""
 
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jel
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
-from jel.survival import kaplan_meier
+from jel.survival import kaplan_meier, weighted_curve
 from jel.survival.curves import band_threshold
 from tests.helpers import quiet
 
@@ -201,3 +204,93 @@ def test_curves_of_groups_to_the_last_death_and_their_plot():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_weighted_curves_series_give_the_fits_intervals(rng):
+    time, event, entry = late_entry(rng, 2500)
+    options = {"entry": entry, "sampling_weights": rng.lognormal(size=len(time))}
+    curve = jel.survival_curve((time, event), **options).values
+    assert len(time) > 4 * weighted_curve._FEWEST_LARGE
+    for row in curve[[3, 100, 200, len(curve) // 2, -150, -20]]:
+        fit = jel.fit(Survival(row[0]), (time, event), **options)
+        np.testing.assert_allclose(row[2:], fit.confint()[0], 1e-7)
+
+
+def test_a_weighted_curve_that_reaches_zero_allows_for_a_survivor():
+    data = np.arange(1.0, 41), np.ones(40)
+    weighted = jel.survival_curve(data, sampling_weights=np.full(40, 3))
+    np.testing.assert_allclose(weighted, jel.survival_curve(data), 1e-6)
+    fit = jel.fit(Survival(40), data, sampling_weights=np.full(40, 3))
+    np.testing.assert_allclose(fit.confint()[0], weighted[-1, 2:], atol=1e-6)
+
+
+@pytest.mark.parametrize("model", [Survival(1), Survival([0.5, 1, 1.5]), RestrictedMean(1)])
+def test_with_equal_weights_an_arm_with_no_event_is_about_as_uncertain_as_with_none(model):
+    time = np.r_[np.linspace(0.1, 0.9, 20), np.full(420, 2.0)]
+    data = time, time < 2, np.repeat([0, 1], [400, 40])
+    plain, weighted = (jel.fit(model, data, sampling_weights=w) for w in (None, np.full(440, 7)))
+    np.testing.assert_allclose(weighted.standard_errors, plain.standard_errors, 1e-8)
+    np.testing.assert_allclose(weighted.confint(), plain.confint(), atol=0.003)
+    assert weighted.test().statistic == pytest.approx(plain.test().statistic, 0.03)
+
+
+def test_the_warning_of_few_events_counts_rows():
+    for events, weight in (50, 0.01), (2, 4.0):
+        time = np.r_[np.linspace(0.1, 0.9, events), np.full(100 - events, 2.0)]
+        fit = jel.fit(Survival(1), (time, time < 2), sampling_weights=np.where(time < 2, weight, 1))
+        assert ("only 2 of the events" in str(fit.warnings)) == (events == 2)
+        assert ("of the events" in str(fit.warnings)) == (events == 2)
+
+
+def test_weighted_survival_takes_a_users_likelihood():
+    @dataclass(frozen=True)
+    class Same(jel.Likelihood):
+        def ratio(self, g, weights):
+            return jel.EL()(g, weights)
+
+    fits = (
+        jel.fit(Survival(10), POOLED, None, each, sampling_weights=1 + ROW % 3)
+        for each in (Same(), None)
+    )
+    np.testing.assert_allclose(*(fit.confint() for fit in fits), 1e-7)
+
+
+def test_a_group_in_one_cluster_is_refused():
+    with pytest.raises(ValueError, match=r"group 0.* lies in only one cluster"):
+        jel.fit(Survival(3), (*POOLED, PLACEBO), clusters=PLACEBO * (1 + ROW))
+
+
+def test_rows_that_enter_after_the_last_death_are_at_risk():
+    time = np.r_[np.arange(1.0, 7), np.full(94, 12)]
+    fit = jel.fit(Survival([7, 11]), (time, time < 7), entry=np.repeat([0, 6.5], [10, 90]))
+    assert fit.test([[0.9, -1]], 0).statistic == pytest.approx(-2 * 94 * np.log(0.9))
+
+
+def test_a_stretch_with_nobody_at_risk_is_named_if_it_bears_on_the_answer(rng):
+    entry, end = np.repeat([0.0, 5], 100), np.repeat([2.0, 10], 100)
+    life = entry + rng.exponential(5, 200)
+    data = np.minimum(life, end), life <= end
+    assert "at risk from 2 to 5" in str(jel.fit(Survival(7), data, entry=entry).warnings)
+    assert not jel.fit(Survival(1.5), data, entry=entry).warnings
+    with pytest.warns(jel.JelWarning, match="at risk from 2 to 5"):
+        jel.survival_curve(data, entry=entry)
+    groups = jel.fit(Survival(7), (life, np.ones(200), entry > 0), entry=entry)
+    assert "group True is at risk from 0 to 5" in str(groups.warnings)
+    later = life > 5  # as the warning advises
+    advised = jel.fit(
+        Survival(7), (life[later], later[later], entry[later] > 0), entry=np.full(later.sum(), 5)
+    )
+    assert "at risk" not in str(advised.warnings)
+
+
+def test_a_restricted_mean_with_no_death_reaches_its_horizon():
+    time = np.r_[3.0, 6, 9, 10, np.full(76, 20)]
+    fit = jel.fit(RestrictedMean(17), (time, time < 20, np.repeat([0, 1], [31, 49])))
+    np.testing.assert_allclose(fit.confint()["baseline"], [17 * np.exp(-3.841459 / 98), 17], 1e-6)
+
+
+def test_groups_keep_a_categoricals_order():
+    labels, order = np.array(["low", "mid", "high"])[ROW % 3], ["low", "none", "mid", "high"]
+    expected = jel.fit(Survival(10), (*POOLED, ROW % 3)).params
+    for group in pd.Categorical(labels, order), pl.Series(labels, dtype=pl.Enum(order)):
+        np.testing.assert_allclose(jel.fit(Survival(10), (*POOLED, group)).params, expected)

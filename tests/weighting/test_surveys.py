@@ -1,5 +1,7 @@
 """Strata, population sizes and balancing weights. Reference values are from R's survey package."""
 
+import tracemalloc
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jel
+from jel.weighting import tilting
 from tests import direct
 from tests.helpers import quiet
 
@@ -155,3 +158,112 @@ def test_a_test_that_looks_like_balancing_points_here():
 def test_a_target_that_cannot_be_met_is_named(targets, message):
     with pytest.raises(ValueError, match=message):
         jel.balance(ENGEL, targets)
+
+
+@quiet
+def test_a_stratum_that_was_sampled_in_full_is_known_exactly():
+    rows = ENGEL.assign(N=np.where(ENGEL["s"] < 2, 47, 500))
+    fit = jel.glm("foodexp ~ 0 + C(s)", rows, strata="s", population_sizes="N")
+    by_stratum = rows.groupby("s")["foodexp"]
+    errors = by_stratum.sem() * np.sqrt(1 - 47 / np.array([47, 47, 500, 500, 500]))
+    np.testing.assert_allclose(fit.standard_errors, errors, 1e-8)
+    np.testing.assert_allclose(fit.confint()[0], by_stratum.mean()[0])
+    assert fit.predict({"s": [0]})[0] == pytest.approx(by_stratum.mean()[0])
+    assert "C(s)[4]" in fit.summary()
+    with pytest.raises(ValueError, match="known exactly"):
+        fit.test("C(s)[0]")
+    with pytest.raises(ValueError, match="a variance to only 1 of these 2"):
+        fit.test([[1, 0, -1, 0, 0], [0, 1, -1, 0, 0]])
+
+
+@quiet
+def test_more_coefficients_than_degrees_of_freedom_are_tested_a_few_at_a_time(rng):
+    rows = pd.DataFrame(rng.normal(size=(120, 13))).add_prefix("x")
+    fit = jel.glm("x0 ~ .", rows, strata=ROW[:120] // 24, clusters=ROW[:120] // 12)
+    np.testing.assert_allclose(
+        fit.params, sm.OLS(rows["x0"], sm.add_constant(rows.iloc[:, 1:])).fit().params
+    )
+    assert "only 5 degrees of freedom" in fit.summary()
+    assert 0 < fit.test(["x1", "x2"]).pvalue < 1
+    with pytest.raises(ValueError, match="10 units cannot test 12 equations"):
+        fit.test()
+
+
+def test_a_design_with_too_few_degrees_of_freedom_says_so(rng):
+    y, design = rng.normal(size=(60, 6)), {"strata": ROW[:60] // 4, "clusters": ROW[:60] // 2}
+    with pytest.warns(jel.JelWarning, match="only 15 degrees of freedom for 6 moments"):
+        jel.mean_test(y, y.mean(axis=0), **design)
+    with pytest.raises(ValueError, match="only one of the clusters has any weight"):
+        jel.mean_test(y[:, 0], 0, sampling_weights=ROW[:60] < 2, **design)
+    design["sampling_weights"] = ROW[:60] % 4 < 2
+    with pytest.raises(ValueError, match=r"no degrees of freedom.*F\(df=14\)"):
+        jel.mean_test(y[:, 0], 0, **design)
+    assert 0 < jel.mean_test(y[:, 0], 0, calibration=jel.F(df=14), **design).pvalue < 1
+
+
+def test_a_population_of_unknown_size_needs_weights_only_in_a_fit():
+    sizes = np.where(ENGEL["s"] == 0, 47, np.inf)
+    with pytest.raises(ValueError, match="Pass sampling_weights too"):
+        jel.mean_test(FOOD, 600, strata=ENGEL["s"], population_sizes=sizes)
+    found = jel.jackknife(np.mean, FOOD, strata=ENGEL["s"], population_sizes=sizes)
+    variances = FOOD.groupby(ENGEL["s"]).var()[1:]
+    assert found.standard_errors[0] == pytest.approx(np.sqrt(47 * variances.sum()) / 235)
+
+
+@quiet
+def test_samples_from_a_frame_are_paired_with_its_columns_by_their_labels():
+    samples = dict(list(ENGEL.groupby("g")["foodexp"]))
+    fit = jel.fit(jel.models.ANOVA(), samples, **DESIGN)
+    expected = jel.glm("foodexp ~ 0 + C(g)", ENGEL, **COLUMNS)
+    np.testing.assert_allclose(fit.confint(), expected.confint())
+    with pytest.warns(jel.JelWarning, match="sampling_weights has no row labels"):
+        jel.fit(jel.models.ANOVA(), samples, sampling_weights=ENGEL["w"].to_numpy())
+    repeated = ENGEL.set_axis(ROW // 2)
+    samples = dict(list(repeated.groupby("g")["foodexp"]))
+    with pytest.raises(ValueError, match="reset_index"):
+        jel.fit(jel.models.ANOVA(), samples, weights=repeated["w"])
+
+
+@quiet
+@pytest.mark.parametrize("divergence", ["tilting", "euclidean", "likelihood", -0.5, 2.0])
+def test_balancing_without_dummies_gives_the_same_weights(rng, monkeypatch, divergence):
+    rows = {
+        "a": rng.integers(20, size=900),
+        "x": rng.exponential(size=900),
+        "b": rng.integers(3, size=900),
+    }
+    targets = {
+        "a": dict(enumerate(rng.dirichlet(np.full(20, 30)))),
+        "x": 1.2,
+        "b": {0: 0.7, 1: 0.3, 2: 0},
+    }
+    options = {"sampling_weights": rng.uniform(1, 5, 900), "divergence": divergence}
+    expected = jel.balance(rows, targets, **options).weights
+    monkeypatch.setattr(tilting, "_MOST_WRITTEN_OUT", 0)
+    np.testing.assert_allclose(jel.balance(rows, targets, **options).weights, expected, 1e-7, 1e-7)
+    if divergence != "euclidean":
+        with pytest.raises(ValueError, match="'x' cannot be met together with"):
+            jel.balance(rows, targets | {"x": 0.99 * rows["x"][rows["b"] < 2].max()}, **options)
+
+
+def test_balancing_a_factor_takes_memory_for_its_rows_and_not_its_dummies():
+    county, shares = np.arange(100_000) % 400, np.linspace(0.8, 1.2, 400) / 400
+    tracemalloc.start()
+    weights = jel.balance({"county": county}, {"county": dict(enumerate(shares))}).weights
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_allclose(weights, 400 * shares[county])
+    assert peak < 100_000 * 400  # a byte for each dummy
+
+
+def test_overlapping_margins_may_disagree_by_rounding(rng):
+    region, sex, age = (pd.Series(rng.choice(list(each), 3000)) for each in ("ABCD", "fm", "123"))
+    people = pd.DataFrame({"by_sex": region + sex, "by_age": region + age})
+    exact = {name: people[name].value_counts(normalize=True) for name in people}
+    rounded = {name: shares.round(3) for name, shares in exact.items()}
+    found, expected = (jel.balance(people[:800], each) for each in (rounded, exact))
+    np.testing.assert_allclose(found.weights, expected.weights, 0.02)
+    np.testing.assert_allclose(found.table["after"], found.table["target"])
+    exact["by_sex"][["Af", "Bf"]] += [0.03, -0.03]
+    with pytest.raises(ValueError, match=r"margins 'by_age', 'by_sex' overlap.*rounding"):
+        jel.balance(people[:800], exact)
