@@ -12,6 +12,7 @@ from jel.data.inputs import as_table
 from jel.data.new_rows import Design, DesignRecipe, origins_of
 
 _STEPS = 1e-4, 1e-6, 1e-8, 1e-10  # of a central difference, as shares of a column's spread
+_LEAST_SCALE = 1e-8  # for that spread, as a share of the value itself
 # Each is how far a row's slopes may change when the step is doubled, relative to their size.
 _RESOLVED, _SMOOTH = 1e-6, 0.05
 
@@ -63,6 +64,9 @@ def changes_in(recipe: DesignRecipe, name: str, rows: np.ndarray) -> Iterator[Ch
     if np.isin(values[rows], (0, 1)).all():
         one, zero = (column[rows & (values == k)].iloc[0] for k in (1, 0))
         yield Change(name, all_at(one), all_at(zero), ones)
+    elif _is_only_in_factors(recipe, name):  # as in C(year - 2000), where no step has a level
+        unchanged = recipe.with_column(name, column, rows)
+        yield Change(name, unchanged, unchanged, np.nan * ones)
     else:
         yield _small_step(recipe, name, values, rows)
 
@@ -79,6 +83,13 @@ def _levels(recipe: DesignRecipe, name: str, rows: np.ndarray) -> list[Any] | No
     return list(values.sort_values()) if is_a_factor else None
 
 
+def _is_only_in_factors(recipe: DesignRecipe, name: str) -> bool:
+    """Whether the column is used by nothing but factors."""
+    factors = {factor.expr for factor in recipe.spec.factor_contrasts}
+    others = origins_of(" ".join(recipe.written.keys() - factors), recipe.origins)
+    return all(origin.column != name for origin in others.values())
+
+
 def _small_step(recipe: DesignRecipe, name: str, values: np.ndarray, rows: np.ndarray) -> Change:
     """A central difference. Its width is NaN if the design jumps, and so has no derivative.
 
@@ -88,8 +99,9 @@ def _small_step(recipe: DesignRecipe, name: str, values: np.ndarray, rows: np.nd
     seen = np.unique(values[rows & ~np.isnan(values)])
     scale = np.median(abs(seen - np.median(seen)))  # which an outlier does not move
     has_lags = any(LOOKS_AT_NEIGHBOURS.search(each.code) for each in recipe.origins.values())
-    if seen[0] > 0 and not has_lags:  # to keep within a logarithm's domain
-        scale = np.minimum(scale, values)
+    if not has_lags:  # a step must keep within a logarithm's domain, and must move an outlier
+        scale = np.minimum(scale, values) if seen[0] > 0 else scale
+        scale = np.maximum(scale, _LEAST_SCALE * abs(values))
 
     def by(steps: np.ndarray) -> Change:
         try:

@@ -20,7 +20,7 @@ class Labels(NamedTuple):
 def read_labels(clusters: Any, argument: str = "clusters", keeps_order: bool = False) -> Labels:
     """Each row's place among the sorted labels, which may be numbers, text, dates or the like.
 
-    With `keeps_order`, a categorical's labels are in the order of its levels.
+    With `keeps_order`, an ordered categorical's labels are in the order of its levels.
     """
     if isinstance(clusters, str):
         raise TypeError(f"{argument} must give a label for each row; got {clusters!r}")

@@ -111,9 +111,9 @@ def _is_dictionary(column: Any) -> bool:
 
 
 def levels_of(column: Any) -> list[Any] | None:
-    """A categorical's levels if someone chose their order, as in `as_pandas_column`; else None."""
+    """The levels of an ordered categorical, of any library. None for any other column."""
     if is_pandas(getattr(column, "dtype", None), "CategoricalDtype"):
-        return column.dtype.categories.tolist()
+        return column.dtype.categories.tolist() if column.dtype.ordered else None
     if (series := _as_series(column)) is None:
         return None
     if type(series.dtype).__name__ == "Enum":

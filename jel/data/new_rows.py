@@ -215,6 +215,8 @@ def _in_the_type_of(fitted: Any, new: Any) -> Any:
             places[value] if given else -1 for value, given in zip(values, is_given, strict=True)
         ]
         return pandas.Categorical.from_codes(codes, dtype=fitted.dtype)
+    if kind in ("mixed", "mixed-integer"):  # labels such as 1, 2 and "3+"
+        return values
     if values[is_given].isin([0, 1]).all():
         flags = values.where(is_given, np.nan).astype(float)
         return flags.astype("boolean") if kind == "boolean" else flags

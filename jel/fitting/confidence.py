@@ -14,6 +14,7 @@ from jel.profiles.targets import Target
 from jel.reporting.messages import warn
 
 _CURVE_POINTS = 61
+_FAR_END = 4  # times as far from the estimate as the normal approximation's
 
 
 class ProfileCurve(NamedTuple):
@@ -55,6 +56,8 @@ def interval_ends(
                 f"the interval for {target.labels[j]!r} is only the piece round the estimate: "
                 f"the test does not reject the values {shown} either. See confidence_set()"
             )
+    if profile.in_strata:
+        notes += _about_far_ends(profile, target, ends, critical_values)
     is_constant = np.isnan(ends).all(axis=1) & (profile.errors(target) == 0)
     notes += [
         f"{target.labels[j]} has no spread, so its interval is NaN"
@@ -63,6 +66,21 @@ def interval_ends(
     notes += _failures(np.where(is_constant, 0, ends.max(axis=1)), target.labels, "a limit")
     warn(notes)
     return ends, notes
+
+
+def _about_far_ends(
+    profile: Profile, target: Target, ends: np.ndarray, critical_values: np.ndarray
+) -> Iterator[str]:
+    """A warning of a survey's intervals that reach far beyond what their standard errors say."""
+    usual = profile.errors(target) * np.sqrt(critical_values)
+    is_far = abs(ends - target.estimates[:, None]).max(axis=1) > _FAR_END * usual
+    if is_far.any():
+        labels = ", ".join(repr(target.labels[j]) for j in np.flatnonzero(is_far)[:5])
+        yield (
+            f"the interval for {labels} reaches far beyond its standard error, since the statistic "
+            "levels off, as it does when a few units of the design carry an estimate. The data "
+            "then say little, and a far end is only roughly placed. See influence()"
+        )
 
 
 def all_pieces(profile: Profile, target: Target, null: Null, level: float) -> np.ndarray:

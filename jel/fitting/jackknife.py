@@ -104,14 +104,14 @@ def _named(result: Any, name: str) -> Setup:
 def jackknifed(fit: Fit, calibration: Calibration | None) -> Fit:
     """`Fit.jackknife`."""
     profile, sample, parameters = fit._profile, fit._nulls.sample, fit._parameters
+    if sample.strata is not None:
+        raise ValueError(
+            "a fit with strata has its design's variance already, and cannot be jackknifed"
+        )
     if not isinstance(profile, SmoothProfile) or fit.likelihood.time_series:
         raise ValueError(
             "only a fit of smooth moments to independent units can be jackknifed: not one of tied "
             "quantiles, censored times or blocks, nor one that is by the jackknife already"
-        )
-    if sample.strata is not None:
-        raise ValueError(
-            "a fit with strata has its design's variance already, and cannot be jackknifed"
         )
     if sample.weights is not None and (sample.weights % 1).any():
         raise ValueError("the jackknife deletes one copy of a row, so the weights must be whole")

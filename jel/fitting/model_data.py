@@ -23,9 +23,8 @@ from jel.reporting.messages import warn
 from jel.survival.events import read_censored
 
 _BY_POSITION = (
-    "{} has no row labels, so it was paired with the samples as they are stacked, one after "
-    "another. Their labels are in another order: if they were split from a frame, pass that "
-    "frame's column itself"
+    "{} and the samples do not both have row labels, so they were paired by position, with the "
+    "samples stacked one after another. If they come from one frame, pass pandas series for both"
 )
 
 
@@ -84,6 +83,8 @@ def _in_the_samples_order(data: Any, collection: Collection) -> Collection:
     """
     samples = list(data.values() if isinstance(data, Mapping) else data)
     if not all(is_pandas(each, "Series", "DataFrame") for each in samples):
+        columns = collection._asdict().items()
+        warn(_BY_POSITION.format(name) for name, each in columns if _is_a_frames_column(each))
         return collection
     rows = samples[0].index.append([each.index for each in samples[1:]])
 
@@ -102,6 +103,13 @@ def _in_the_samples_order(data: Any, collection: Collection) -> Collection:
         return column.loc[rows]
 
     return Collection(*itertools.starmap(aligned, collection._asdict().items()))
+
+
+def _is_a_frames_column(column: Any) -> bool:
+    """Whether this is a series that seems to be in its frame's order, and not joined from parts."""
+    if is_pandas(column, "Series"):
+        return column.index.is_unique and column.index.is_monotonic_increasing
+    return named_columns(column) is not None
 
 
 def _samples(kind: str, data: Any) -> dict[str, Columns]:

@@ -14,7 +14,7 @@ from jel.inference.running import observed_ratio
 from jel.likelihoods.base import Likelihood
 from jel.moments.base import Model, Setup
 from jel.moments.constrained import plane_of
-from jel.moments.equations import CompiledEquations
+from jel.moments.equations import CompiledEquations, Equations
 from jel.moments.mixing import about_mixed_rows
 from jel.nulls.linearised import Linearisation, linearise, whitening_of
 from jel.nulls.of_a_fit import Nulls
@@ -113,7 +113,8 @@ def solve_smooth(
         start = np.zeros(plane.axes.shape[1])
         problem = problem_of(plane, start, sample)
         near = approach(problem, start)
-    _require_identified(problem, near, parameters, sample)
+    _require_spread_between_clusters(equations, near, parameters, sample)
+    _require_identified(problem, near, parameters)
     method = method_for(problem.rows(near.theta), sample, likelihood, calibration)
     surface = problem.surface(method.likelihood, near.frame)
     model = setup.moments if isinstance(setup.moments, Model) else None
@@ -148,6 +149,7 @@ def solve_smooth(
             surface=for_values,
             hint=point.hint,
             identification=identification,
+            in_strata=sample.strata is not None,
         )
         linearisation = linearise(whitening, problem.mean_slopes(theta), basis)
         nulls = Nulls(profile, method.likelihood, g, ratio, sample, linearisation)
@@ -198,19 +200,34 @@ def _covariance_factor(
     return factor @ rotation * np.where(triangle.diagonal() < 0, -1, 1)
 
 
-def _require_identified(
-    problem: EagerProblem, near: Approach, parameters: Parameters, sample: Sample
+def _require_spread_between_clusters(
+    equations: Equations, near: Approach, parameters: Parameters, sample: Sample
 ) -> None:
+    """Name the cause if the rows identify the parameters, and only their sums by cluster do not."""
+    is_lost = ~near.frame.basis.any(axis=0)
+    if sample.clusters is None or parameters.origin is not None or not is_lost.any():
+        return
+    by_row = problem_of(equations, near.theta, replace(sample, clusters=None, strata=None))
+    basis = approach(by_row, near.theta, most_steps=1).frame.basis
+    if np.isfinite(basis).all() and basis.any(axis=0).all():
+        _fail(
+            f"the clusters give {parameters.names[is_lost.argmax()]!r} no variance",
+            "a moment sums to zero within each, as when it is non-zero in only one cluster, or in "
+            "a few that have the same mean. That does not make it certain, so it has no interval. "
+            "Merge its level with another, or leave out its term",
+        )
+
+
+def _require_identified(problem: EagerProblem, near: Approach, parameters: Parameters) -> None:
     where = parameters.shown(near.theta)
     if not np.isfinite(near.frame.basis).all():
         raise ConvergenceError(f"the moments have no finite derivative at {where}")
-    alone = "" if sample.clusters is None else "a moment non-zero in only one cluster, "
     for column in np.flatnonzero(~near.frame.basis.any(axis=0))[:1]:
         _fail(
             f"{parameters.names[column]!r} is not identified at {where}",
             next(about_steps(problem, near.theta), None)
             or "the moments' mean does not change with it, or changes as with earlier parameters. "
-            f"The design may be rank-deficient, the data separated, {alone}init too far off, a "
+            "The design may be rank-deficient, the data separated, init too far off, a "
             "moment a step function, or the function's arguments not in the order (params, data)",
         )
 

@@ -41,7 +41,7 @@ def in_full(fit: "Fit", of: Any, level: float, calibration: Calibration, key: An
     facts = [("calibration", repr(calibration)), ("intervals", f"{100 * level:.4g}%")]
     table, notes = table_of(fit, of, level, calibration, key)
     tests = {"over-identification": joint_tests.of_surplus(fit._nulls, calibration, key)}
-    if of is None and _has_a_usual_test(fit, calibration):
+    if of is None and _has_a_usual_test(fit):
         label = "all slopes are 0" if fit._setup.coefficients else "test"
         tests[label] = fit._joint_test(None, None, calibration, key)
     for label, test in tests.items():
@@ -55,13 +55,15 @@ def in_full(fit: "Fit", of: Any, level: float, calibration: Calibration, key: An
     return _report(fit, facts, table, *notes)
 
 
-def _has_a_usual_test(fit: "Fit", calibration: Calibration) -> bool:
-    if fit._setup.hypothesis is None:
+def _has_a_usual_test(fit: "Fit") -> bool:
+    hypothesis, strata = fit._setup.hypothesis, fit._nulls.sample.strata
+    if hypothesis is None:
+        return False
+    # A test of more equations than half a design's degrees of freedom rejects far too often.
+    if strata is not None and len(hypothesis) > max(1, strata.degrees_of_freedom / 2):
         return False
     try:
-        fit._profile.require_testable(fit._target(fit._setup.hypothesis))
-        if fit._nulls.sample.strata is not None:  # whose degrees of freedom may be too few
-            calibration.check(fit.likelihood, fit.n, len(fit._setup.hypothesis))
+        fit._profile.require_testable(fit._target(hypothesis))
     except ValueError:
         return False
     return True

@@ -19,15 +19,17 @@ from jel.runtime.executors import by_lane, put_lanes, take_lanes
 from jel.search.minimise import in_groups, minimise
 from jel.search.numpy_surface import EagerSurface
 from jel.search.restrictions import Restriction
-from jel.solver.status import CONVERGED, NOT_CONVERGED
+from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
 
 _PATH_STEPS = 6  # in which a test follows the valley out from the estimate
+_SHORT_STEPS = 64  # in which it tries again, if those leave the convex hull
 _PATH_SLACK = 0.25  # how far above the valley's floor the steps on the way may stop
 _SCATTERED_STARTS, _SCATTER = 12, 2.0  # how many, and their spread in standard errors
 _GLANCE = 15  # steps for a search that is only on the off chance
 _NEAR_STATISTIC = 0.5  # below this, no other branch of a function is looked for
 _FAR_STATISTIC = 25  # beyond this, one jump from the estimate may land in the wrong valley
 _FANNED_STATISTIC = 15  # beyond this, with few rows, valleys may be too far apart for that spread
+_MANY_PARAMETERS = 20
 _JUST_BEYOND = 1e-6  # an end, as a share of its distance
 _MOST_RESUMPTIONS = 10
 
@@ -159,6 +161,12 @@ class Rays:
         """Whether the hypothesis leaves any parameter to minimise over."""
         return self.offsets.shape[1] < len(self.estimate)
 
+    @property
+    def _beyond_doubt(self) -> float:
+        """With many parameters, a statistic so large that no other valley is worth the minutes."""
+        count = len(self.estimate)
+        return _FAR_STATISTIC * count if count > _MANY_PARAMETERS else np.inf
+
     def _search(self, lanes: np.ndarray, t: np.ndarray, starts: np.ndarray, **limits: Any) -> Found:
         """One search on each ray, within the limits that `minimise` takes."""
         constraint = self.origin.lanes(lanes).shifted(t[:, None] * self.offsets[lanes])
@@ -203,7 +211,11 @@ class Rays:
         best = _better(take_lanes(found, is_far), self._walked(far, t))
         if np.isnan(best.statistic).any():  # the tangent may lead where the moments are NaN
             best = _better(best, self._search(far, t, np.tile(self.estimate, (len(far), 1))))
-        if self.has_few_rows:
+        if self.has_few_rows and (lost := best.statistic == np.inf).any():
+            crept = self._crept(far[lost], t[lost])
+            put_lanes(best, lost, _better(take_lanes(best, lost), crept))
+        is_settled = np.isfinite(best.statistic) & (best.statistic > self._beyond_doubt)
+        if self.has_few_rows and not is_settled.all():
             best = self._in_any_valley(far, t, best)
         put_lanes(found, is_far, best)
         return found
@@ -228,6 +240,24 @@ class Rays:
             found = self._search(lanes, t * step / _PATH_STEPS, theta + stride, slack=slack)
             stride = np.where(np.isfinite(found.statistic)[:, None], found.theta - theta, stride)
             theta = theta + stride
+        return found
+
+    def _crept(self, lanes: np.ndarray, t: np.ndarray) -> Found:
+        """The profile at t, by short steps that follow a narrow valley. Infinite if that ends."""
+        theta = np.tile(self.estimate, (len(lanes), 1))
+        found = Found(
+            np.full(len(lanes), np.inf), np.full(len(lanes), OUTSIDE_HULL, np.int8), theta
+        )
+        left, stride = np.arange(len(lanes)), t[:, None] * self.tangents[lanes] / _SHORT_STEPS
+        for step in range(1, _SHORT_STEPS + 1):
+            share, limits = step / _SHORT_STEPS, {"may_retreat": False, "patience": 2 * _GLANCE}
+            here = self._search(lanes[left], t[left] * share, theta + stride, **limits)
+            goes_on = here.statistic < _FAR_STATISTIC
+            left, here, theta = take_lanes((left, here, theta), goes_on)
+            if not left.size:
+                return found
+            theta, stride = here.theta, here.theta - theta
+        put_lanes(found, left, here)
         return found
 
 

@@ -70,7 +70,8 @@ def require_residuals(x: np.ndarray, y: np.ndarray, mean: np.ndarray) -> None:
     if not has_full_rank(scaled):
         raise ValueError(
             f"of the rows used, row {np.argmin(inexact)} is fitted exactly by a coefficient that "
-            "no other row varies about, as with a factor level seen once. Drop or merge it"
+            "no other row varies about, as with a factor level seen once, or one whose rows all "
+            "have the same response. Its standard error would be 0. Drop or merge that level"
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jel.numerics.arrays import divide
 from jel.profiles.targets import Target
 
 
@@ -27,6 +28,7 @@ class Profile(abc.ABC):
         ceiling: The most that they can be.
         rows: How many were solved on, each counted by its weight.
         bounds: The least and the greatest that each entry of theta can be, if an end may pass that.
+        in_strata: Whether the moments are centred in strata, so that the statistic may level off.
     """
 
     theta: np.ndarray
@@ -35,6 +37,7 @@ class Profile(abc.ABC):
     ceiling: float
     rows: float
     bounds: tuple[Any, Any] | None = None
+    in_strata: bool = False
 
     def errors(self, target: Target) -> np.ndarray:
         """The standard error of each component."""
@@ -73,7 +76,7 @@ class Profile(abc.ABC):
 
     def directions(self, target: Target) -> np.ndarray:
         """Unit rows whose products are the correlations of the target's components."""
-        return target.gradients @ self.factor / self.errors_by_factor(target)[:, None]
+        return divide(target.gradients @ self.factor, self.errors_by_factor(target)[:, None])
 
 
 def piece_round(estimate: float, pieces: np.ndarray) -> int:

@@ -1,6 +1,7 @@
 """The deletions of a user's own statistic, which gets its data in the form that they were given."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from jel.data.sample import Sample
 from jel.moments.deletions import by_deleting
 from jel.runtime.tracing import flattened
 
-_MANY_ROWS, _FEW_VALUES = 10, 3
+_MANY_ROWS, _FEW_VALUES, _MOST_NAMED = 10, 3, 5
 _KINDS_TRIED, _MOST_DELETED = 3, 10
 _UNEVEN = 0.3  # of a step, for the second difference of the steps
 
@@ -152,6 +153,11 @@ class Statistic:
                 "the statistic is in float32, whose rounding error the jackknife multiplies by the "
                 "number of rows. Convert the data to float64"
             )
+        yield from itertools.islice(self._about_rough_entries(changes, names, sample), _MOST_NAMED)
+
+    def _about_rough_entries(
+        self, changes: np.ndarray, names: list[str], sample: Sample
+    ) -> Iterator[str]:
         for j, name in enumerate(names):
             rounded = np.round(changes[:, j] / abs(changes[:, j]).max(), 7)
             values, kinds = np.unique(rounded, return_inverse=True)
@@ -165,7 +171,6 @@ class Statistic:
                     "smooth, like a median or a maximum. Its interval can cover far too little. "
                     "For a quantile, use jel.fit(jel.models.Quantile(), x)"
                 )
-                return
 
     def _has_many_rows(self) -> bool:
         """Whether the data have more distinct rows than a smooth statistic had pseudo-values."""

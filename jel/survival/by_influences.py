@@ -22,10 +22,10 @@ from jel.moments.deletions import Influences
 from jel.moments.equations import Derivatives, Differentiate
 from jel.numerics.arrays import matvec
 from jel.runtime.executors import Values
-from jel.survival.events import samples_called
+from jel.survival.events import continuing_shares, samples_called
 from jel.survival.followup import Followup, weights_by_sample
 from jel.survival.means import CensoredMeans, shares_of
-from jel.survival.stretches import Stretches, tied_with_entries
+from jel.survival.stretches import Stretches
 
 _STEP = 1e-4  # the share of a death by which its change is measured
 _ROUNDING = 1e-7  # of a time
@@ -81,25 +81,11 @@ def by_influences(setup: Setup, sample: Sample) -> Setup:
     if followup.open_places().any():
         unseen = _unseen_deaths(means, by_sample, sample)
         return setup._replace(deletions=Influences(theta, units.summed(influences), unseen))
-    marks = (by_column > 0) * _people(sample)[:, None]
+    marks = 1.0 * (by_column > 0)
+    if sample.clusters is not None:  # each person counts once, however many rows they have
+        marks *= 1 - continuing_shares(sample)[:, None]
     data = marks * (to_levels @ theta) + weights @ marks * changes, marks, to_levels
     return setup._replace(moments=_GroupLevels(), values=data)
-
-
-def _people(sample: Sample) -> np.ndarray:
-    """How many people each row adds: none if it only continues an earlier row's follow-up.
-
-    Such a row enters when one of the same cluster, group and weight is censored.
-    """
-    (time, event, *group), entry = sample.values, getattr(sample, "entry", None)
-    if entry is None or sample.clusters is None:
-        return np.ones(len(time))
-    moments = np.concatenate(tied_with_entries(time, entry, sample.counts, None))
-    owners = np.tile(np.column_stack([sample.clusters, sample.counts, *group]), (2, 1))
-    kinds = np.unique(np.column_stack([owners, moments]), axis=0, return_inverse=True)[1]
-    of_exit, of_entry = kinds.reshape(2, -1)
-    censored = np.bincount(of_exit, ~event, kinds.max() + 1)[of_entry]
-    return np.maximum(1 - censored / np.bincount(of_entry)[of_entry], 0)
 
 
 def _require_two_clusters(by_sample: np.ndarray, sample: Sample) -> None:

@@ -17,7 +17,7 @@ from jel.survival.stretches import Stretches, tied_with_entries
 
 CODING = "event must be 1 or True for an event that was seen, and 0 or False for a censoring"
 MAX_GROUPS = 100
-_FEW_AT_RISK = 10
+_FEW_AT_RISK, _MOSTLY = 10, 0.75
 _LONG_DELAY = 0.05  # of a group's first entry, as a share of the time that is studied
 
 
@@ -84,12 +84,37 @@ def curves_by_count(sample: Sample, stretches: Stretches | None = None) -> list[
     return [KaplanMeier.of(followup, k) for k in range(len(followup.weights))]
 
 
+def continuing_shares(sample: Sample) -> np.ndarray:
+    """For each row, 1 if it only continues an earlier row's follow-up, and otherwise 0.
+
+    Such a row enters when one of the same cluster, group and weight is censored. If more enter
+    than are censored, they share those.
+    """
+    (time, event, *group), entry = sample.values, getattr(sample, "entry", None)
+    if entry is None:
+        return np.zeros(len(time))
+    moments = np.concatenate(tied_with_entries(time, entry, sample.counts, None))
+    clusters = [] if sample.clusters is None else [sample.clusters]
+    owners = np.tile(np.column_stack([sample.counts, *clusters, *group]), (2, 1))
+    kinds = np.unique(np.column_stack([owners, moments]), axis=0, return_inverse=True)[1]
+    of_exit, of_entry = kinds.reshape(2, -1)
+    censored = np.bincount(of_exit, ~event, kinds.max() + 1)[of_entry]
+    return np.minimum(censored / np.bincount(of_entry)[of_entry], 1)
+
+
 def about_late_entry(sample: Sample, until: float) -> Iterator[str]:
     """Warnings of risk sets, up to a time, that are empty or so small that they decide a curve."""
     if (entry := getattr(sample, "entry", None)) is None:
         return
     (time, event, *group), curves = sample.values, curves_by_count(sample)
     time, entry = tied_with_entries(time, entry, sample.counts, None)
+    is_by_row = sample.units is not None and sample.clusters is None
+    if is_by_row and continuing_shares(sample)[entry > 0].mean() > _MOSTLY:
+        yield (
+            "most rows that enter late seem to continue another's follow-up, but in a weighted "
+            "sample each row is taken to be another person. Join each person's rows into one, or "
+            "in a fit give the person as clusters"
+        )
     way_out = (
         "Condition on living to a later time: drop the rows that end by then, and raise each "
         "earlier entry to it"

@@ -1,5 +1,7 @@
 """Drawn survey designs beside the textbook's variance for a stratified sample of clusters."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -75,15 +77,22 @@ def check_survey(rng, further_peers, most_levels):
             return "refused: a census"
         if "in only one cluster" in str(error) and used.groupby("h")["unit"].nunique().min() == 1:
             return "refused: a term in one cluster"
+        by_unit = pd.DataFrame(influences).groupby([frame["h"], frame["unit"]]).sum()
+        if "no variance" in str(error) and np.linalg.matrix_rank(by_unit, 1e-9) < x.shape[1]:
+            return "refused: clusters that tie"
         if "degrees of freedom" in str(error) and df < 1:
             return "refused: no degrees of freedom"
         raise
     assert_close(fit.params, estimates, "estimates", 1e-7, 1)
     assert_close(fit.standard_errors, errors, "standard errors", 1e-5)
     assert fit.calibration.df == df, f"{fit.calibration}, not {df} degrees of freedom"
-    ends = fit.confint().values
+    with warnings.catch_warnings(record=True, action="always", category=jel.JelWarning) as caught:
+        ends = fit.confint().values
     assert ((ends[:, 0] < ends[:, 1]) == (errors > 0)).all(), f"intervals: {ends}"
     assert_close(ends[errors == 0, 0], estimates[errors == 0], "what is known exactly", 1e-7, 1)
+    if any("levels off" in str(each.message) for each in caught):
+        assert (abs(ends - estimates[:, None]).max(axis=1) > 7 * errors).any(), "a needless warning"
+        return "warned: the statistic levels off"
     assert_ends_have_the_level(fit, fit.names[pick(rng, np.flatnonzero(errors))], 0.9)
 
     renamed = frame.assign(stratum=draw_labels(rng, rng.permutation(14)[frame["h"]])[0])

@@ -268,3 +268,17 @@ def test_a_column_whose_own_effect_is_absorbed_has_no_marginal_effect(frame):
     effects = jel.glm("y ~ x:C(t) + e:is_a | g + t", frame, clusters="c").marginal_effects(None)
     assert effects.index == ["x", "e"]
     assert "absorbed: 't', 'is_a'" in str(effects)
+
+
+def test_a_factor_of_numbers_and_text_predicts(frame):
+    frame["kids"] = pd.Series([0, 1, "2+"] * 50)
+    found = jel.glm("y ~ C(kids)", frame).predict({"kids": ["2+", 0]}, None)["estimate"]
+    np.testing.assert_allclose(found, [frame["y"][2::3].mean(), frame["y"][::3].mean()])
+
+
+def test_effects_beside_a_factor_of_an_expression_and_a_huge_value(frame):
+    frame.loc[0, "x"], frame["year"] = 1e13, 2000 + np.arange(150) % 3
+    fit = jel.glm("y ~ np.log(x) + C(year - 2000)", frame)
+    with pytest.warns(jel.JelWarning, match="no derivative in 'year'"):
+        found = fit.marginal_effects(None)["x"]
+    assert found == pytest.approx(fit.params[1] * np.mean(1 / frame["x"]))

@@ -10,6 +10,7 @@ import pytest
 
 import jel
 from jel import models
+from tests.drawn.surveys import draw_survey
 from tests.helpers import quiet
 
 pytestmark = quiet
@@ -161,3 +162,12 @@ def test_a_value_on_the_boundary_of_the_hull_is_infinite_however_it_is_rounded()
         x *= 10 ** rng.uniform(-3, 3)
         x[:, 0] = np.maximum(x[:, 0], 0) + edge
         assert jel.fit(jel.models.Mean(), x).test(0, edge).statistic == np.inf
+
+
+@pytest.mark.filterwarnings("ignore::jel.JelWarning")
+def test_a_test_follows_a_narrow_valley_as_far_as_the_interval_does():
+    frame, design = draw_survey(np.random.default_rng(192))  # two units carry most of the weight
+    fit = jel.glm("y ~ x", frame, "poisson", **design)
+    lower = fit.confint(0.9, of=0)[0, 0]
+    assert fit.params[0] - lower > 30 * fit.standard_errors[0]
+    assert fit.test(0, lower + 1e-6).pvalue == pytest.approx(0.1, 1e-3)

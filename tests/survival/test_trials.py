@@ -289,8 +289,23 @@ def test_a_restricted_mean_with_no_death_reaches_its_horizon():
     np.testing.assert_allclose(fit.confint()["baseline"], [17 * np.exp(-3.841459 / 98), 17], 1e-6)
 
 
-def test_groups_keep_a_categoricals_order():
+def test_groups_keep_an_ordered_categoricals_order():
     labels, order = np.array(["low", "mid", "high"])[ROW % 3], ["low", "none", "mid", "high"]
     expected = jel.fit(Survival(10), (*POOLED, ROW % 3)).params
-    for group in pd.Categorical(labels, order), pl.Series(labels, dtype=pl.Enum(order)):
+    for group in pd.Categorical(labels, order, True), pl.Series(labels, dtype=pl.Enum(order)):
         np.testing.assert_allclose(jel.fit(Survival(10), (*POOLED, group)).params, expected)
+
+
+def test_weighted_rows_that_were_cut_need_their_person():
+    is_long, weights = WEEKS > 9, 1 + ROW / 10
+    person = np.append(ROW, ROW[is_long])
+    data = (
+        np.append(np.minimum(WEEKS, 9), WEEKS[is_long]),
+        np.r_[RELAPSED * ~is_long, RELAPSED[is_long]],
+    )
+    options = {"entry": 9 * (np.arange(len(person)) >= 42), "sampling_weights": weights[person]}
+    assert "give the person as clusters" in str(jel.fit(Survival(12), data, **options).warnings)
+    np.testing.assert_allclose(
+        jel.fit(Survival(12), data, clusters=person, **options).confint(),
+        jel.fit(Survival(12), POOLED, sampling_weights=weights).confint(),
+    )

@@ -170,6 +170,8 @@ def test_a_stratum_that_was_sampled_in_full_is_known_exactly():
     np.testing.assert_allclose(fit.confint()[0], by_stratum.mean()[0])
     assert fit.predict({"s": [0]})[0] == pytest.approx(by_stratum.mean()[0])
     assert "C(s)[4]" in fit.summary()
+    together = fit.confint(simultaneous=True, calibration=jel.ChiSquare())
+    assert np.isfinite(together).all()
     with pytest.raises(ValueError, match="known exactly"):
         fit.test("C(s)[0]")
     with pytest.raises(ValueError, match="a variance to only 1 of these 2"):
@@ -184,6 +186,7 @@ def test_more_coefficients_than_degrees_of_freedom_are_tested_a_few_at_a_time(rn
         fit.params, sm.OLS(rows["x0"], sm.add_constant(rows.iloc[:, 1:])).fit().params
     )
     assert "only 5 degrees of freedom" in fit.summary()
+    assert "all slopes" not in fit.summary()
     assert 0 < fit.test(["x1", "x2"]).pvalue < 1
     with pytest.raises(ValueError, match="10 units cannot test 12 equations"):
         fit.test()
@@ -216,8 +219,10 @@ def test_samples_from_a_frame_are_paired_with_its_columns_by_their_labels():
     fit = jel.fit(jel.models.ANOVA(), samples, **DESIGN)
     expected = jel.glm("foodexp ~ 0 + C(g)", ENGEL, **COLUMNS)
     np.testing.assert_allclose(fit.confint(), expected.confint())
-    with pytest.warns(jel.JelWarning, match="sampling_weights has no row labels"):
+    with pytest.warns(jel.JelWarning, match="sampling_weights and the samples do not both"):
         jel.fit(jel.models.ANOVA(), samples, sampling_weights=ENGEL["w"].to_numpy())
+    with pytest.warns(jel.JelWarning, match="sampling_weights and the samples do not both"):
+        jel.fit(jel.models.ANOVA(), [*map(list, samples.values())], sampling_weights=ENGEL["w"])
     repeated = ENGEL.set_axis(ROW // 2)
     samples = dict(list(repeated.groupby("g")["foodexp"]))
     with pytest.raises(ValueError, match="reset_index"):
