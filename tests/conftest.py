@@ -31,7 +31,6 @@ BROAD = (
     "test_reference_values.py",
     "test_extending.py",
     "data/",
-    "drawn/",
     "fitting/",
     "intervals/test_weak.py",
     "survival/",
