@@ -73,7 +73,7 @@ def _about_far_ends(
 ) -> Iterator[str]:
     """A warning of a survey's intervals that reach far beyond what their standard errors say."""
     usual = profile.errors(target) * np.sqrt(critical_values)
-    is_far = abs(ends - target.estimates[:, None]).max(axis=1) > _FAR_END * usual
+    is_far = (abs(ends - target.estimates[:, None]) > _FAR_END * usual[:, None]).any(axis=1)
     if is_far.any():
         labels = ", ".join(repr(target.labels[j]) for j in np.flatnonzero(is_far)[:5])
         yield (

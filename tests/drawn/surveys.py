@@ -88,10 +88,14 @@ def check_survey(rng, further_peers, most_levels):
     assert fit.calibration.df == df, f"{fit.calibration}, not {df} degrees of freedom"
     with warnings.catch_warnings(record=True, action="always", category=jel.JelWarning) as caught:
         ends = fit.confint().values
-    assert ((ends[:, 0] < ends[:, 1]) == (errors > 0)).all(), f"intervals: {ends}"
+    said = " ".join(str(each.message) for each in caught)
     assert_close(ends[errors == 0, 0], estimates[errors == 0], "what is known exactly", 1e-7, 1)
-    if any("levels off" in str(each.message) for each in caught):
-        assert (abs(ends - estimates[:, None]).max(axis=1) > 7 * errors).any(), "a needless warning"
+    if "levels off" in said:
+        assert (abs(ends - estimates[:, None]) > 7 * errors[:, None]).any(), "a needless warning"
+        if np.isnan(ends).any() and "did not converge" in said:
+            return "warned: the statistic levels off, and an end was not found"
+    assert ((ends[:, 0] < ends[:, 1]) == (errors > 0)).all(), f"intervals: {ends}"
+    if "levels off" in said:
         return "warned: the statistic levels off"
     assert_ends_have_the_level(fit, fit.names[pick(rng, np.flatnonzero(errors))], 0.9)
 
@@ -102,7 +106,6 @@ def check_survey(rng, further_peers, most_levels):
     )
     if terms == "1" and family == "gaussian":
         options = {argument: frame[column] for argument, column in design.items()}
-        assert_close(
-            jel.mean_test(frame["y"], ends[0, 1], **options).pvalue, 0.05, "mean_test", 1e-4
-        )
+        test = jel.mean_test(frame["y"], fit.confint(0.9)[0, 1], **options)
+        assert_close(test.pvalue, 0.1, "mean_test at an end of the fit's interval", 1e-4)
     return AGREED
