@@ -14,12 +14,12 @@ come from running sums over the times. Only the few large rows are taken one by 
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import comb
 
 from jel.intervals.ends import Probe, exact_probe, find_end
 from jel.numerics.arrays import divide
@@ -29,6 +29,7 @@ from jel.survival.followup import Followup
 from jel.survival.kaplan_meier import KaplanMeier
 
 _POWERS = np.arange(13)  # the last is even, which keeps the series concave in lam
+_BINOMIALS = np.array([[math.comb(k, j) for j in _POWERS] for k in _POWERS])
 _SMALL = 1 / 6  # the most that `lam z` may be for a row in the series, whose error is then 1e-11
 _FEWEST_LARGE, _FIRST_BLOCK = 256, 128  # rows, and times
 _ENTRIES_AT_ONCE = 2**19
@@ -196,7 +197,7 @@ class _ShiftRay(NamedTuple):
         """(k, lanes): the small rows' sums of `z^k`, and their slopes in the shift."""
         exponents = np.maximum(_POWERS[:, None] - _POWERS, 0)
         powers = (self.levels - shifts[:, None])[..., None] ** _POWERS
-        terms = comb(_POWERS[:, None], _POWERS) * self.sums
+        terms = _BINOMIALS * self.sums
         values = np.einsum("lckj,lckj->kl", terms, powers[..., exponents])
         slopes = np.einsum("lckj,lckj->kl", terms * exponents, powers[..., exponents - 1])
         return values, -slopes
