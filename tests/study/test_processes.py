@@ -142,7 +142,7 @@ def test_a_worker_that_cannot_start(tmp_path, study, start, port, name, more, ca
 
 
 def test_two_processes_with_one_number(tmp_path, study, start, port):
-    options = [[*team_options(k, port), "--wait", "8", "--processes", "3"] for k in (0, 1, 1)]
+    options = [[*team_options(k, port), "--wait", "20", "--processes", "3"] for k in (0, 1, 1)]
     codes, words = endings(*(start(study[0], tmp_path, *each) for each in options))
     assert (0 in codes, 2 in codes, "its own --process-id" in str(words)) == (False, True, True)
 
