@@ -46,6 +46,12 @@ class Trial:
         return bool(self.design.keys() & {"sampling_weights", "clusters"})
 
 
+def draw_groups(rng, codes):
+    """As `draw_labels`. Groups keep a categorical's order only if it is marked as ordered."""
+    column, levels = draw_labels(rng, codes)
+    return column.cat.as_ordered() if column.dtype == "category" else column, levels
+
+
 def draw_trial(rng):
     count = pick(rng, [1, 1, 2, 2, 3, 4])
     n = int(rng.integers(25, 120)) * count
@@ -59,7 +65,7 @@ def draw_trial(rng):
     time, event = np.minimum(life, end), life <= end
     if rng.random() < 0.5:  # ties
         time, entry = np.ceil(time), np.floor(entry)
-    group, levels = draw_labels(rng, code)
+    group, levels = draw_groups(rng, code)
     rows = pd.DataFrame(
         {"time": time, "event": event, "entry": entry, "code": code, "group": group}
     )
@@ -213,7 +219,7 @@ def check_censored(rng, further_peers, most_levels):
     alike = {
         "shuffled rows": {"rows": rows.iloc[rng.permutation(len(rows))]},
         "cut follow-up": cut(rng, trial),
-        "other labels": {"rows": rows.assign(group=draw_labels(rng, rows["code"].to_numpy())[0])},
+        "other labels": {"rows": rows.assign(group=draw_groups(rng, rows["code"].to_numpy())[0])},
     }
     if "weights" in trial.design:
         repeated = rows.loc[rows.index.repeat(rows["weight"].astype(int))].assign(weight=1.0)
