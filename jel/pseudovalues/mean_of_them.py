@@ -97,10 +97,12 @@ def solve_influences(
     count, calibration = len(changes), ChiSquare() if calibration is None else calibration
     calibration.check(likelihood, count, 1)
     unseen = None if unseen is None else count * unseen
-    nulls = _nulls_of_a_mean(estimate, count * centre(changes), sample, likelihood, unseen)
-    profile = replace(nulls.profile, may_be_exact=unseen is None)  # type: ignore[call-arg]
+    deviations = count * centre(changes)
+    nulls = _nulls_of_a_mean(
+        estimate, deviations, sample, likelihood, unseen, may_be_exact=unseen is None
+    )
     facts = (("method", f"EL of each {sample.unit_name[:-1]}'s influence"),)
-    return replace(nulls, profile=profile), calibration, (), facts
+    return nulls, calibration, (), facts
 
 
 def _nulls_of_a_mean(
@@ -109,6 +111,7 @@ def _nulls_of_a_mean(
     sample: Sample,
     likelihood: Likelihood,
     unseen: np.ndarray | None = None,
+    may_be_exact: bool = False,
 ) -> Nulls:
     """The nulls for the mean of rows that are `estimate + deviations`."""
     weights = np.ones(len(deviations)) if sample.weights is None else sample.weights
@@ -134,6 +137,7 @@ def _nulls_of_a_mean(
         weights=sample.weights,
         likelihood=likelihood,
         unseen=unseen,
+        may_be_exact=may_be_exact,
     )
     linearisation = Linearisation(whitening, influence=np.eye(p), surplus=np.zeros((p, 0)))
     return JackknifeNulls(profile, likelihood, deviations, ratio, sample, linearisation)
