@@ -1,12 +1,12 @@
 """The deletions of a linear regression in closed form, with any fixed effects absorbed.
 
 Let Q be an orthonormal basis for all the regressors, with `X = Q_x R` for the slopes' own once the
-effects are taken out. If a unit's rows of Q are `U S V'`, and its residuals e, deleting it changes
-the coefficients of Q by
+effects are taken out. A unit has the rows A of Q, and the residuals e. Its block of the hat matrix
+is `A A' = U diag(h) U'`, where h are its leverages. Deleting it changes the coefficients of Q by
 
-    V S (1 - S^2)^-1 U' e.
+    A' U diag(1 / (1 - h)) U' e.
 
-A singular value of 1 is a direction that only that unit informs. That does no harm if it involves
+A leverage of 1 is a direction that only that unit informs. That does no harm if it involves
 only the effects. So Q must hold the effects too: absorbing them once and then deleting is wrong.
 """
 
@@ -23,9 +23,10 @@ from jel.runtime.batch import in_chunks
 from jel.runtime.progress import progress
 
 MAX_OTHER_LEVELS = 5000  # of all the effects but the largest
-_ALONE = 1e-9  # 1 - S^2, below which one unit alone informs a direction
+_ALONE = 1e-9  # 1 - h, below which one unit alone informs a direction
 _DEPENDENT = 1e-10  # the share of a dummy's sum of squares that the others leave
 _CHUNK_ENTRIES = 2**20
+_PRODUCTS_IN_A_LOOKUP = 30  # multiplications that take as long as looking up one entry
 
 
 class Effects:
@@ -63,50 +64,60 @@ class Effects:
             columns = columns - self._others @ shares + self.largest @ (self._means @ shares)
         return columns
 
-    def reach(self, size: int) -> int:
-        """The most other levels that so many rows can share a level of the largest effect with."""
-        return min(self._others.shape[1], size * int(np.diff(self._means.indptr).max()))
+    def reach(self, size: int, is_nested: bool) -> int:
+        """The most other levels that so many rows can share a level of the largest effect with.
+
+        If those levels are nested in the units, a unit reaches only the levels of its own rows.
+        """
+        each = len(self.labels) - 1 if is_nested else int(np.diff(self._means.indptr).max())
+        return min(self._others.shape[1], size * each)
+
+    def other_products(self, rows: np.ndarray) -> np.ndarray:
+        """For each unit's rows, the (size, size) block of the hat matrix that D gives."""
+        (count, size), entries = rows.shape, self._centred_dummies(rows)
+        products = entries.nnz * entries.shape[1]
+        reach = np.count_nonzero(np.bincount(entries[:size].indices))  # the first unit's
+        if products >= _PRODUCTS_IN_A_LOOKUP * count * reach**2:
+            dummies, inverse = self._on_levels_reached(entries, size)
+            return dummies @ inverse @ dummies.mT
+        units = (entries[k * size : (k + 1) * size] for k in range(count))
+        return np.array([own @ (own @ self._inverse).T for own in units])
 
     def other_axes(self, rows: np.ndarray) -> np.ndarray:
-        """For each unit's rows, a matrix whose rows have the products that D's part of Q gives.
+        """For each unit's rows, a matrix A for which `A A'` is `other_products`."""
+        dummies, inverse = self._on_levels_reached(self._centred_dummies(rows), rows.shape[1])
+        sizes, axes = np.linalg.eigh(inverse)
+        return dummies @ (axes * np.sqrt(np.maximum(sizes, 0))[:, None])
 
-        Only the few levels that a unit reaches come in, so its cost does not grow with the rest.
-        """
-        (count, size), levels = rows.shape, self._others.shape[1]
-        entries = (self._others[rows.ravel()] - self.largest[rows.ravel()] @ self._means).tocoo()
-        if not entries.nnz:
-            return np.empty((count, size, 0))
+    def _centred_dummies(self, rows: np.ndarray) -> Any:
+        """These rows of D less its means, as a sparse matrix."""
+        return self._others[rows.ravel()] - self.largest[rows.ravel()] @ self._means
+
+    def _on_levels_reached(self, entries: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's dummies, and the inverse Gram matrix, for only the levels that it reaches."""
+        entries, (length, levels) = entries.tocoo(), entries.shape
         # Each unit numbers the levels that it reaches from 0.
         units = entries.row.astype(np.int64) // size
         pairs, places = np.unique(units * levels + entries.col, return_inverse=True)
         own = np.arange(len(pairs)) - pairs.searchsorted(pairs - pairs % levels)
-        reached = np.zeros((count, own.max() + 1), int)
+        reached = np.zeros((length // size, own.max(initial=-1) + 1), int)
         reached[pairs // levels, own] = pairs % levels
-        dummies = np.zeros((count, size, reached.shape[1]))
+        dummies = np.zeros((length // size, size, reached.shape[1]))
         dummies[units, entries.row % size, own[places]] = entries.data
-        inverse = self._inverse[reached[:, :, None], reached[:, None]]
-        if size <= reached.shape[1]:
-            return _root(dummies @ inverse @ dummies.mT)
-        return dummies @ _root(inverse)
+        return dummies, self._inverse[reached[:, :, None], reached[:, None]]
 
 
 def _generalised_inverse(gram: np.ndarray) -> tuple[np.ndarray, int]:
     """The inverse for as many levels as are independent, with zeros for the rest; and the rank."""
     from scipy.linalg import lapack
 
-    inverse = np.zeros_like(gram)
+    inverse = np.zeros(gram.shape)  # by rows, or else each sparse product would copy it
     if not gram.diagonal().max(initial=0) > _DEPENDENT:
         return inverse, 0
     triangle, order, rank, _ = lapack.dpstrf(gram, tol=_DEPENDENT)
     upper, kept = np.triu(lapack.dpotri(triangle[:rank, :rank])[0]), order[:rank] - 1
     inverse[np.ix_(kept, kept)] = upper + np.triu(upper, 1).T
     return inverse, rank
-
-
-def _root(matrices: np.ndarray) -> np.ndarray:
-    """For each positive semi-definite matrix, an R for which it is `R R'`."""
-    sizes, axes = np.linalg.eigh(matrices)
-    return axes * np.sqrt(np.maximum(sizes, 0))[:, None]
 
 
 class LeastSquares:
@@ -162,38 +173,39 @@ class LeastSquares:
         order, starts = np.argsort(self._units, kind="stable"), sizes.cumsum() - sizes
         for size in np.unique(sizes).tolist():
             units = np.flatnonzero(sizes == size)
-            reach = self._effects.reach(size) if self._effects else 0
+            reach = self._effects.reach(size, self._is_nested) if self._effects else 0
             width = len(self.coefficients) + reach + size * (not self._is_nested)
             entries = size * width + reach**2
             for chunk in in_chunks(len(units), max(_CHUNK_ENTRIES // entries, 1)):
                 yield units[chunk], order[starts[units[chunk], None] + np.arange(size)]
 
     def _changes_without(self, rows: np.ndarray) -> np.ndarray:
-        p, axes, errors = len(self.coefficients), self._axes[rows], self.residuals[rows]
-        if self._effects is not None:
-            others = self._effects.other_axes(rows)
-            axes = np.concatenate([axes, others, self._largest_axes(rows)], axis=-1)
-        if self._sample.weights is not None:  # only one copy of the row goes
-            axes, errors = axes / self._roots[rows][..., None], errors / self._roots[rows]
-        left, sizes, right = np.linalg.svd(axes, full_matrices=False)
-        is_alone = 1 - sizes**2 < _ALONE
-        pulls = np.where(is_alone, 0, sizes / (1 - sizes**2)) * (errors[:, None] @ left)[:, 0]
+        # With frequency weights, only one copy of the row goes.
+        has_copies = self._sample.weights is not None
+        shares = 1 / self._roots[rows][..., None] if has_copies else np.ones((*rows.shape, 1))
+        leverages, left = self._leverages(rows, shares)
+        is_alone = 1 - leverages < _ALONE
+        errors = (self.residuals[rows][:, None] @ (shares * left))[:, 0]
+        pulls = errors / np.where(is_alone, np.inf, 1 - leverages)
         inverse = np.linalg.inv(self._triangle)
-        directions = right[..., :p] @ inverse.T
-        is_lost = (is_alone[..., None] * abs(directions)).sum(axis=1) > 1e-6 * abs(inverse).max(
-            axis=1
-        )
+        directions = (shares * left).mT @ self._axes[rows] @ inverse.T
+        lost = (is_alone[..., None] * abs(directions)).sum(axis=1)
+        is_lost = lost > 1e-6 * abs(inverse).max(axis=1)
         return np.where(is_lost, np.nan, (pulls[:, None] @ directions)[:, 0])
 
-    def _largest_axes(self, rows: np.ndarray) -> np.ndarray:
-        """The largest effect's part of Q: a column for each level, at its first row."""
-        assert self._effects is not None
-        if self._is_nested:
-            return np.empty((*rows.shape, 0))
-        levels, entries = self._effects.largest.indices[rows], self._effects.largest.data[rows]
-        is_shared = levels[:, :, None] == levels[:, None]
-        is_first = is_shared.argmax(axis=1) == np.arange(rows.shape[1])
-        return entries[..., None] * (is_shared & is_first[:, None])
+    def _leverages(self, rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's h and U: from A if that is tall, and otherwise from `A A'`."""
+        effects, axes, size = self._effects, self._axes[rows], rows.shape[1]
+        if effects is None or (self._is_nested and size > effects.reach(size, is_nested=True)):
+            if effects is not None:
+                axes = np.concatenate([axes, effects.other_axes(rows)], axis=-1)
+            left, sizes, _ = np.linalg.svd(shares * axes, full_matrices=False)
+            return sizes**2, left
+        hat = axes @ axes.mT + effects.other_products(rows)
+        if not self._is_nested:  # nested levels go with the unit, and then change nothing
+            levels, entries = effects.largest.indices[rows], effects.largest.data[rows]
+            hat += (levels[:, :, None] == levels[:, None]) * entries[:, :, None] * entries[:, None]
+        return np.linalg.eigh(shares * hat * shares.mT)
 
     def _afresh(self, rows: np.ndarray) -> np.ndarray:
         assert self._effects is not None
