@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.data.formula_code import LOOKS_AT_NEIGHBOURS
 from jel.data.formula_parts import is_constant_within
 from jel.data.inputs import as_table
 from jel.data.new_rows import Design, DesignRecipe, origins_of
@@ -98,7 +97,7 @@ def _small_step(recipe: DesignRecipe, name: str, values: np.ndarray, rows: np.nd
     """
     seen = np.unique(values[rows & ~np.isnan(values)])
     scale = np.median(abs(seen - np.median(seen)))  # which an outlier does not move
-    has_lags = any(LOOKS_AT_NEIGHBOURS.search(each.code) for each in recipe.origins.values())
+    has_lags = bool(recipe.lags)
     if not has_lags:  # a step must keep within a logarithm's domain, and must move an outlier
         scale = np.minimum(scale, values) if seen[0] > 0 else scale
         scale = np.maximum(scale, _LEAST_SCALE * abs(values))

@@ -13,7 +13,7 @@ from jel.data.frames import catalogue
 from jel.data.grammar import ALIAS, factors_in, parse
 from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
 from jel.data.labels import read_labels
-from jel.data.new_rows import DesignRecipe, offset_columns
+from jel.data.new_rows import DesignRecipe, coefficient_columns, offset_columns
 from jel.data.sample import Collection, Sample, read_sample, without_rows
 
 GROUPED = "For grouped binary data, write the response as cbind(successes, failures)"
@@ -175,7 +175,7 @@ def _design(
             raise ValueError(
                 f"an offset has no coefficient, so it cannot interact: {names[places[0]]}"
             )
-    has_coefficient = ~is_offset & ~factors.absorbed_columns(right.model_spec)
+    has_coefficient = coefficient_columns(right.model_spec, factors)
     if not has_coefficient.any() and factors.absorbed:
         raise ValueError("the formula has no slope to estimate: the effects absorb its intercept")
     if not has_coefficient.any():

@@ -1,7 +1,7 @@
 """A fitted formula's design on other rows, with the types, levels and statistics that it had."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -11,6 +11,7 @@ from jel.data.factors import Factors, Origin, columns_from, complete_frame
 from jel.data.formula_code import FUNCTIONS, LOOKS_AT_NEIGHBOURS, names_in, value_of
 from jel.data.frames import catalogue
 from jel.data.inputs import as_table, as_vector
+from jel.reporting.messages import warn
 
 _PAIRS_TRIED = 3  # of rows, on which the terms must have the values that they have among all
 
@@ -28,6 +29,11 @@ def offset_columns(spec: Any) -> np.ndarray:
     for term, places in spec.term_indices.items():
         marks[places] = any(factor.expr.startswith("offset(") for factor in term.factors)
     return marks
+
+
+def coefficient_columns(spec: Any, factors: Factors) -> np.ndarray:
+    """Marks the columns of formulaic's matrix that are neither offsets nor absorbed."""
+    return ~offset_columns(spec) & ~factors.absorbed_columns(spec)
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class DesignRecipe:
         needed |= {offset} if isinstance(offset, str) else set()
         return cls(
             spec=spec,
-            has_coefficient=~offset_columns(spec) & ~factors.absorbed_columns(spec),
+            has_coefficient=coefficient_columns(spec, factors),
             origins=origins,
             written=written,
             statistics=factors.statistics,
@@ -90,6 +96,7 @@ class DesignRecipe:
         for name in dict.fromkeys(names):
             if name in self.frame:
                 frame[name] = _in_the_type_of(self.frame[name], frame[name])
+        self._warn_of_a_fresh_start(frame)
         return self._design(frame, offset)
 
     def with_column(self, name: str, values: Any, rows: np.ndarray) -> Design:
@@ -113,13 +120,20 @@ class DesignRecipe:
         A lag is meant to look at its neighbours. So it is tried only on the first half of the rows,
         and keeps its values in the pairs of rows.
         """
-        n, columns = len(self.frame), columns_from(self.origins, self.frame, self.statistics)
-        lags = [
-            name for name, each in self.origins.items() if LOOKS_AT_NEIGHBOURS.search(each.code)
-        ]
-        whole = self._matrix(columns, self.kept)
         pairs = np.random.default_rng(0).choice(np.flatnonzero(self.kept), (_PAIRS_TRIED, 2))
-        for rows, held in [*((pair, lags) for pair in pairs), (np.arange(n // 2), [])]:
+        return self._term_that_changes(pairs, run=np.arange(len(self.frame) // 2))
+
+    @functools.cached_property
+    def _term_of_earlier_rows(self) -> str | None:
+        """A term such as `x.cumsum()`, which has other values when earlier rows are left out."""
+        n = len(self.frame)
+        return self._term_that_changes(pairs=[], run=np.arange(n // 2, n))
+
+    def _term_that_changes(self, pairs: Iterable[np.ndarray], run: np.ndarray) -> str | None:
+        """A term that has other values in one of these pairs of the fit's rows, or in this run."""
+        columns = columns_from(self.origins, self.frame, self.statistics)
+        whole = self._matrix(columns, self.kept)
+        for rows, held in [*((pair, self.lags) for pair in pairs), (run, [])]:
             part = self.frame.iloc[rows].reset_index(drop=True)
             known = {name: columns[name].iloc[rows].reset_index(drop=True) for name in held}
             try:
@@ -127,12 +141,31 @@ class DesignRecipe:
                 gaps = abs(self._matrix(own, self.kept[rows], may_lack=True) - whole[rows])
             except ValueError:  # as it would on new rows too, with its own message
                 continue
-            gaps = np.where(np.isnan(gaps), np.inf if len(rows) == 2 else 0, gaps)
+            # A lag has no value in a run's first rows, and that is no change.
+            gaps = np.where(np.isnan(gaps), 0 if rows is run else np.inf, gaps)
             differs = (gaps > 1e-9 * np.nanmax(abs(whole), axis=0)).any(axis=0)
             for term, places in self.spec.term_indices.items():
                 if term.degree and differs[places].any():
                     return ":".join(self.written[factor.expr] for factor in term.factors)
         return None
+
+    @property
+    def lags(self) -> list[str]:
+        """The names of the columns whose code looks at neighbouring rows."""
+        return [
+            name for name, each in self.origins.items() if LOOKS_AT_NEIGHBOURS.search(each.code)
+        ]
+
+    def _warn_of_a_fresh_start(self, frame: Any) -> None:
+        """Name a term that needs earlier rows, unless the new rows start where the fit's did."""
+        shared = [name for name in frame if name in self.frame]
+        firsts = [each[shared][:1].to_dict("list") for each in (frame, self.frame)]
+        if self.lags and firsts[0] != firsts[1] and (term := self._term_of_earlier_rows):
+            message = (
+                f"{term} depends on earlier rows, and starts afresh at the first new one. If the "
+                "new rows continue the fit's, give those in front of them; or make it a column"
+            )
+            warn([message])
 
     def _design(self, frame: Any, offset: Any, wanted: Any = True) -> Design:
         columns = columns_from(self.origins, frame, self.statistics)

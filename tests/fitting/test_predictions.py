@@ -1,6 +1,7 @@
 """Instruments in formulas, predictions and marginal effects."""
 
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -139,6 +140,16 @@ def test_a_lag_sees_the_new_rows_and_a_dropped_level_is_not_predicted(frame):
     whole = fit.predict(level=None)["estimate"]
     np.testing.assert_allclose(fit.predict(frame[5:9], None)["estimate"], [np.nan, *whole[6:9]])
     assert fit.marginal_effects(None)["x"] == pytest.approx(fit.params[1])
+
+
+@pytest.mark.parametrize("term", ["np.cumsum(x)", "x.cummax()", "I(x.diff().fillna(0))"])
+def test_a_term_of_earlier_rows_says_when_it_starts_afresh(frame, term):
+    fit = jel.glm(f"y ~ {term}", frame[:-5])
+    with pytest.warns(jel.JelWarning, match=re.escape(term) + " depends on earlier rows"):
+        fit.predict(frame[-5:], None)
+    values = eval(term, {"np": np, "I": np.asarray, "x": frame["x"]})
+    expected = np.polyval(fit.params[::-1], values)
+    np.testing.assert_allclose(fit.predict(frame, None)["estimate"], expected)
 
 
 def test_instruments_in_a_formula_are_the_model(rng):
