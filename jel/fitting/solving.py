@@ -110,8 +110,8 @@ def solve_smooth(
     may_be_tied = parameters.basis is None and not near.frame.basis.any(axis=0).all()
     if may_be_tied and (plane := plane_of(equations, near.theta)):
         parameters = replace(parameters, basis=plane.axes, origin=plane.origin)
-        start = np.zeros(plane.axes.shape[1])
-        problem = problem_of(plane, start, sample)
+        equations, start = plane, np.zeros(plane.axes.shape[1])
+        problem = problem_of(equations, start, sample)
         near = approach(problem, start)
     _require_spread_between_clusters(equations, near, parameters, sample)
     _require_identified(problem, near, parameters)
@@ -205,17 +205,24 @@ def _require_spread_between_clusters(
 ) -> None:
     """Name the cause if the rows identify the parameters, and only their sums by cluster do not."""
     is_lost = ~near.frame.basis.any(axis=0)
-    if sample.clusters is None or parameters.origin is not None or not is_lost.any():
+    is_tied_within_strata = parameters.origin is not None and sample.strata is not None
+    if not is_lost.any() or (sample.clusters is None and not is_tied_within_strata):
         return
     by_row = problem_of(equations, near.theta, replace(sample, clusters=None, strata=None))
     basis = approach(by_row, near.theta, most_steps=1).frame.basis
-    if np.isfinite(basis).all() and basis.any(axis=0).all():
+    if not (np.isfinite(basis).all() and basis.any(axis=0).all()):
+        return
+    if parameters.origin is not None:
         _fail(
-            f"the clusters give {parameters.names[is_lost.argmax()]!r} no variance",
-            "a moment sums to zero within each, as when it is non-zero in only one cluster, or in "
-            "a few that have the same mean. That does not make it certain, so it has no interval. "
-            "Merge its level with another, or leave out its term",
+            "the design gives some parameter no variance, and the parameters are also tied",
+            "some columns sum to a constant, as a factor's dummies do. Leave out one of them",
         )
+    _fail(
+        f"the clusters give {parameters.names[is_lost.argmax()]!r} no variance",
+        "a moment sums to zero within each, as when it is non-zero in only one cluster, or in "
+        "a few that have the same mean. That does not make it certain, so it has no interval. "
+        "Merge its level with another, or leave out its term",
+    )
 
 
 def _require_identified(problem: EagerProblem, near: Approach, parameters: Parameters) -> None:

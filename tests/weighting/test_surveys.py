@@ -178,6 +178,14 @@ def test_a_stratum_that_was_sampled_in_full_is_known_exactly():
         fit.test([[1, 0, -1, 0, 0], [0, 1, -1, 0, 0]])
 
 
+def test_the_shares_of_all_the_strata_are_refused_with_a_way_that_works():
+    strata = np.arange(100) % 4
+    with pytest.raises(ValueError, match=r"no variance.*Leave out one of them"):
+        jel.fit(jel.models.Mean(), np.eye(4)[strata], strata=strata)
+    fit = jel.fit(jel.models.Mean(), np.eye(4)[strata, 1:], strata=strata)
+    np.testing.assert_allclose(fit.confint(), np.full((3, 2), 0.25))
+
+
 @quiet
 def test_more_coefficients_than_degrees_of_freedom_are_tested_a_few_at_a_time(rng):
     rows = pd.DataFrame(rng.normal(size=(120, 13))).add_prefix("x")
