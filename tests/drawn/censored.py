@@ -1,5 +1,6 @@
 """Drawn censored times beside Kaplan-Meier written out directly, and their identities."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,6 +63,12 @@ def draw_trial(rng):
     if rng.random() < 0.4:  # a stretch with no event
         life = np.where(life > rng.uniform(0, 12), life + 8, life)
     end = np.minimum(entry + rng.exponential(40, n), 24)
+    if entry.any() and rng.random() < 0.4:  # a pause in one group, with nobody at risk
+        stop = rng.uniform(1, 12)
+        is_paused = code == rng.integers(count)
+        delay = rng.uniform(0.5, 3) * (is_paused & (entry >= stop))
+        end = np.where(is_paused & (entry < stop), np.minimum(end, stop), end + delay)
+        entry, life = entry + delay, life + delay
     time, event = np.minimum(life, end), life <= end
     if rng.random() < 0.5:  # ties
         time, entry = np.ceil(time), np.floor(entry)
@@ -127,11 +134,11 @@ def directly(trial):
     return estimates, np.linalg.norm(spreads, axis=0)
 
 
-def has_a_gap(trial):
-    """Whether some group has nobody at risk at a moment before the last time that is asked for."""
+def has_a_gap(trial, until):
+    """Whether some group has nobody at risk at a moment before this time."""
     rows = trial.rows[trial.rows["weight"] > 0]
     moments = np.unique(np.r_[rows["time"], rows["entry"]]) + 1e-9
-    moments = moments[(moments > rows["entry"].min()) & (moments < trial.times[-1]), None]
+    moments = moments[(moments > rows["entry"].min()) & (moments < until), None]
     return any(
         not ((own["entry"].to_numpy() < moments) & (moments <= own["time"].to_numpy())).any(1).all()
         for _, own in rows.groupby("code")
@@ -168,11 +175,15 @@ def cut(rng, trial):
 def check_curves(trial, further_peers):
     data, options = trial.data_and_options()
     options.pop("clusters", None)
-    curves = jel.survival_curve(data, **options)
+    with warnings.catch_warnings(record=True, action="always", category=jel.JelWarning) as caught:
+        curves = jel.survival_curve(data, **options)
+    is_warned = any("at risk" in str(each.message) for each in caught)
     assert (curves.values[:, 2] <= curves.values[:, 1] + 1e-12).all(), "a curve's lower ends"
     assert (curves.values[:, 1] < curves.values[:, 3]).all(), "a curve's upper ends"
     for code, own in trial.rows[trial.rows["weight"] > 0].groupby("code"):
         is_own = [len(trial.levels) == 1 or label == trial.levels[code] for label in curves.index]
+        is_broken = has_a_gap(replace(trial, rows=own), own["time"].max())
+        assert is_warned or not is_broken, "a gap in a curve's follow-up is not named"
         if not own["event"].any():
             continue
         times, found = curves.values[is_own, :2].T
@@ -180,7 +191,7 @@ def check_curves(trial, further_peers):
         # statsmodels counts a row as at risk at the very time of its entry.
         peer = SurvfuncRight(*arguments, entry=own["entry"] + 1e-9, freq_weights=own["weight"])
         assert_close(found, peer.surv_prob[: len(found)], "beside statsmodels", 1e-9, 1)
-        if further_peers:
+        if further_peers and not is_broken:  # lifelines refuses a gap
             import lifelines
 
             peer = lifelines.KaplanMeierFitter()
@@ -192,19 +203,20 @@ def check_curves(trial, further_peers):
 
 def check_censored(rng, further_peers, most_levels):
     trial = draw_trial(rng)
+    is_broken = has_a_gap(trial, trial.times[-1])
     try:
         fit = trial.fitted()
     except ValueError as error:
-        if "at risk" in str(error) and has_a_gap(trial):
+        if "at risk" in str(error) and is_broken:
             return "refused: nobody at risk"
         raise
-    if has_a_gap(trial):
-        assert any("at risk" in note for note in fit.warnings), "a gap in follow-up is not named"
-        return "warned: nobody at risk"
     (estimates, errors), top = directly(trial), trial.times[0] if trial.is_a_mean else 1
     assert_close(fit.params, estimates, "estimates", 1e-9, top)
     assert_close(fit.standard_errors, errors, "standard errors", 1e-5, errors + 1e-6 * top)
     check_curves(trial, further_peers)
+    if is_broken:
+        assert any("at risk" in note for note in fit.warnings), "a gap in follow-up is not named"
+        return "warned: nobody at risk"
 
     ends = fit.confint().values
     assert (ends[:, 0] <= estimates + 1e-9).all(), f"lower ends: {ends}"
