@@ -9,7 +9,7 @@ from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import Partial
 
 from jel.numerics.linalg import solve_symmetric
-from jel.runtime.executors import varying_axes
+from jel.runtime.executors import custom_jvp, varying_axes
 
 
 def _can_mask(leaf: Any, solved: Array) -> bool:
@@ -32,7 +32,7 @@ def zero_unless(solved: Array, tree: Any, tangents: Any) -> Any:
     )
 
 
-@jax.custom_jvp
+@custom_jvp
 def as_root(root: Array, equations: Partial, solved: Array) -> Array:
     """A vector at which `equations` is zero, made to move with their arrays so that it stays so.
 
@@ -55,7 +55,7 @@ def _as_root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     return root, -(pushed / jacobian[0] if len(root) == 1 else solve_symmetric(jacobian, pushed))
 
 
-@jax.custom_jvp
+@custom_jvp
 def as_stationary_values(values: Array, function: Partial, point: Array, solved: Array) -> Array:
     """Known values of `function(point)`, where each is stationary, made to move with its arrays.
 

@@ -34,7 +34,7 @@ def _smallest_eigenvalue_jvp(primals: tuple[Array], tangents: tuple[Array]) -> t
     return value, dot(vector, dot(tangents[0], vector))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _smallest_pair(matrix: Array) -> tuple[Array, Array]:
     values, vectors = lapack("eigh", matrix)
     return values[0], vectors[:, 0]

@@ -6,7 +6,14 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from jel.runtime.executors import Values, namespace, special_functions, tie, varying_axes
+from jel.runtime.executors import (
+    Values,
+    custom_jvp,
+    namespace,
+    special_functions,
+    tie,
+    varying_axes,
+)
 
 
 def betainc(a: Values, b: Values, x: Values) -> Values:
@@ -16,7 +23,7 @@ def betainc(a: Values, b: Values, x: Values) -> Values:
     return _unchecked_betainc(*tie((a, b, x)))
 
 
-@jax.custom_jvp
+@custom_jvp
 def _unchecked_betainc(a: Array, b: Array, x: Array) -> Array:
     """`betainc` without the check of `shard_map`, which its loop fails in JAX 0.10."""
     whole, function = PartitionSpec(), jax.scipy.special.betainc

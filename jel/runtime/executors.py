@@ -248,9 +248,21 @@ def bits_as(array: Values, dtype: Any) -> Values:
 
 
 class custom_jvp(jax.custom_jvp):
-    """`jax.custom_jvp`, except that on NumPy arrays it only calls the function."""
+    """`jax.custom_jvp`, which also takes NumPy arrays, and keeps its rule inside a loop.
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        if on_numpy(arguments, keywords):
-            return self.fun(*arguments, **keywords)
-        return super().__call__(*arguments, **keywords)
+    Before JAX 0.12, a reverse derivative of `lax.scan` replaces such a call by the function's body.
+    A second derivative then fails, or is wrong. It leaves alone a call inside a checkpoint, and
+    one that may save everything changes nothing else.
+    """
+
+    def __call__(self, *arguments: Any) -> Any:
+        if on_numpy(arguments):
+            return self.fun(*arguments)
+        if jax.__version_info__ >= (0, 12):
+            return super().__call__(*arguments)
+        return jax.checkpoint(
+            super().__call__,
+            prevent_cse=False,
+            policy=jax.checkpoint_policies.everything_saveable,
+            static_argnums=tuple(k for k in self.nondiff_argnums if k < len(arguments)),
+        )(*arguments)

@@ -12,7 +12,7 @@ from jax.custom_derivatives import zero_from_primal
 from jel.numerics.arrays import dot, einsum
 from jel.numerics.columns import independent_columns, whitener
 from jel.numerics.linalg import solve_positive
-from jel.runtime.executors import Values, namespace
+from jel.runtime.executors import Values, custom_jvp, namespace
 from jel.runtime.safeguards import is_safeguarded
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
@@ -79,7 +79,7 @@ def columns_with_mass(design: Values, solution: DualSolution, divergence: Diverg
     return independent_columns(design) if divergence.allows_faces else solution.independent
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@functools.partial(custom_jvp, nondiff_argnums=(2, 3))
 def _solve_differentiably(
     rows: Array, weights: Array, value_only: bool, divergence: Divergence, head: Array | None
 ) -> DualSolution:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from tests.drawn.censored import check_censored
+from tests.drawn.compositions import check_composition
 from tests.drawn.regressions import check_absorbed, check_glm, check_instrumented
 from tests.drawn.surveys import check_survey
 
@@ -14,6 +15,7 @@ SUBJECTS = {
     "absorbed": check_absorbed,
     "censored": check_censored,
     "surveys": check_survey,
+    "transforms": check_composition,
 }
 
 
