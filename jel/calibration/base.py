@@ -19,6 +19,7 @@ from jel.likelihoods.ratio import Ratio
 from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.runtime.executors import Values
 from jel.runtime.keys import as_key, checked_key, fold_in
+from jel.runtime.program_cache import kernel
 from jel.runtime.settings import Settings, drop_stale_shortcuts
 
 
@@ -200,7 +201,7 @@ def _draw_replicate(draw: Partial, key: Values, index: Values) -> tuple[Values, 
     return ratio.statistic, ratio.status
 
 
-@jax.jit
+@kernel
 def ratio_and_null(
     calibration: Calibration, likelihood: Likelihood, g: Any, key: Any
 ) -> tuple[Ratio, Null]:
@@ -211,7 +212,7 @@ def ratio_and_null(
     return ratio, null_given(calibration, likelihood, g, ratio, key)
 
 
-@jax.jit
+@kernel
 def null_given(
     calibration: Calibration, likelihood: Likelihood, g: Array, ratio: Ratio, key: Any
 ) -> Null:
@@ -220,7 +221,7 @@ def null_given(
     return calibration.null(likelihood, g, ratio, as_key(key))
 
 
-@jax.jit
+@kernel
 def _calibrate(calibration: Calibration, likelihood: Likelihood, g: Any, key: Any) -> Calibrated:
     ratio, null = ratio_and_null(calibration, likelihood, g, key)
     # The density is not defined at a NaN or infinite statistic: keep it out of the gradient.

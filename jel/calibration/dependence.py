@@ -1,10 +1,8 @@
 """How strongly the columns depend on one another, as Lahiri and Mukhopadhyay measure it."""
 
-import functools
 import math
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -12,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jel.likelihoods.arguments import as_array, as_moments
 from jel.numerics.arrays import divide, dot, standardize_columns
+from jel.runtime.program_cache import kernel
 
 ALPHA_METHODS = ("hurst", "invariant")
 KAPPA_METHODS = ("lags", "threshold")
@@ -37,7 +36,7 @@ def estimate_alpha(x: ArrayLike, method: Literal["hurst", "invariant"] = "hurst"
     0.3
     """
     _check_method(method, ALPHA_METHODS)
-    return _alpha(as_array(x), method)
+    return _alpha(as_array(x), method=method)
 
 
 def estimate_kappa(
@@ -63,7 +62,7 @@ def estimate_kappa(
     1.4
     """
     _check_method(method, KAPPA_METHODS)
-    return c * _kappa(as_array(x), method)
+    return c * _kappa(as_array(x), method=method)
 
 
 def _check_method(method: str, methods: tuple[str, ...]) -> None:
@@ -82,7 +81,7 @@ def _unless_invalid(x: Array, estimate: Array) -> Array:
     return jnp.where(jnp.isfinite(x).all(), estimate, jnp.nan)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel
 def _alpha(x: Array, method: str) -> Array:
     z, count = varying_columns(as_moments(x))
     n, p = z.shape
@@ -105,7 +104,7 @@ def _alpha(x: Array, method: str) -> Array:
     return _unless_invalid(x, -dot(logs, jnp.log(variances)) / dot(logs, logs))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kernel
 def _kappa(x: Array, method: str) -> Array:
     z, count = varying_columns(as_moments(x))
     n, p = z.shape

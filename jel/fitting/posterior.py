@@ -8,7 +8,6 @@ it adds a floor that is negligible near there, and that slopes towards it from e
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,6 +19,7 @@ from jel.numerics.arrays import dot
 from jel.profiles.base import Profile
 from jel.profiles.parameters import Parameters
 from jel.profiles.smooth import SmoothProfile
+from jel.runtime.program_cache import kernel
 
 _DEPTH = 20.0  # how far the floor's logarithm lies below the normal approximation's
 # Standard errors, beyond a typical draw, from which the floor is a cone. Its slope is then bounded,
@@ -56,7 +56,7 @@ def floored_log_likelihood(profile: Profile, parameters: Parameters, params: Any
     return _with_a_floor(exact, dot(whitening, theta - estimate), profile.least)
 
 
-@jax.jit
+@kernel
 def _with_a_floor(exact: Array, standardized: Array, least: float) -> Array:
     squared, bend = (standardized**2).sum(), math.sqrt(len(standardized)) + _REACH
     cone = bend * (2 * jnp.sqrt(jnp.maximum(squared, bend**2)) - bend)

@@ -20,6 +20,7 @@ from jel.runtime.executors import to_numpy
 from jel.runtime.keys import as_key, as_numpy_key, splits_alike
 from jel.runtime.launching import run_replicates
 from jel.runtime.placement import backend, on_the_cpu
+from jel.runtime.program_cache import kernel
 from jel.runtime.progress import progress
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, first_of
 
@@ -132,7 +133,7 @@ def _simulated_nulls(
     ]
 
 
-@jax.jit
+@kernel
 def _replicates(calibration: MonteCarlo, likelihood: Likelihood, g: Array, key: Any) -> Replicates:
     return calibration.simulation(likelihood, for_a_null(likelihood, g), as_key(key))
 

@@ -20,6 +20,8 @@ from jel.moments.padding import with_safe_padding
 from jel.numerics.arrays import divide, dot, norm
 from jel.runtime.executors import tie, varying_axes
 from jel.runtime.forks import require_usable_jax
+from jel.runtime.meshes import mesh_of
+from jel.runtime.program_cache import kernel
 from jel.runtime.tracing import array_part, on_flat_vector, whole_tree
 from jel.search.gmm import approach
 from jel.search.jax_surface import TracedProblem, TracedSurface
@@ -172,6 +174,10 @@ def traced_problem(
         return replace(problem, constraint=constraint, value=jnp.asarray(value))
 
     problem = problem_at(theta, data)
+    if (mesh := mesh_of((problem, theta))) != jax.sharding.get_abstract_mesh():
+        # Some arrays are on a mesh that is not set. Both functions must be traced on it.
+        with jax.sharding.use_abstract_mesh(mesh):
+            problem = problem_at(theta, data)
     if varying_axes(problem, theta):
         # Under `shard_map` a program holds only for arguments that vary as they did in its trace.
         theta, data = tie((theta, data), problem)
@@ -185,7 +191,7 @@ def traced_problem(
     return problem, theta, unravel
 
 
-@jax.jit
+@kernel
 def _estimate_flat(problem: TracedProblem, theta: Array) -> tuple[Array, Ratio]:
     if problem.constraint is not None and problem.value is not None:
         shape = jax.eval_shape(problem.constraint, theta).shape

@@ -1,6 +1,5 @@
 """Confidence intervals as kernels, differentiable by the implicit function theorem."""
 
-import functools
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,6 +15,7 @@ from jel.kernels.end_derivatives import differentiable_ends
 from jel.kernels.estimate import Moments, traced_problem
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
+from jel.runtime.program_cache import kernel
 from jel.search.jax_surface import TracedProblem
 
 Side = Literal["both", "lower", "upper"]
@@ -86,7 +86,7 @@ def interval(
         )
     confidence = checked_confidence(likelihood, level, critical_value, side)
     problem, theta, _ = traced_problem(moments, data, init, likelihood, weights, of, 0.0)
-    ends, statuses = smooth_ends(problem, theta, confidence, side)
+    ends, statuses = smooth_ends(problem, theta, confidence, side=side)
     return interval_from(ends, statuses, side)
 
 
@@ -138,7 +138,7 @@ def interval_from(ends: Array, statuses: Array, side: Side) -> Interval:
     )
 
 
-@functools.partial(jax.jit, static_argnames="side")
+@kernel
 def smooth_ends(
     problem: TracedProblem, init: Array, confidence: Confidence, side: Side
 ) -> tuple[Array, Array]:

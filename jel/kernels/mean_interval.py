@@ -1,6 +1,5 @@
 """The interval for a mean, as a kernel. With no constraints there is nothing to profile out."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,10 +24,11 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.plain import EL
 from jel.numerics import tolerances
-from jel.numerics.arrays import dot, power_of_two
+from jel.numerics.arrays import dot, power_of_two, row_at
 from jel.numerics.columns import clip_unweighted_rows
 from jel.numerics.linalg import orthogonalize
 from jel.runtime.executors import first_where, tie
+from jel.runtime.program_cache import kernel
 from jel.search.jax_surface import TracedProblem
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
 
@@ -72,10 +72,10 @@ def mean_interval(
     """
     confidence = checked_confidence(likelihood, level, critical_value, side)
     arrays = (None if x is None else as_array(x) for x in (values, constraints, weights))
-    return _mean_interval(*arrays, likelihood, confidence, side)
+    return _mean_interval(*arrays, likelihood, confidence, side=side)
 
 
-@functools.partial(jax.jit, static_argnames="side")
+@kernel
 def _mean_interval(
     values: Array,
     constraints: Array | None,
@@ -105,7 +105,7 @@ def _mean_interval(
     known = clip_unweighted_rows(known, counts)
 
     # In these units nothing overflows, and a large offset costs no digits.
-    origin = lax.stop_gradient(x[counts.argmax()])
+    origin = lax.stop_gradient(row_at(x[:, None], counts.argmax())[0])
     shifted = jnp.where(counts > 0, x - origin, 0)
     unit = power_of_two(abs(shifted).max())
     is_pinned, point = _pinned(shifted / unit, known, counts)
@@ -118,7 +118,7 @@ def _mean_interval(
     else:
         problem = TracedProblem(Partial(_moments, z, known), likelihood, weights, Partial(_itself))
         mean = dot(counts, z) / counts.sum()
-        ends, statuses = smooth_ends(problem, mean[None], confidence, side)
+        ends, statuses = smooth_ends(problem, mean[None], confidence, side=side)
 
     # The values that stood in for constant ones can tell only of the level and the constraints.
     is_moot = is_pinned & (constraints is None) & (statuses.max() != INVALID_INPUT)

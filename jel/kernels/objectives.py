@@ -11,6 +11,7 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.soft import ScaledEL, SoftEL
 from jel.reporting.messages import warn
+from jel.runtime.program_cache import kernel
 
 _BEND = 10.0  # standard deviations beyond the hull at which a unit-free loss starts to level off
 
@@ -65,13 +66,13 @@ def loss(
     return _loss(ScaledEL(h, scale), g, weights)
 
 
-@jax.jit
+@kernel
 def _loss(likelihood: Likelihood, g: Array, weights: Array | None) -> Array:
     value = -likelihood(g, weights).log_ratio
     return value / (len(g) if weights is None else jnp.sum(weights, dtype=value.dtype))
 
 
-@jax.jit
+@kernel
 def _unit_free_loss(likelihood: SoftEL, g: Array, weights: Array | None) -> Array:
     value = _loss(likelihood, g, weights)
     bend = (_BEND / jnp.minimum(tuning(likelihood.h, value)[0], 1)) ** 2 / 2

@@ -30,6 +30,7 @@ from jel.numerics.columns import (
 )
 from jel.reporting.messages import warn
 from jel.runtime.executors import Values, namespace
+from jel.runtime.program_cache import kernel
 from jel.runtime.settings import Settings, drop_stale_shortcuts
 
 _EXECUTOR_SHORTCUTS = "runs_in_numpy", "has_closed_form"
@@ -152,7 +153,7 @@ def evaluate(likelihood: Likelihood, g: Values, weights: Values | None = None) -
     return likelihood(g, weights)
 
 
-@jax.jit
+@kernel
 def _kernel(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
     g = as_moments(g)
     if weights is None:

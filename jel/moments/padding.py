@@ -15,9 +15,10 @@ from jax.tree_util import Partial
 
 from jel.likelihoods.arguments import as_moments
 from jel.runtime.executors import Values, is_key
+from jel.runtime.program_cache import kernel
 
 
-@jax.jit
+@kernel
 def with_safe_padding(moments: Partial, theta: Array, weights: Array) -> Partial:
     """The moment function, with new data in each row of weight zero that is not finite at theta.
 

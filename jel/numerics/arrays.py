@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jel.runtime.executors import Values, bits_as, constant, custom_jvp, namespace
+from jel.runtime.meshes import may_be_sharded
 
 _MAX_TERMS = 10  # up to which their sum beats a matrix product
 _RUN = 16  # rows that one product adds up
@@ -96,6 +97,9 @@ def running_sums(rows: Values) -> Values:
 
 def row_at(rows: Values, index: Values) -> Values:
     """One row of a matrix, chosen lane by lane."""
+    if may_be_sharded(rows):  # indexing would gather all the rows on every device
+        is_chosen = jnp.arange(len(rows), dtype=index.dtype) == index
+        return jnp.where(is_chosen[:, None], rows, 0).sum(axis=0)
     if rows.ndim == 2 or index.ndim == 0:
         return rows[..., index, :]
     return np.take_along_axis(rows, index[..., None, None], axis=-2)[..., 0, :]

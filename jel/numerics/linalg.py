@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jel.numerics.arrays import by_rows, divide, dot, matvec
+from jel.numerics.arrays import divide, dot, matvec
 from jel.runtime.executors import Values, namespace, repeat
 from jel.runtime.placement import backend
 
@@ -113,27 +113,34 @@ def orthogonalize(columns: Values, tolerance: float = 0.0) -> tuple[Values, Valu
     given ones, and their squared norms. A column left with at most `tolerance` of its length
     is reported with norm zero and is not projected out of the later ones.
     """
-    xp, (k, n) = namespace(columns), columns.shape[-2:]
+    xp, k = namespace(columns), columns.shape[-2]
     squares = (columns**2).sum(axis=-1)
     negligible = tolerance**2 * squares
     if k == 1:  # which needs no loop to be compiled
         return columns, xp.ones_like(columns[..., :1]), xp.where(squares > negligible, squares, 0)
 
-    def project_out(j: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
-        work, norms = state
-        products = matvec(work[..., :n], work[..., j, :n])
+    def project_out(j: Values, state: tuple[Values, ...]) -> tuple[Values, ...]:
+        left, combinations, norms = state
+        products = matvec(left, left[..., j, :])
         norm = xp.where(products[..., j] > negligible[..., j], products[..., j], 0)[..., None]
         shares = xp.where(xp.arange(k) > j, divide(products, norm), 0)
-        if xp is np:  # in place, and only the later columns: a quarter of the memory traffic
-            work[..., j + 1 :, :] -= shares[..., j + 1 :, None] * work[..., j, None, :]
-        else:
-            work = work - shares[:, None] * work[j][None]
-        return work, xp.where(xp.arange(k) == j, norm, norms)
+        left, combinations = (_less_multiples(each, j, shares) for each in (left, combinations))
+        return left, combinations, xp.where(xp.arange(k) == j, norm, norms)
 
     identity = xp.broadcast_to(xp.eye(k, dtype=columns.dtype), (*columns.shape[:-1], k))
-    work = by_rows(xp.concatenate([columns, identity], axis=-1))
-    work, norms = repeat(k, project_out, (work, negligible))
-    return work[..., :n], work[..., n:], norms
+    left, combinations, norms = repeat(
+        k, project_out, (columns.copy(), identity.copy(), negligible)
+    )
+    return left, combinations, norms
+
+
+def _less_multiples(matrix: Values, j: Values, shares: Values) -> Values:
+    """The matrix less these multiples of its row j, which are zero up to that row."""
+    if namespace(matrix) is not np:
+        return matrix - shares[:, None] * matrix[j][None]
+    # In place, and only the later rows: a quarter of the memory traffic.
+    matrix[..., j + 1 :, :] -= shares[..., j + 1 :, None] * matrix[..., j, None, :]
+    return matrix
 
 
 def triangle_of(matrix: np.ndarray) -> np.ndarray:

@@ -274,7 +274,7 @@ def map_on_devices(
 ) -> Any:
     """`vmap(function)(*inputs)`, split evenly among the devices and then into chunks."""
     mesh = jax.sharding.Mesh(np.array(devices), ("runs",)) if len(devices) > 1 else None
-    return compiled(_map_on_devices, effort, (2, 3))(function, inputs, chunk_size, mesh)
+    return compiled(_map_on_devices, effort)(function, inputs, chunk_size=chunk_size, mesh=mesh)
 
 
 def _map_on_devices(function: Partial, inputs: tuple[Any, ...], chunk_size: int, mesh: Any) -> Any:

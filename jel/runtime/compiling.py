@@ -14,6 +14,7 @@ import jax
 
 from jel.runtime.forks import is_jax_usable, require_usable_jax
 from jel.runtime.placement import backend
+from jel.runtime.program_cache import kernel
 
 
 class Effort(enum.Enum):
@@ -75,18 +76,16 @@ def is_worth_optimising(kind: Hashable, entries: int, slowness: float = 1.0) -> 
     return (earlier > LONG_LOOP or entries * slowness > LONG_JOB) and is_jax_usable()
 
 
-def compiled(function: Callable[..., Any], effort: Effort, static: tuple[int, ...] = ()) -> Any:
-    """`jax.jit(function)`, for use outside any transform. Only a CPU ever leaves it unoptimised."""
+def compiled(function: Callable[..., Any], effort: Effort) -> Any:
+    """`kernel(function)`, for use outside any transform. Only a CPU ever leaves it unoptimised."""
     require_usable_jax()
-    return _jitted(function, effort, static, backend())
+    return _with_options(function, effort, backend())
 
 
 @functools.cache
-def _jitted(
-    function: Callable[..., Any], effort: Effort, static: tuple[int, ...], platform: str
-) -> Any:
-    options = _known(_OPTIONS[effort]) if platform == "cpu" else None
-    return jax.jit(function, static_argnums=static, compiler_options=options)
+def _with_options(function: Callable[..., Any], effort: Effort, platform: str) -> Any:
+    options = _known(_OPTIONS[effort]) if platform == "cpu" else {}
+    return kernel(function, tuple(options.items()))
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:

@@ -51,6 +51,11 @@ def largest_array(closed: ClosedJaxpr) -> int:
     return max((getattr(output.aval, "size", 1) for output in outputs), default=1)
 
 
+def equation_count(closed: ClosedJaxpr) -> int:
+    """How many operations the program has, however deeply nested."""
+    return sum(1 for _ in _equations(closed))
+
+
 def _equations(program: Any) -> Iterator[tuple[Jaxpr, JaxprEqn]]:
     """Every equation, however deeply nested, with the program that it is in."""
     program = without_constants(program) if isinstance(program, ClosedJaxpr) else program

@@ -5,6 +5,7 @@ the function reads, and would compile again for an identical new lambda. So jel 
 every time, which is quick, and lets `jit` recognise the program.
 """
 
+import contextlib
 import itertools
 import math
 import numbers
@@ -21,6 +22,7 @@ from jax.tree_util import Partial
 
 from jel.runtime.executors import Values
 from jel.runtime.forks import require_usable_jax
+from jel.runtime.meshes import as_it_was_sharded, automatic_if_possible
 from jel.runtime.programs import fingerprint, without_constants
 from jel.runtime.settings import Settings
 
@@ -29,9 +31,15 @@ from jel.runtime.settings import Settings
 class _Program:
     digest: str
     jaxpr: Jaxpr = field(compare=False)
+    explicit_axes: tuple[Any, ...]  # of the mesh that it was traced on
 
     def __call__(self, constants: list[Array], leaves: list[Array], theta: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, theta)[0]
+        def evaluate(*arrays: Array) -> Array:
+            count = len(constants)
+            return jax.core.eval_jaxpr(self.jaxpr, arrays[:count], *arrays[count:])[0]
+
+        types = [each.aval for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        return as_it_was_sharded(evaluate, self.explicit_axes, types, *constants, *leaves, theta)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
@@ -107,9 +115,19 @@ def on_flat_vector(
         function, arguments = whole_tree(jax.tree.unflatten(structure, leaves))
         return jnp.asarray(function(unravel(theta), *arguments))
 
-    traced = jax.make_jaxpr(call)(leaves, theta)
-    jaxpr = without_constants(traced)
-    return Partial(_Program(fingerprint(jaxpr), jaxpr), list(traced.consts), leaves)
+    with full_precision():
+        traced = jax.make_jaxpr(automatic_if_possible(call))(leaves, theta)
+    jaxpr, axes = without_constants(traced), jax.sharding.get_abstract_mesh().explicit_axes
+    return Partial(_Program(fingerprint(jaxpr), jaxpr, axes), list(traced.consts), leaves)
+
+
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """A block in which a user's matrix products keep all their digits, unless the user says not.
+
+    By default a recent GPU rounds the factors of a float32 product to ten bits. No search can
+    converge on such moments.
+    """
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def detached(function: Partial) -> Partial:

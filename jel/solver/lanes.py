@@ -32,6 +32,7 @@ from jel.runtime.executors import (
     when,
     where,
 )
+from jel.runtime.meshes import may_be_sharded
 from jel.runtime.placement import backend
 from jel.runtime.safeguards import is_safeguarded
 from jel.runtime.work_arrays import work_array
@@ -120,7 +121,7 @@ def _in_chunks(rows: Any, weights: Array, tolerance: float, divergence: Divergen
     (n, q), own_rows = rows.shape[-2:], rows.ndim == 3
     lanes = rows.shape[0] if own_rows else len(weights)
     chunk = min(max(_CHUNK_ENTRIES // (n * q), 1 if own_rows else 64), 512)
-    if lanes < 8 * chunk or backend() != "cpu":
+    if lanes < 8 * chunk or backend() != "cpu" or may_be_sharded(weights):
         return _from_a_rough_start(rows, weights, tolerance, divergence)
 
     @jax.jit

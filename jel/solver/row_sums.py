@@ -15,6 +15,7 @@ from jax import Array, lax
 from jel.numerics.arrays import by_rows, dot, einsum, matvec, vecmat
 from jel.numerics.products import weighted_gram
 from jel.runtime.executors import Values, fold_blocks, namespace, unfused
+from jel.runtime.meshes import may_be_sharded
 from jel.runtime.placement import backend
 from jel.runtime.work_arrays import work_array
 
@@ -78,7 +79,7 @@ def row_sums_for(rows: Values, lanes: tuple[int, ...]) -> RowSums:
         has_many = rows.ndim == 2 and math.prod(lanes) >= _FEWEST_TABLED
         return (_TabledInNumPy if has_many and shares_rows(n, q) else _InNumPy)(rows, lanes)
     block = max(_BLOCK_ENTRIES // q, _LEAST_BLOCK)
-    if lanes == (1,) and n >= 8 * block and backend() == "cpu":
+    if lanes == (1,) and n >= 8 * block and backend() == "cpu" and not may_be_sharded(rows):
         return _InBlocks(rows.reshape(n, q), block)
     tabled = shares_rows(n, q) if rows.ndim == 2 else q <= _MAX_OWN_TABLE
     return _Tabled(rows) if tabled else _Bordered(rows)

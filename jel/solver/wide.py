@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jel.numerics.arrays import dot, matvec, vecmat
 from jel.runtime.executors import Values, fold_blocks, namespace
+from jel.runtime.meshes import may_be_sharded
 from jel.runtime.placement import backend
 
 _BLOCK_ENTRIES = 2**15
@@ -45,7 +46,7 @@ def _fold(step: Callable[..., Array], init: Array, matrix: Array, *inputs: Array
     """`fold_blocks` over the columns, with each block handed to `step`."""
     n, p = matrix.shape
     width = max(_BLOCK_ENTRIES // n, _LEAST_BLOCK)
-    if p < 4 * width or backend() != "cpu":
+    if p < 4 * width or backend() != "cpu" or may_be_sharded(matrix):
         return step(init, matrix, jnp.int32(0), jnp.ones(p, bool))
     count = -(-p // width)
     width = -(-p // (8 * count)) * 8  # evened out, so that the last block repeats little

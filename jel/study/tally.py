@@ -17,6 +17,7 @@ from jel.runtime.batch import (
 from jel.runtime.compiling import Effort, effort_for
 from jel.runtime.executors import eagerly
 from jel.runtime.placement import backend
+from jel.runtime.program_cache import held_in
 from jel.study.cell import Cell
 from jel.study.cell_runner import CellRunner
 from jel.study.config import Study
@@ -75,6 +76,7 @@ class Batch:
             drawn //= 2
         self._lanes, self._drawn_at_once = lanes, drawn
         self._drawing_effort, self.has_run = effort_for(entries * first.runs), False
+        self._programs: set[Any] = set()
 
     def spans(self, runs: range) -> Iterator[range]:
         """The runs, a span at a time."""
@@ -84,7 +86,7 @@ class Batch:
         """Each cell's `Part` for at most a span of runs."""
         study, parts = self._study, []
         indices = np.resize(np.arange(runs.start, runs.stop, dtype=np.int32), self.span)
-        with eagerly():
+        with eagerly(), held_in(self._programs):
             for_data, for_methods = self._cells[0].source.keys_of(study.seed, indices)
             data = self._drawn(for_data)
             for cell, runner in zip(self._cells, self._runners, strict=True):

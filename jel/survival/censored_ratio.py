@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jel.likelihoods.arguments import as_array, as_moments
 from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.runtime.program_cache import kernel
+from jel.runtime.tracing import full_precision
 from jel.survival.followup import Followup, checked_followup, followup_ratio, is_time
 from jel.survival.stretches import Stretches
 
@@ -64,22 +65,23 @@ def censored_ratio(
                 f"{name} must be a vector with an entry for each row; got shape {array.shape}. "
                 "For a batch of data sets, use jax.vmap"
             )
-    followup, times, is_valid = _prepared(
-        **arrays, jumps=None if jumps is None else as_array(jumps)
-    )
-    if group is None:
-        rows = as_moments(moments(times[0]))[None]
-    else:
-        labels = (jnp.full(times.shape[1], k, arrays["group"].dtype) for k in (0, 1))
-        rows = jnp.stack([as_moments(moments(*pair)) for pair in zip(times, labels, strict=True)])
+    jumps = None if jumps is None else as_array(jumps)
+    followup, times, is_valid = _prepared(*map(arrays.get, given), jumps)
+    with full_precision():
+        if group is None:
+            rows = as_moments(moments(times[0]))[None]
+        else:
+            labels = (jnp.full(times.shape[1], k, arrays["group"].dtype) for k in (0, 1))
+            pairs = zip(times, labels, strict=True)
+            rows = jnp.stack([as_moments(moments(*pair)) for pair in pairs])
     if rows.shape[1] != times.shape[1]:
         raise ValueError(f"moments must return a row for each time; got shape {rows.shape[1:]}")
     return _kernel(followup, rows, is_valid)
 
 
-@jax.jit
+@kernel
 def _prepared(
-    time: Array, event: Array, group: Any = None, weights: Any = None, jumps: Any = None
+    time: Array, event: Array, group: Any, weights: Any, jumps: Any
 ) -> tuple[Followup, Array, Array]:
     """The rows, each sample's time for each of them, and whether they are valid."""
     time = as_moments(time)[:, 0]
@@ -91,7 +93,7 @@ def _prepared(
     return followup, times, is_valid
 
 
-@jax.jit
+@kernel
 def _kernel(followup: Followup, rows: Array, is_valid: Array) -> Ratio:
     columns = rows.astype(followup.time.dtype).mT
     has_mass = (followup.counts().deaths > 0) | followup.open_places()

@@ -16,6 +16,11 @@ class Kernel(NamedTuple):
     takes_weights: bool = True
     is_a_location: bool = False  # whether its value moves with the rows, as a mean does
     most_rows: int = 10**6
+    is_an_average: bool = False  # whether it is a statistic over the sum of the weights
+
+    def least(self, weights):
+        """A value below this is judged as if it were this large. It is a statistic of 0.1."""
+        return 0.1 / weights.sum() if self.is_an_average else 0.1
 
 
 def of_a_likelihood(likelihood, **traits):
@@ -100,8 +105,10 @@ KERNELS = {
     "PenalizedEL, cross-fitted": of_a_likelihood(
         jel.PenalizedEL(cross_fit=True), takes_weights=False, most_rows=1000
     ),
-    "loss": of_a_number(lambda x, weights: jel.loss(x, weights=weights)),
-    "loss with a scale": of_a_number(lambda x, weights: jel.loss(x, weights=weights, scale=1.0)),
+    "loss": of_a_number(lambda x, weights: jel.loss(x, weights=weights), is_an_average=True),
+    "loss with a scale": of_a_number(
+        lambda x, weights: jel.loss(x, weights=weights, scale=1.0), is_an_average=True
+    ),
     "log_likelihood": of_a_number(lambda x, weights: jel.log_likelihood(x, weights=weights)),
     "estimate": Kernel(_estimate, is_a_location=True),
     "profile": Kernel(_profile, is_a_location=True),
