@@ -108,9 +108,11 @@ def test_a_season_that_cancels_in_every_block_is_left_out(likelihood, pattern):
 def test_a_strong_penalty_is_right_or_says_that_it_is_not():
     g = moments(0)
     assert jel.MahalanobisEL(1e-5)(g).statistic == pytest.approx(direct.el(g), rel=1e-8)
-    assert 2 * jel.PenalizedEL(1e10)(g).statistic == pytest.approx(direct.el(g), rel=1e-8)
-    for likelihood in jel.MahalanobisEL(1e-9), jel.PenalizedEL(1e16):
-        assert likelihood(g).status == Status.NOT_CONVERGED
+    assert jel.MahalanobisEL(1e-9)(g).statistic == pytest.approx(direct.el(g), rel=1e-8)
+    assert 2 * jel.PenalizedEL(1e16)(g).statistic == pytest.approx(direct.el(g), rel=1e-8)
+    many = np.column_stack([g, np.zeros((len(g), 7))])
+    assert 2 * jel.PenalizedEL(1e10)(many).statistic == pytest.approx(direct.el(g), rel=1e-8)
+    assert jel.PenalizedEL(1e17)(many).status == Status.NOT_CONVERGED
 
 
 @pytest.mark.parametrize("calibration", [jel.Normal(), jel.LimitLaw("boundary")], ids=repr)

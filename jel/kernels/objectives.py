@@ -10,6 +10,7 @@ from jel.likelihoods.arguments import about_a_square, as_array, as_moments, tuni
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.soft import ScaledEL, SoftEL
+from jel.numerics.arrays import power_of_two
 from jel.reporting.messages import warn
 from jel.runtime.program_cache import kernel
 
@@ -67,9 +68,15 @@ def loss(
 
 
 @kernel
-def _loss(likelihood: Likelihood, g: Array, weights: Array | None) -> Array:
+def _loss(likelihood: SoftEL | ScaledEL, g: Array, weights: Array | None) -> Array:
+    if weights is None:
+        return -likelihood(g).log_ratio / len(g)
+    weights = weights.astype(as_moments(g).dtype)
+    if likelihood.h is not None:  # only their shares matter then, and their sum might overflow
+        weights /= power_of_two(weights.max())
+    is_empty = (weights == 0).all()
     value = -likelihood(g, weights).log_ratio
-    return value / (len(g) if weights is None else jnp.sum(weights, dtype=value.dtype))
+    return jnp.where(is_empty, 0, value) / jnp.where(is_empty, 1, weights.sum())
 
 
 @kernel

@@ -23,12 +23,14 @@ from jel.numerics.arrays import (
     rescale_columns,
     variances,
 )
-from jel.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
+from jel.numerics.columns import clip_unweighted_rows, is_rank_in_doubt, is_spanned, standardizer
 from jel.runtime.executors import Values, namespace, to_numpy
-from jel.solver.penalized_mean import solve_for_mean
+from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
-from jel.solver.status import OUTSIDE_HULL, first_of
+from jel.solver.status import NOT_CONVERGED, OUTSIDE_HULL, first_of
 from jel.solver.wide import row_combination, scaled_gram_product
+
+_FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
 
 
 @dataclass(frozen=True)
@@ -75,8 +77,9 @@ class PenalizedEL(Likelihood):
         weights, units = row_weights(g, weights), power_of_two(abs(g).max(axis=-2))
         g = g / units[..., None, :]
         scales = inverse_root(variances(g, weights))
-        solution, multiplier = solve_for_mean(g, weights, scales[..., None, :], c / g.shape[-1])
-        ratio = as_ratio(solution.value, solution, multiplier * scales / units, scales > 0)
+        p = g.shape[-1]
+        solution = solve_for_mean(g, weights, scales[..., None, :], c / p, p > _FEW_COLUMNS)
+        ratio = as_ratio(solution.value, solution, solution.multiplier * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 
     def traits(self, n: int, q: int) -> Traits:
@@ -137,8 +140,7 @@ class MahalanobisEL(Likelihood):
 
     Args:
         h: How much the constraint may give. None is `1 / sqrt(n)`. The statistic is near
-            chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`. Below
-            about 1e-6 (2e-3 in float32) rounding would decide it, and the status is NOT_CONVERGED.
+            chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`.
 
     >>> print(f"{jel.MahalanobisEL()([1.0, 2.0, 3.0]).statistic:.3f}")
     23.167
@@ -155,29 +157,29 @@ class MahalanobisEL(Likelihood):
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
         weights = row_weights(g, weights)
         h, valid = tuning(weights.sum(axis=-1) ** -0.5 if self.h is None else self.h, g)
-        basis = self._standardizer(g, weights)
-        solution, multiplier = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
-        used = (basis != 0).any(axis=-2)
-        ratio = as_ratio(solution.value, solution, matvec(basis, multiplier), used, factor=2)
-        # Along a direction that the rows do not vary in, any distance is infinite.
+        basis = standardizer(centre(g, weights), weights)
+        solution = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
         status = first_of(
-            (~self._is_spanned(g, weights, basis), OUTSIDE_HULL), otherwise=ratio.status
+            (is_rank_in_doubt(namespace(g).where(weights[..., None] > 0, g, 0)), NOT_CONVERGED),
+            # Along a direction that the rows do not vary in, any distance is infinite.
+            (~is_spanned(g, weights, basis), OUTSIDE_HULL),
+            otherwise=solution.status,
         )
-        return invalid_unless(valid, marked(ratio, status))
+        multiplier, used = matvec(basis, solution.multiplier), (basis != 0).any(axis=-2)
+        ratio = as_ratio(solution.value, solution._replace(status=status), multiplier, used, 2)
+        return invalid_unless(valid, ratio)
 
     def traits(self, n: int, q: int) -> Traits:
         # It needs no hull for a finite value, but breaks down in the same place.
         return Traits(rows=n, columns=q, entries=n * q + q * q, needs_hull=True, mixes_rows=True)
 
-    def _standardizer(self, g: Values, weights: Values) -> Values:
-        return standardizer(centre(g, weights), weights)
-
-    def _is_spanned(self, g: Values, weights: Values, basis: Values) -> Values:
-        return is_spanned(g, weights, basis)
-
 
 def as_ratio(
-    value: Values, solution: PenalizedSolution, multiplier: Values, used: Values, factor: int = 1
+    value: Values,
+    solution: PenalizedSolution | PenalizedMean,
+    multiplier: Values,
+    used: Values,
+    factor: int = 1,
 ) -> Ratio:
     """A `Ratio` from `value` (-log R), a penalized solution and a mask of the columns used."""
     ratio = Ratio(

@@ -1,55 +1,54 @@
 """The penalized likelihoods behind `loss`, which are never infinite."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
+import jax.numpy as jnp
+from jax import lax
 
 from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.penalized import MahalanobisEL, as_ratio
+from jel.likelihoods.penalized import as_ratio
 from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.likelihoods.traits import Traits
 from jel.numerics import tolerances
-from jel.numerics.arrays import inverse_root, power_of_two, variances, weighted_mean
+from jel.numerics.arrays import (
+    inverse_root,
+    power_of_two,
+    rescale_columns,
+    variances,
+    weighted_mean,
+)
 from jel.numerics.columns import clip_unweighted_rows, soft_standardizer
-from jel.runtime.executors import Values, namespace
+from jel.runtime.executors import Values
 from jel.solver.penalized_mean import solve_for_mean
+from jel.solver.status import CONVERGED
+
+# Of the largest float. Moments beyond this many times `h * scale` are scaled down to it.
+_LARGEST_POWER = 0.35
 
 
 @dataclass(frozen=True)
-class SoftEL(MahalanobisEL):
+class SoftEL(Likelihood):
     """`MahalanobisEL` with a floor under each variance."""
 
+    h: Values | None
+    continuous = ("h",)
+    chi_square = False
+
+    def __post_init__(self) -> None:
+        self.check_number("h", choices=(None,))
+
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
-        n, q = g.shape
-        if weights is not None:
-            g = clip_unweighted_rows(g, row_weights(g, weights))
-        if q < n or q == 1:
-            return MahalanobisEL.ratio(
-                self if weights is None else _PaddedSoftEL(self.h), g, weights
-            )
-        weights = row_weights(g, weights)
-        g = g / power_of_two(abs(g).max(axis=0))[None]
-        return _scaled_ratio(g, weights, _inverse_spreads(g, weights), self.h)
-
-    def traits(self, n: int, q: int) -> Traits:
-        return replace(super().traits(n, q), mixes_rows=False)
-
-    def _standardizer(self, g: Values, weights: Values) -> Values:
-        return soft_standardizer(g, weights, tolerances.LOSS_FLOOR(g))
-
-    def _is_spanned(self, g: Values, weights: Values, basis: Values) -> Values:
-        return np.True_  # the floor gives the mean's direction a spread
-
-
-class _PaddedSoftEL(SoftEL):
-    """`SoftEL` for which only the weights tell whether there are more rows than moments."""
-
-    def _standardizer(self, g: Values, weights: Values) -> Values:
-        xp, units = namespace(g), power_of_two(abs(g).max(axis=0))
-        alone = xp.diag(_inverse_spreads(g / units[None], weights) / units)
-        has_few = (weights > 0).sum() <= g.shape[1]
-        return xp.where(has_few, alone, super()._standardizer(g, weights))
+        (n, q), counts = g.shape, row_weights(g, weights)
+        g = rescale_columns(g if weights is None else clip_unweighted_rows(g, counts))
+        if q >= n and q > 1:
+            basis = _inverse_spreads(g, counts)[None]
+        else:
+            basis = soft_standardizer(g, counts, tolerances.LOSS_FLOOR(g))
+            if weights is not None:  # only they tell whether there are more rows than moments
+                alone = jnp.diag(_inverse_spreads(g, counts))
+                basis = jnp.where((counts > 0).sum() <= q, alone, basis)
+        h, valid = tuning(counts.sum() ** -0.5 if self.h is None else self.h, g)
+        return invalid_unless(valid, _ratio_for_a_loss(g, counts, basis, h))
 
 
 def _inverse_spreads(g: Values, weights: Values) -> Values:
@@ -76,14 +75,18 @@ class ScaledEL(Likelihood):
                 f"scale must be one number, or one for each of the {g.shape[1]} columns; got shape "
                 f"{self.scale.shape}"
             )
-        scale, valid = tuning(namespace(g).broadcast_to(self.scale, g.shape[1:]), g)
-        return invalid_unless(
-            valid.all(), _scaled_ratio(g, row_weights(g, weights), 1 / scale, self.h)
-        )
+        scale, is_a_scale = tuning(jnp.broadcast_to(self.scale, g.shape[1:]), g)
+        (h, valid), counts = tuning(self.h, g), row_weights(g, weights)
+        g = g if weights is None else clip_unweighted_rows(g, counts)
+        units = power_of_two(abs(g).max(axis=0))
+        most = lax.stop_gradient(h) * float(jnp.finfo(g.dtype).max) ** _LARGEST_POWER
+        factors = units / jnp.maximum(scale, units / most)
+        ratio = _ratio_for_a_loss(g / units[None], counts, factors[None], h)
+        return invalid_unless(valid & is_a_scale.all(), ratio)
 
 
-def _scaled_ratio(g: Values, weights: Values, factors: Values, h: Values | None) -> Ratio:
-    h, valid = tuning(weights.sum() ** -0.5 if h is None else h, g)
-    solution, multiplier = solve_for_mean(g, weights, factors[None], 1 / (2 * h**2))
-    ratio = as_ratio(solution.value, solution, multiplier * factors, factors > 0, factor=2)
-    return invalid_unless(valid, ratio)
+def _ratio_for_a_loss(g: Values, weights: Values, basis: Values, h: Values) -> Ratio:
+    """A ratio of which only the value is used. If the steps ran out, it is that of the last one."""
+    solution = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
+    solution = solution._replace(status=jnp.full_like(solution.status, CONVERGED))
+    return as_ratio(solution.value, solution, solution.multiplier, basis[0] != 0, factor=2)

@@ -1,6 +1,6 @@
 """What columns span: their scales, their rank, and bases in which rounding does no harm."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jel.numerics import tolerances
 from jel.numerics.arrays import (
     by_rows,
     centre,
+    divide,
     dot,
+    eps,
     inverse_root,
     joined,
     matvec,
@@ -20,11 +22,24 @@ from jel.numerics.arrays import (
     weighted_mean,
 )
 from jel.numerics.linalg import orthogonalize
-from jel.runtime.executors import Values, bits_as, constant, custom_jvp, namespace, repeat
+from jel.runtime.executors import (
+    Values,
+    bits_as,
+    by_lane,
+    constant,
+    custom_jvp,
+    namespace,
+    repeat,
+    take_lanes,
+)
+from jel.runtime.meshes import may_be_sharded
 from jel.runtime.safeguards import is_safeguarded
 
 _DISTINCT = 0.1  # the share of a column's length that those already taken leave
 _TIED = 0.9  # so that rounding does not choose between two copies of a column
+# In float32, what is left of a column is rounding error up to the first of these, and is data from
+# the second. They are spacings of floats, relative to the terms that were added up.
+_WITHIN_ROUNDING, _BEYOND_ROUNDING = 2, 64
 
 
 def typical_scales(rows: Values) -> Values:
@@ -53,8 +68,15 @@ def typical_scales(rows: Values) -> Values:
     return power_of_two(bits_as(found << info.nmant, rows.dtype))
 
 
-def independent_scaled_columns(rows: Values) -> Values:
-    """`independent_columns` of rows already divided by their `typical_scales`.
+class Rank(NamedTuple):
+    """Marks on independent columns, and whether one that is left out may be more than rounding."""
+
+    independent: Values
+    is_in_doubt: Values
+
+
+def rank_of_scaled_columns(rows: Values) -> Rank:
+    """The `Rank` of rows already divided by their `typical_scales`.
 
     A few huge entries may be outliers, which hide the other rows unless they are shrunk. Or they
     may be all that a column holds, among the rounding errors of zeros, as in a centred dummy or a
@@ -63,52 +85,80 @@ def independent_scaled_columns(rows: Values) -> Values:
     """
     xp, q = namespace(rows), rows.shape[-1]
     if q == 1:
-        return _is_not_zero(rows)
+        return Rank(_is_not_zero(rows), np.False_)
     shrunk = rows / xp.maximum(1, abs(rows).max(axis=-1, keepdims=True))
-    if xp is np and (first := _distinct_columns(shrunk)).all():
+    if xp is np and (first := _distinct_columns(shrunk)).independent.all():
         return first
     as_given = rows / power_of_two(abs(rows).max(axis=-2, keepdims=True))
     if xp is np:
         second = _distinct_columns(as_given)
     else:  # together, so that only one loop is compiled
-        first, second = jax.vmap(_distinct_columns)(xp.stack([shrunk, as_given]))
-    return xp.where((second.sum(axis=-1) > first.sum(axis=-1))[..., None], second, first)
+        both = jax.vmap(_distinct_columns)(xp.stack([shrunk, as_given]))
+        first, second = take_lanes(both, 0), take_lanes(both, 1)
+    return by_lane(second.independent.sum(axis=-1) > first.independent.sum(axis=-1), second, first)
 
 
-def _distinct_columns(rows: Values) -> Values:
-    """Mark independent columns, of rows whose entries are at most about 1.
+def _distinct_columns(rows: Values) -> Rank:
+    """The `Rank` of rows whose entries are at most about 1.
 
     It is Gram-Schmidt, which takes next the first column that is clearly distinct, or else the most
     distinct. Taken strictly in order, smooth features would give a set that is singular as a whole,
     although each differs from those before it. Rounding error would then pass for a direction.
+
+    In float32 real columns come as near to dependent as rounding can take them, as a time stamp
+    does to an intercept. So there it follows `terms`, the squared length of all that was added up
+    in each column, and judges what is left by that.
     """
-    xp, (n, q) = namespace(rows), rows.shape[-2:]
+    xp, (n, q), is_single = namespace(rows), rows.shape[-2:], rows.dtype == np.float32
     if xp is np and n > 2 * q > 2 and np.isfinite(rows).all():
         rows = np.linalg.qr(rows, mode="r")  # which has the same lengths and angles
     columns = by_rows(rows.mT)
     columns = columns * inverse_root((columns * columns).sum(axis=-1, keepdims=True))
 
-    def take_next(_: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
-        left, is_taken = state
+    def take_next(_: Values, state: tuple[Values, ...]) -> tuple[Values, ...]:
+        left, terms, is_taken = state
         squares = xp.where(is_taken, 0, (left * left).sum(axis=-1))
-        is_fit = squares >= xp.minimum(_DISTINCT**2, _TIED * squares.max(axis=-1, keepdims=True))
-        is_fit &= squares > tolerances.DEPENDENT_COLUMN(rows) ** 2
+        is_real = squares > tolerances.DEPENDENT_COLUMN(rows) ** 2
+        if is_single:
+            is_real |= squares > (_BEYOND_ROUNDING * eps(rows)) ** 2 * terms
+        largest = xp.where(is_real, squares, 0).max(axis=-1, keepdims=True)
+        is_fit = is_real & (squares >= xp.minimum(_DISTINCT**2, _TIED * largest))
         place = is_fit.argmax(axis=-1)
         is_next = is_fit & (xp.arange(q, dtype=place.dtype) == place[..., None])
         size = xp.where(is_next, squares, 0).sum(axis=-1, keepdims=True)
         axis = row_at(left, place) * inverse_root(size)
-        return left - matvec(left, axis)[..., None] * axis[..., None, :], is_taken | is_next
+        along = matvec(left, axis)
+        left = left - along[..., None] * axis[..., None, :]
+        if is_single:  # a second pass removes the error of the first one's long sums
+            left = left - matvec(left, axis)[..., None] * axis[..., None, :]
+            own_terms = xp.where(is_next, terms, 0).sum(axis=-1, keepdims=True)
+            terms = terms + along**2 * divide(own_terms, size)
+        return left, terms, is_taken | is_next
 
-    return repeat(min(n, q), take_next, (columns, xp.zeros(columns.shape[:-1], bool)))[1]
+    ones = xp.ones(columns.shape[:-1], columns.dtype)
+    left, terms, is_taken = repeat(min(n, q), take_next, (columns, ones, ones == 0))
+    if not is_single:
+        return Rank(is_taken, xp.zeros(is_taken.shape[:-1], bool))
+    is_unexplained = (left * left).sum(axis=-1) > (_WITHIN_ROUNDING * eps(rows)) ** 2 * terms
+    return Rank(is_taken, (is_unexplained & ~is_taken).any(axis=-1))
 
 
 def independent_columns(rows: Values) -> Values:
     """Mark columns of which all the rest are combinations, to rounding. Earlier ones come first."""
+    return _rank(rows).independent
+
+
+def is_rank_in_doubt(rows: Values) -> Values:
+    """Whether float32 cannot tell if some column is a combination of the others."""
+    return _rank(rows).is_in_doubt if rows.dtype == np.float32 else np.False_
+
+
+def _rank(rows: Values) -> Rank:
     rows = constant(rows)
     # Without safeguards, the solver or the `whitener` that follows fails on dependent columns.
     if rows.shape[-1] == 1 or not is_safeguarded(rows):
-        return _is_not_zero(rows)
-    return independent_scaled_columns(rows / typical_scales(rows)[..., None, :])
+        return Rank(_is_not_zero(rows), np.False_)
+    return rank_of_scaled_columns(rows / typical_scales(rows)[..., None, :])
 
 
 def _is_not_zero(rows: Values) -> Values:
@@ -166,8 +216,12 @@ def soft_standardizer(rows: Values, weights: Values, floor: float) -> Values:
     """A `standardizer` that gives each column at least `floor` of its mean as its spread."""
     xp, mean = namespace(rows, weights), weighted_mean(rows, weights)
     floors = floor * xp.where(xp.eye(mean.shape[-1], dtype=bool), mean[..., None], 0)
-    stacked = joined([centre(rows, weights), floors], axis=-2)
-    shares = joined([weights / weights.sum(axis=-1, keepdims=True), xp.ones_like(mean)], axis=-1)
+    centred, shares = centre(rows, weights), weights / weights.sum(axis=-1, keepdims=True)
+    if may_be_sharded(rows):  # joining would gather them, so q rows with their covariance stand in
+        white = dot(centred, standardizer(centred, weights))
+        centred, shares = dot(white.T * shares[None], centred), xp.ones_like(mean)
+    stacked = joined([centred, floors], axis=-2)
+    shares = joined([shares, xp.ones_like(mean)], axis=-1)
     return standardizer(stacked, shares) / xp.sqrt(shares.sum(axis=-1))[..., None, None]
 
 

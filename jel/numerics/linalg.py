@@ -5,6 +5,8 @@ and across a batch of small matrices they vectorise.
 """
 
 import contextlib
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,7 +22,8 @@ from jel.runtime.placement import backend
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LARGEST_PLAIN_SYSTEM = 24
+_LARGEST_PLAIN_SYSTEM = 24  # on a CPU
+_LARGEST_WRITTEN_OUT = 6  # on a GPU
 # For each entry of a system. With more, eliminating in all of NumPy's lanes at once beats LAPACK.
 _LANES_FOR_ELIMINATION = 8
 
@@ -56,7 +59,9 @@ def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
         # NumPy refuses the whole batch if one system is not definite. Elimination does not.
         with contextlib.suppress(np.linalg.LinAlgError):
             return _solve_in_numpy(matrix.T, rhs.T)
-    elif xp is not np and q > _LARGEST_PLAIN_SYSTEM:
+    elif xp is not np and backend() != "cpu" and q <= _LARGEST_WRITTEN_OUT:
+        return _solve_written_out(matrix, rhs)
+    elif xp is not np and (q > _LARGEST_PLAIN_SYSTEM or backend() != "cpu"):
         return jax.vmap(one_at_a_time(_cholesky_solve), -1, -1)(matrix, rhs)
 
     def eliminate(j: Values, state: tuple[Values, Values]) -> tuple[Values, Values]:
@@ -70,6 +75,22 @@ def solve_lanes(matrix: Values, rhs: Values) -> tuple[Values, Values]:
     start = xp.concatenate([matrix, rhs[:, None]], axis=1), xp.ones_like(rhs[0])
     system, smallest = repeat(q, eliminate, start)
     return system[:, q], smallest
+
+
+def _solve_written_out(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Elimination entry by entry. A GPU runs it as one kernel, and each pass of a loop as five."""
+    q = len(rhs)
+    system = [[*matrix[i], rhs[i]] for i in range(q)]
+    for j, i in itertools.combinations(range(q), 2):
+        share = system[j][i] / system[j][j]
+        for k in range(i, q + 1):
+            system[i][k] -= share * system[j][k]
+    solution: dict[int, Array] = {}
+    for j in reversed(range(q)):
+        known = sum(system[j][k] * entry for k, entry in solution.items())
+        solution[j] = (system[j][q] - known) / system[j][j]
+    pivots = [system[j][j] / matrix[j, j] for j in range(q)]
+    return jnp.stack([solution[j] for j in range(q)]), functools.reduce(jnp.minimum, pivots)
 
 
 def _solve_in_numpy(matrix: np.ndarray, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

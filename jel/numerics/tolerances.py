@@ -48,6 +48,8 @@ LAST_DECREMENT_FOR_VALUE = Tolerance(0.38)
 # The penalized solver stops at this relative error in the probabilities: 1e-11, or 9e-8.
 PENALIZED_ERROR = Tolerance(0.7)
 PENALIZED_ERROR_FOR_VALUE = Tolerance(0.45)
+# No row's share counts for less than this part of an equal one, in a penalized mean: 2e-12.
+LEAST_SHARE = Tolerance(0.75)
 # The deaths, as a share of a sample, that hold a place for mass where none was seen: 4e-11.
 SPARE_DEATH = Tolerance(2 / 3)
 # A value that is not known to this relative accuracy is NOT_CONVERGED: 1e-8.

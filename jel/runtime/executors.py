@@ -123,10 +123,13 @@ def when(condition: Values, compute: Callable[[], T], otherwise: Callable[[], T]
     return lax.cond(condition, compute, otherwise)
 
 
-def iterate(running: Callable[[T], Values], step: Callable[[T], T], init: T, *inputs: Any) -> T:
-    """`lax.while_loop`, given the arrays that `step` closes over."""
+def iterate(
+    running: Callable[[T], Values], step: Callable[[T], T], init: T, *inputs: Any, name: str = ""
+) -> T:
+    """`lax.while_loop`, given the arrays that `step` closes over. A profile shows its name."""
     if not on_numpy(init, inputs):
-        return lax.while_loop(running, step, tie(init, *inputs))
+        with jax.named_scope(name) if name else contextlib.nullcontext():
+            return lax.while_loop(running, step, tie(init, *inputs))
     state = init
     while True:
         going = running(state)

@@ -22,11 +22,12 @@ from jel.numerics.arrays import (
     eps,
     joined,
     matvec,
+    norm,
     power_of_two,
     vecdot,
     vecmat,
 )
-from jel.numerics.columns import independent_scaled_columns, typical_scales
+from jel.numerics.columns import rank_of_scaled_columns, typical_scales
 from jel.numerics.linalg import orthogonalize
 from jel.runtime.executors import Values, iterate, namespace
 from jel.solver.status import (
@@ -40,6 +41,8 @@ from jel.solver.status import (
 
 MAX_STEPS = 300
 _CLEAR_SHARE = 1e-2
+_TOLERATED_NOISE = 1e-2  # of the value; the error itself is about a quarter of this bound
+_LEAST_VALUE = 0.025  # a smaller one is judged as if it were this large
 _STRETCHES = np.array([1, 2, 4, 16, 128, 4096])
 
 
@@ -72,6 +75,7 @@ class Prepared(NamedTuple):
     unit: Values
     independent: Values
     finite: Values
+    is_rank_in_doubt: Values
 
 
 def prepared(rows: Values, weights: Values) -> Prepared:
@@ -80,16 +84,18 @@ def prepared(rows: Values, weights: Values) -> Prepared:
     scaled = xp.where((weights > 0)[..., None] & finite[..., None, None], rows, 0)
     scales = typical_scales(scaled)
     scaled = scaled / scales[..., None, :]
-    independent = independent_scaled_columns(scaled)
+    independent, is_in_doubt = rank_of_scaled_columns(scaled)
     columns = by_rows(xp.where(independent[..., None], scaled.mT, 0))
     unit = power_of_two(weights.max(axis=-1))
-    return Prepared(columns, weights / unit[..., None], scales, unit, independent, finite)
+    return Prepared(
+        columns, weights / unit[..., None], scales, unit, independent, finite, is_in_doubt
+    )
 
 
 def solve_likelihood(rows: Values, weights: Values) -> tuple[DualSolution, Values]:
     """The solution and, if zero is not inside the hull, marks on rows that can have no mass."""
     xp, active = namespace(rows, weights), weights > 0
-    columns, shares, scales, unit, independent, finite = prepared(rows, weights)
+    columns, shares, scales, unit, independent, finite, is_rank_in_doubt = prepared(rows, weights)
 
     def step(state: _State) -> _State:
         direction = _newton_direction(columns, shares, state.denominators)
@@ -127,8 +133,10 @@ def solve_likelihood(rows: Values, weights: Values) -> tuple[DualSolution, Value
     logs = xp.where(abs(tilt) < 0.5, xp.log1p(tilt), xp.log(end.denominators))
     value = xp.maximum(vecdot(shares, xp.where(active, logs, 0)), 0)
     tight = end.decrement <= tolerances.CERTIFIED(rows) * value + eps(rows) * shares.sum(axis=-1)
+    tight &= is_beyond_rounding(value, columns, end.multiplier, shares / end.denominators)
     status = first_of(
         (~finite, INVALID_INPUT),
+        (is_rank_in_doubt & (end.status != OUTSIDE_HULL), NOT_CONVERGED),
         ((end.status == CONVERGED) & ~(tight & xp.isfinite(value)), NOT_CONVERGED),
         otherwise=end.status,
     )
@@ -143,6 +151,19 @@ def solve_likelihood(rows: Values, weights: Values) -> tuple[DualSolution, Value
     if xp is np and not (status == OUTSIDE_HULL).any():
         return solution, np.zeros(end.denominators.shape, bool)
     return solution, _beyond(columns, end.direction, end.multiplier)
+
+
+def is_beyond_rounding(
+    value: Values, columns: Values, multiplier: Values, masses: Values
+) -> Values:
+    """Whether rounding each row's tilt leaves the value its first two digits and more.
+
+    It may not in float32, if columns are nearly dependent or zero is nearly on the boundary.
+    """
+    if value.dtype != np.float32:
+        return np.True_
+    noise = eps(value) * norm(masses * vecmat(abs(multiplier), abs(columns)))
+    return noise <= _TOLERATED_NOISE * namespace(value).maximum(value, _LEAST_VALUE)
 
 
 def _newton_direction(columns: Values, weights: Values, denominators: Values) -> Values:

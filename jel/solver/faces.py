@@ -12,7 +12,14 @@ import numpy as np
 from jel.numerics import tolerances
 from jel.numerics.arrays import matvec, vecdot, vecmat
 from jel.runtime.executors import Values, iterate, namespace
-from jel.solver.careful import MAX_STEPS, DualSolution, prepared, regression, solve_likelihood
+from jel.solver.careful import (
+    MAX_STEPS,
+    DualSolution,
+    is_beyond_rounding,
+    prepared,
+    regression,
+    solve_likelihood,
+)
 from jel.solver.cressie_read import Divergence
 from jel.solver.status import (
     CONVERGED,
@@ -47,8 +54,11 @@ def solve_carefully(rows: Values, weights: Values, divergence: Divergence) -> Du
     value = xp.maximum(vecdot(weights, xp.where(weights > 0, divergence.gain(tilt), 0)), 0)
     left = vecdot(weights, divergence.roots(1 + tilt).lead ** 2) / weights.sum(axis=-1)
     is_off_the_plane = left < tolerances.CANCELLED(left) ** 2
+    masses = scaled.shares * divergence.roots(1 + tilt).mass
+    is_sure = is_beyond_rounding(value / scaled.unit, columns, end.multiplier, masses)
+    is_sure &= (end.status == CONVERGED) & xp.isfinite(value) & ~scaled.is_rank_in_doubt
     status = first_of(
-        (is_inside & ((end.status != CONVERGED) | ~xp.isfinite(value)), NOT_CONVERGED),
+        (is_inside & ~is_sure, NOT_CONVERGED),
         # Even negative probabilities cannot reach a point off the plane that the rows lie in.
         (is_inside & is_off_the_plane & (not divergence.needs_hull), OUTSIDE_HULL),
         otherwise=face.status,

@@ -219,7 +219,10 @@ def _steps(
 
         bound = (gradient * direction).sum(axis=0) / lightest
         may_fall_far = (state.status == RUNNING) & (bound > _MAX_FALL**2)
-        fall = when(_any(may_fall_far), largest_fall, lambda: bound)
+        if xp is np or backend() == "cpu":
+            fall = when(_any(may_fall_far), largest_fall, lambda: bound)
+        else:  # a branch would make the host wait for the device
+            fall = largest_fall()
         length = where(may_fall_far & (fall > _MAX_FALL), _MAX_FALL / fall, 1)
         return _Verdict(bound, length, may_fall_far & (fall <= 0))
 
@@ -270,7 +273,7 @@ def _steps(
         running = state.status == RUNNING
         return (running.sum() > few if few else _any(running)) & (state.steps < _MAX_STEPS)
 
-    end = iterate(goes_on, step, start, rows, weights)
+    end = iterate(goes_on, step, start, rows, weights, name="newton_steps")
     if few and end.steps < _MAX_STEPS and (left := np.flatnonzero(end.status == RUNNING)).size:
         some = (
             rows[left] if rows.ndim == 3 else rows,
@@ -369,7 +372,7 @@ def _finish_open_lanes(
     lanes = len(solution.status)
     # The steps hold the rows by columns. Given them by rows, this loop would force a copy.
     columns = rows if isinstance(rows, Tailed) else rows.mT
-    group = 1 if backend() == "cpu" else -(-lanes // 8)
+    group = 1 if backend() == "cpu" else -(-lanes // 32)
 
     def finish_some(solution: DualSolution) -> DualSolution:
         is_open = solution.status == RUNNING

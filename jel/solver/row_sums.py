@@ -78,6 +78,8 @@ def row_sums_for(rows: Values, lanes: tuple[int, ...]) -> RowSums:
     if namespace(rows) is np:
         has_many = rows.ndim == 2 and math.prod(lanes) >= _FEWEST_TABLED
         return (_TabledInNumPy if has_many and shares_rows(n, q) else _InNumPy)(rows, lanes)
+    if backend() != "cpu" and rows.ndim == 3:
+        return _OnAGpu(rows)
     block = max(_BLOCK_ENTRIES // q, _LEAST_BLOCK)
     if lanes == (1,) and n >= 8 * block and backend() == "cpu" and not may_be_sharded(rows):
         return _InBlocks(rows.reshape(n, q), block)
@@ -134,6 +136,31 @@ class _Bordered(_ByColumns):
         sums = einsum("...pn,...nq->...pq", columns * weights[:, None], self.bordered)
         sums = sums.transpose(1, 2, 0)
         return sums[:, -1], sums[:, :-1]
+
+
+class _OnAGpu(RowSums):
+    """Lanes with rows of their own. With few columns, each sum is written out by itself.
+
+    XLA fuses those into a kernel that reads the rows once, and makes no copy of them.
+    """
+
+    def __init__(self, rows: Array) -> None:
+        self.rows, self.q, self.present = rows, rows.shape[-1], jnp.any(rows != 0, axis=1).T
+
+    def times(self, multiplier: Array) -> Array:
+        if self.q > _MAX_FUSED:
+            return einsum("bnq,qb->bn", self.rows, multiplier)
+        return (self.rows * multiplier.T[:, None]).sum(axis=-1)
+
+    def sums(self, weights: Array) -> tuple[Array, Array]:
+        if self.q > _MAX_FUSED:
+            weighted = self.rows * weights[..., None]
+            return weighted.sum(axis=1).T, einsum("bnp,bnq->pqb", weighted, self.rows)
+        columns, weights = jnp.unstack(self.rows, axis=-1), unfused(weights)
+        left, right, place = _pairs(self.q)
+        terms = [*columns, *(columns[j] * columns[k] for j, k in zip(left, right, strict=True))]
+        sums = jnp.stack([(weights * term).sum(axis=-1) for term in terms])
+        return sums[: self.q], sums[place]
 
 
 class _InBlocks(RowSums):
@@ -217,12 +244,17 @@ class _TabledInNumPy(_InNumPy):
 
 def _table_of(columns: Values) -> tuple[Values, np.ndarray]:
     """The columns and then the product of each pair, and the (q, q) places of those products."""
-    q = columns.shape[-2]
+    left, right, place = _pairs(columns.shape[-2])
+    products = columns[..., left, :] * columns[..., right, :]
+    return namespace(columns).concatenate([columns, products], axis=-2), place
+
+
+def _pairs(q: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two columns of each pair, and the (q, q) places of the pairs after the q columns."""
     left, right = np.triu_indices(q)
     place = np.zeros((q, q), np.int32)
     place[left, right] = place[right, left] = q + np.arange(len(left))
-    products = columns[..., left, :] * columns[..., right, :]
-    return namespace(columns).concatenate([columns, products], axis=-2), place
+    return left, right, place
 
 
 def _with_ones(rows: Array) -> Array:

@@ -107,7 +107,9 @@ def solve_penalized(
     z = slope + xp.maximum(1, -2 * xp.where(active, slope, 0).min(axis=-1, keepdims=True))
     p = xp.broadcast_to(shares, z.shape)
     start = state_at(p, z, product, xp.ones(z.shape[:-1], z.dtype), xp.int32(0))
-    end = iterate(lambda state: state.status == RUNNING, step, start, quadratic)
+    end = iterate(
+        lambda state: state.status == RUNNING, step, start, quadratic, name="penalized_steps"
+    )
 
     penalty = vecdot(end.probabilities, end.product / 2 + linear)
     value = divergence(end.probabilities, shares) + penalty

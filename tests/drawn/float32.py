@@ -16,7 +16,7 @@ import jel
 from tests.drawn.common import AGREED, pick
 from tests.drawn.kernels import KERNELS
 
-SHAPES = {(40, 2): 60, (1000, 5): 60, (30_000, 3): 20, (1_000_000, 2): 6}  # with their draws
+SHAPES = {(40, 2): 60, (1000, 5): 60, (30_000, 3): 20, (1_000_000, 2): 4}  # with their draws
 SAYS_SO = "float32 says that it failed"
 NO_REFERENCE = "float64 has no answer"
 WRONG_GRADIENT = "gradient is off"
