@@ -66,7 +66,7 @@ def compiled_for_a_gpu(function, *arguments):
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments
     )
-    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with mock.patch.object(jax, "default_backend", return_value="gpu"):
         return jax.jit(function).lower(*shapes).compile()
 
 
@@ -149,7 +149,7 @@ def chunk_of_a_study(config):
         return jax.tree.map(lambda x: rows(len(keys), *x.shape), self._cells[0].source.shapes())
 
     with contextlib.ExitStack() as patches:
-        patches.enter_context(mock.patch.object(jax, "default_backend", lambda: "gpu"))
+        patches.enter_context(mock.patch.object(jax, "default_backend", return_value="gpu"))
         patches.enter_context(mock.patch.object(cell_runner, "map_on_devices", send))
         patches.enter_context(mock.patch.object(tally.Batch, "_drawn", shapes_only))
         try:

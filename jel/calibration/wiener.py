@@ -55,7 +55,7 @@ class WienerPaths(MonteCarlo):
             self.refuse(likelihood, "its law changes with the number of rows. Leave steps as None")
         if self.steps is not None:
             what = f"a Wiener path of {self.steps:,} steps in {q} dimensions"
-            require_memory(4 * self.steps * q, what, "use fewer steps")
+            require_memory(4 * self.steps * q, what, "use fewer steps", in_a_kernel=True)
 
     def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
         return self.paths

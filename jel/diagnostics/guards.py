@@ -124,4 +124,6 @@ def require_room(likelihood: Likelihood, n: int, q: int) -> None:
     way_out = "fewer rows or fewer columns"
     if entries > 2 * n * q:
         way_out = f"a plainer likelihood (no cross_fit, no a='bartlett'), {way_out}"
-    require_memory(entries, f"{likelihood!r} on {n:,} rows of {q:,}", f"use {way_out}")
+    require_memory(
+        entries, f"{likelihood!r} on {n:,} rows of {q:,}", f"use {way_out}", in_a_kernel=True
+    )

@@ -21,7 +21,7 @@ from jel.moments.equations import (
 from jel.moments.padding import in_counted_rows
 from jel.reporting.messages import did_you_mean
 from jel.runtime.memory import require_memory
-from jel.runtime.tracing import detached, on_flat_vector
+from jel.runtime.tracing import detached, full_precision, on_flat_vector
 from jel.search.numpy_surface import EagerProblem
 
 
@@ -89,7 +89,8 @@ def _compiled(function: Any, unravel: Any, theta: np.ndarray, sample: Sample) ->
 
 
 def _called(function: Any, unravel: Any, data: Any, theta: jax.Array) -> jax.Array:
-    return function(unravel(theta), jax.tree.map(jax.numpy.asarray, data))
+    with full_precision():
+        return function(unravel(theta), jax.tree.map(jax.numpy.asarray, data))
 
 
 def _counted(moments: Any, start: np.ndarray, is_counted: np.ndarray, theta: jax.Array) -> Any:

@@ -126,4 +126,13 @@ def log_likelihood(
                 "prior. Use jel.fit(...).log_likelihood, which works from any start"
             ]
         )
+    g = as_array(g)
+    if likelihood.affine_invariant:
+        warn(about_a_square(g))
+    return _log_likelihood(likelihood, g, None if weights is None else as_array(weights))
+
+
+@kernel
+def _log_likelihood(likelihood: Likelihood, g: Array, weights: Array | None) -> Array:
+    # Outside the hull a ratio's probabilities are NaN. Here `jax_debug_nans` does not see them.
     return -likelihood(g, weights).statistic / 2

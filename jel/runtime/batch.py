@@ -87,7 +87,7 @@ def chunk_size_for(
     """How many replicates to run at once."""
     if requested is not None:
         lanes = min(requested, count)
-        require_memory(lanes * size, f"a chunk of {lanes:,}", "lower chunk_size")
+        require_memory(lanes * size, f"a chunk of {lanes:,}", "lower chunk_size", in_a_kernel=True)
         return lanes
     if backend() == "cpu" and reuse == A_BATCH_ITSELF:
         return 1

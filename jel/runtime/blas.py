@@ -7,6 +7,7 @@ put on jel's own threads, which sleep.
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Iterator
 
@@ -17,8 +18,13 @@ _owner = threading.Lock()
 _users_threads: list[int] = []
 
 
-@functools.cache
 def _libraries() -> ThreadpoolController:
+    # A controller knows only what was loaded before it, and these modules load SciPy's own BLAS.
+    return _controller("scipy.linalg" in sys.modules, "scipy.special" in sys.modules)
+
+
+@functools.cache
+def _controller(*loaded: bool) -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jel.runtime.blas import one_blas_thread
 from jel.runtime.placement import backend
@@ -237,6 +236,8 @@ def unfused(tree: T) -> T:
     if jax.__version_info__ >= (0, 12) or backend() != "cpu":
         return lax.optimization_barrier(tree)
     # Older versions drop the barrier before they fuse, but they keep a call that is so marked.
+    from jax.experimental.xla_metadata import set_xla_metadata
+
     return set_xla_metadata(_barrier_call(tree), inlineable="false")
 
 

@@ -4,23 +4,38 @@ import contextlib
 import functools
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 import jax
 
+from jel.runtime.placement import backend
+
+_ADDRESSABLE = 2**47  # bytes, by a 64-bit process
 _ALWAYS_FITS = 2**26  # bytes; asking a device for its size would start JAX's backend
 _BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest array
 
 
-def require_memory(entries: int, what: str, way_out: str) -> None:
-    """Refuse work on this many array entries at once if the machine cannot hold it."""
-    needed = _BYTES_PER_ENTRY * entries
-    if needed > _ALWAYS_FITS and needed > (available := min(_memory(), _address_space())):
+def require_memory(entries: int, what: str, way_out: str, in_a_kernel: bool = False) -> None:
+    """Refuse work on this many array entries at once if the machine cannot hold it.
+
+    Work `in_a_kernel` must also fit on the device that runs it.
+    """
+    if (needed := _BYTES_PER_ENTRY * entries) <= _ALWAYS_FITS:
+        return
+    available = min(_memory(), _address_space(), _on_the_device() if in_a_kernel else math.inf)
+    if needed > available:
         raise ValueError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and there are "
             f"{available / 2**30:,.1f}; {way_out}"
         )
+
+
+def _on_the_device() -> float:
+    if backend() == "cpu":
+        return math.inf
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
 
 
 def _address_space() -> float:
@@ -34,11 +49,15 @@ def _address_space() -> float:
 
 @functools.cache
 def _memory() -> float:
-    """Bytes on the device, or else in the machine, its container or its job. Inf if unknown."""
-    limits = [(jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)]
+    """Bytes in the machine, its container or its job."""
+    limits = [_ADDRESSABLE, cgroup_limit()]
+    if sys.platform == "win32":
+        import psutil
+
+        limits.append(psutil.virtual_memory().total)
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(*limits, cgroup_limit())
+    return min(limits)
 
 
 def cgroup_limit(root: Path = Path("/")) -> float:

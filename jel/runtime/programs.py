@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jel.runtime.executors import is_key
 
@@ -26,6 +26,29 @@ def without_constants(closed: Any) -> Jaxpr:
     """The program alone. `jit` keeps it, so it must not hold on to arrays or tracers."""
     # Since JAX 0.12 one class is both, and before that the closed one wraps the other.
     return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
+
+
+def with_numbers_as_inputs(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """The program with its literal floats as further first inputs, and their values.
+
+    Programs that differ only in those numbers are then one. An exponent stays where it is, since
+    XLA computes a known power far faster.
+    """
+    numbers: dict[Var, np.ndarray] = {}
+
+    def as_input(atom: Any) -> Any:
+        dtype = atom.aval.dtype if hasattr(atom.aval, "dtype") else bool
+        if not (isinstance(atom, Literal) and jnp.issubdtype(dtype, jnp.floating)):
+            return atom
+        variable = Var(atom.aval)
+        numbers[variable] = np.asarray(atom.val, dtype)
+        return variable
+
+    equations = [
+        each if each.primitive.name == "pow" else each.replace(invars=[*map(as_input, each.invars)])
+        for each in program.eqns
+    ]
+    return program.replace(invars=[*numbers, *program.invars], eqns=equations), [*numbers.values()]
 
 
 def fingerprint(program: Jaxpr) -> str:

@@ -10,8 +10,8 @@ import itertools
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NoReturn, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NoReturn, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,12 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.tree_util import Partial
 
+from jel.runtime.compiling import is_short
 from jel.runtime.executors import Values
 from jel.runtime.forks import require_usable_jax
 from jel.runtime.meshes import as_it_was_sharded, automatic_if_possible
-from jel.runtime.programs import fingerprint, without_constants
+from jel.runtime.placement import on_the_cpu
+from jel.runtime.programs import fingerprint, with_numbers_as_inputs, without_constants
 from jel.runtime.settings import Settings
 
 
@@ -131,7 +133,16 @@ def full_precision() -> contextlib.AbstractContextManager[Any]:
 
 
 def detached(function: Partial) -> Partial:
-    """The function with its own copies of its arrays, which the caller may go on to change."""
-    return jax.tree.map(
-        lambda x: jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x, function
-    )
+    """The result of `on_flat_vector`, as a fit keeps it.
+
+    It has its own copies of its arrays, which the caller may go on to change. The numbers in its
+    code are arrays too, so that a new value for one compiles nothing.
+    """
+    program, (constants, leaves) = cast(_Program, function.func), function.args
+    jaxpr, literals = with_numbers_as_inputs(program.jaxpr)
+    program = replace(program, digest=fingerprint(jaxpr), jaxpr=jaxpr)
+    function = Partial(program, constants, [*literals, *leaves])
+    with on_the_cpu(is_short(sum(map(np.size, jax.tree.leaves(function))))):
+        return jax.tree.map(
+            lambda x: jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x, function
+        )

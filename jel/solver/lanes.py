@@ -47,6 +47,7 @@ _CHUNK_ENTRIES = 2**18
 _MAX_FALL = 0.8  # the share of any z that one step may remove
 _CLEARLY = 1e-4
 _WORTH_SIFTING = 2**15  # rows in all the lanes
+_GROUPS_ON_A_GPU = 32  # of open lanes; the careful solver holds about ten copies of a group
 _ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
 _ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
 _ROUGH_COLUMNS = 16  # with fewer, converting a lane's own rows costs more than it saves
@@ -370,9 +371,11 @@ def _finish_open_lanes(
 ) -> DualSolution:
     """Give the lanes still RUNNING to the careful solver, a few at a time."""
     lanes = len(solution.status)
-    # The steps hold the rows by columns. Given them by rows, this loop would force a copy.
+    # A CPU's steps hold the rows by columns. Given them by rows, this loop would force a copy.
     columns = rows if isinstance(rows, Tailed) else rows.mT
-    group = 1 if backend() == "cpu" else -(-lanes // 32)
+    group = 1 if backend() == "cpu" else -(-lanes // _GROUPS_ON_A_GPU)
+    if may_be_sharded(weights):  # to take a single lane, XLA would gather them all
+        group = min(max(group, 2), lanes)
 
     def finish_some(solution: DualSolution) -> DualSolution:
         is_open = solution.status == RUNNING

@@ -23,6 +23,7 @@ _MAX_PRODUCTS = 2**22  # entries in the table of column products
 _FEWEST_TABLED = 8  # of NumPy's lanes; with fewer, making the table costs more than it saves
 _MAX_OWN_TABLE = 4  # columns up to which such a table pays when lanes share no rows
 _MAX_FUSED = 8  # columns up to which a sum of terms beats a matrix product
+_MAX_WRITTEN_OUT = 6  # columns up to which a GPU takes each sum by itself
 _BLOCK_ENTRIES = 2**15  # a block of rows, and its copies, stay in a CPU's cache
 _LEAST_BLOCK = 512  # rows; fewer would starve the matrix product
 
@@ -148,12 +149,12 @@ class _OnAGpu(RowSums):
         self.rows, self.q, self.present = rows, rows.shape[-1], jnp.any(rows != 0, axis=1).T
 
     def times(self, multiplier: Array) -> Array:
-        if self.q > _MAX_FUSED:
+        if self.q > _MAX_WRITTEN_OUT:
             return einsum("bnq,qb->bn", self.rows, multiplier)
         return (self.rows * multiplier.T[:, None]).sum(axis=-1)
 
     def sums(self, weights: Array) -> tuple[Array, Array]:
-        if self.q > _MAX_FUSED:
+        if self.q > _MAX_WRITTEN_OUT:
             weighted = self.rows * weights[..., None]
             return weighted.sum(axis=1).T, einsum("bnp,bnq->pqb", weighted, self.rows)
         columns, weights = jnp.unstack(self.rows, axis=-1), unfused(weights)

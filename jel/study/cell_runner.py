@@ -18,7 +18,9 @@ from jel.likelihoods.base import Likelihood
 from jel.runtime.batch import chunk_size_for, in_chunks, lanes_in_numpy, map_on_devices
 from jel.runtime.compiling import Effort, effort_for, is_short
 from jel.runtime.executors import concatenated, put_lanes, take_lanes, to_numpy
-from jel.runtime.keys import as_key
+from jel.runtime.keys import as_key, checked_key
+from jel.runtime.placement import backend
+from jel.runtime.programs import largest_array
 from jel.runtime.safeguards import safeguards
 from jel.study.cell import Cell
 from jel.study.config import Study
@@ -53,6 +55,18 @@ class CellRunner:
         is_chi_square = calibration is not None and calibration.in_fits == "chi-square"
         self._stays_in_numpy = self._runs_in_numpy and is_chi_square and is_short(2 * entries)
         self._omits_safeguards, self._runs, self._runs_in_doubt = cell.may_omit_safeguards(), 0, 0
+        if backend() != "cpu":  # where a chunk is as large as the memory allows
+            self.held = max(self.held, self._largest_array())
+
+    def _largest_array(self) -> int:
+        """The most entries in any array of one run, such as a fit's (n, q, p) derivatives."""
+        rows = self._cell.padded_rows
+
+        def padded(leaf: Any) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), leaf.dtype) if rows else leaf
+
+        data = jax.tree.map(padded, self._cell.source.shapes())
+        return largest_array(jax.make_jaxpr(_from_words)(self._kernel, data, checked_key(0)))
 
     def outcomes(
         self, data: Any, keys: np.ndarray, count: int, lanes: int, devices: Sequence[Any]

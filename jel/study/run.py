@@ -15,6 +15,7 @@ import jax
 from jel.reporting.messages import warn
 from jel.runtime.batch import started_ahead
 from jel.runtime.forks import require_usable_jax
+from jel.runtime.placement import on_the_cpu
 from jel.runtime.progress import is_watched
 from jel.runtime.settings import whole_number
 from jel.study import figures
@@ -94,7 +95,7 @@ def run_in_team(
         raise ValueError("a study runs on an executor or among joined processes, and not on both")
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, 1)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_the_cpu():
         study = read_study(config if isinstance(config, Mapping) else read_toml(Path(config)), own)
     local = local_devices(devices if workers is None else None)
     ledger, folder = _opened(team, study, out, local)
@@ -114,7 +115,8 @@ def run_in_team(
 
         ledger.advance = advance
         if workers is not None:
-            Dispatcher(workers, ledger, devices, chunk_size).run()
+            with on_the_cpu():  # a GPU's memory is left to the workers
+                Dispatcher(workers, ledger, devices, chunk_size).run()
         elif team.size > 1:
             for job in ledger.jobs():
                 _run_together(team, ledger, job, batch_for(job))
@@ -122,7 +124,7 @@ def run_in_team(
             _run_alone(ledger, batch_for)
 
     totals: list[Totals] = [record["totals"] for record in ledger.records]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_the_cpu():
         results = collect(study, totals)
     if folder:
         _write_results(folder, study, results)
@@ -165,7 +167,8 @@ def _opened(
 
     Only the first process touches the folder, so the hosts need not share a file system.
     """
-    with jax.enable_x64(True):
+    # A GPU's sums may differ from one call to the next, which would look like another process.
+    with jax.enable_x64(True), on_the_cpu():
         cells = identities(study.cells)
     kinds = [device.device_kind for device in devices]
     reports = team.exchange([json.dumps([study.settings, cells]), kinds, environment()])

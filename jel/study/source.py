@@ -167,7 +167,7 @@ def _traced(source: Source) -> _Traced:
             f"drawing a data set from {source.process} takes an array of {entries:,} entries, "
             f"start-up included, which is past the limit of {_MAX_DRAWN:,}; {way_out}"
         )
-    require_memory(entries, f"drawing a data set from {source.process}", way_out)
+    require_memory(entries, f"drawing a data set from {source.process}", way_out, in_a_kernel=True)
     return _Traced(shapes, entries, program)
 
 

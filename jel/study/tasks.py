@@ -14,6 +14,7 @@ import jax
 from jel import version
 from jel.runtime.forks import require_usable_jax
 from jel.runtime.keys import random_bits
+from jel.runtime.placement import backend, on_the_cpu
 from jel.study.config import Study
 from jel.study.devices import local_devices
 from jel.study.tally import Batch, Part, summed
@@ -85,7 +86,7 @@ def packed(
     with jax.enable_x64(True):
         programs = [cell.programs() for cell in some.cells]
     try:
-        return cloudpickle.dumps(_Order(some, devices, chunk_size, programs, jax.default_backend()))
+        return cloudpickle.dumps(_Order(some, devices, chunk_size, programs, backend()))
     except (TypeError, pickle.PicklingError) as error:
         raise ValueError(
             f"a function of {some.cells[0]} cannot be sent to a worker: {error}. Make what it "
@@ -122,7 +123,9 @@ def _unpacked(packed_order: bytes) -> Batch:
     cells = order.study.cells
     # Another backend may trace another program.
     for cell, programs in zip(cells, order.programs, strict=True):
-        if order.backend == jax.default_backend() and cell.programs() != programs:
+        with on_the_cpu():  # as the caller traced them
+            differs = order.backend == backend() and cell.programs() != programs
+        if differs:
             raise ValueError(
                 f"a function of {cell} computes something else in this worker, which may have "
                 "imported an earlier version of its module. Restart the workers"
