@@ -4,6 +4,7 @@ The likelihoods' own kernels have the first two in `likelihoods/test_transforms.
 """
 
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import jel
+from jel.runtime.tracing import detached, on_flat_vector
 from jel.study import cell_runner
 from tests.calibration.test_kernels import PAIRS
 from tests.helpers import quiet, stacked
@@ -98,6 +100,7 @@ def hard_batch(rng):
 SIZED = {
     "many lanes": hard_batch,
     "long": lambda rng: jel.EL()(rng.normal(size=(140_000, 2))).statistic,
+    "lanes of many columns": lambda rng: jax.vmap(jel.EL())(rng.normal(size=(3, 60, 7))).statistic,
     "wide": lambda rng: jel.PenalizedEL()(rng.normal(size=(20, 30_000))).statistic,
     "eager": lambda rng: (
         jel.mean_test(rng.normal(size=(300, 2)), 0, None, jel.Bootstrap(50_000)).pvalue
@@ -123,26 +126,42 @@ def test_a_study_gives_the_same_table(measure):
     assert found == [pytest.approx(row, nan_ok=True) for row in expected]
 
 
-def test_a_study_of_critical_values_keeps_to_the_memory_budget(monkeypatch):
+CRITICAL_VALUES = {"n": 100, "p": 2, "measure": "critical_value"}
+CRITICAL_VALUES |= {"calibration": {"name": "Bootstrap", "replicates": 9999}}
+FITS = {"n": 500, "p": 49, "measure": "interval", "process": "linear_model", "likelihood": "HC3"}
+FITS |= {"model": "gaussian", "of": 1, "truth": 1.0}
+
+
+@pytest.mark.parametrize("config", [CRITICAL_VALUES, FITS], ids=["critical values", "fits"])
+def test_a_studys_chunk_keeps_to_the_memory_budget(monkeypatch, config):
     class Measured(Exception):
         pass
 
     def measure(kernel, inputs, lanes, *_):
-        mapped = jax.jit(lambda x: jax.lax.map(lambda item: kernel(*item), x, batch_size=lanes))
-        raise Measured(mapped.lower(inputs).compile().memory_analysis().temp_size_in_bytes)
+        mapped = jax.jit(lambda f, x: jax.lax.map(lambda item: f(*item), x, batch_size=lanes))
+        raise Measured(mapped.lower(kernel, inputs).compile().memory_analysis().temp_size_in_bytes)
 
     monkeypatch.setattr(cell_runner, "map_on_devices", measure)
-    calibration = {"name": "Bootstrap", "replicates": 9999}
-    config = {
-        "n": 100,
-        "p": 2,
-        "runs": 1000,
-        "measure": "critical_value",
-        "calibration": calibration,
-    }
     with as_if_on_a_gpu(), pytest.raises(Measured) as caught:
-        jel.run_study(config, devices=1)
+        jel.run_study(config | {"runs": 1000}, devices=1)
     assert 2**27 < caught.value.args[0] < 1.25 * 2**30
+
+
+def test_a_small_fit_and_a_caller_of_workers_leave_the_gpu_alone(monkeypatch, rng):
+    gpu, cpu = jax.devices()
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend else gpu])
+    places = []
+
+    def submit(*_):
+        places.append(jnp.zeros(()).device)
+        raise KeyboardInterrupt
+
+    with as_if_on_a_gpu(), ThreadPoolExecutor(1) as pool:
+        kept = detached(on_flat_vector(jnp.subtract, jnp.ravel, np.ones(1), rng.normal(size=50)))
+        monkeypatch.setattr(pool, "submit", submit)
+        with pytest.raises(KeyboardInterrupt):
+            jel.run_study({"n": 50}, executor=pool)
+    assert {*places, *(leaf.device for leaf in jax.tree.leaves(kept))} == {cpu}
 
 
 def test_a_traced_estimate_keeps_no_tracer():

@@ -109,8 +109,7 @@ def _lagrangians(
     def with_slopes(theta: Array, direction: Array) -> Any:
         return jax.jvp(target_and_statistic, (theta,), (direction,))
 
-    # A batch traces the solver once for the estimate and the ends. A loop would too, but JAX drops
-    # the solver's own rule from a loop when it takes a second derivative.
+    # A batch traces the solver once for the estimate and the ends.
     values, slopes = jax.vmap(with_slopes)(thetas, directions)
     (targets, statistics), (target_slopes, statistic_slopes) = values, slopes
     u, u_slopes = targets[1:] / found.offsets, target_slopes[1:] / found.offsets

@@ -30,12 +30,16 @@ def loss(
     `sum(p_i g_i)` in some units. Inside the convex hull that is close to plain EL's `-log(R) / n`.
 
     With a `scale` those units are fixed, and the gradient always points back towards a mean of
-    zero. **Give one whenever a model can change the spread of the moments.**
+    zero, even where the rows are constant, as from a head that starts at zero.
 
     Without one the units are the batch's own covariance, as in `MahalanobisEL`, or its variances if
-    there are no more rows than columns. Such a loss can be lowered by spreading the rows out, and
-    is flat where they are constant, as from a head that starts at zero. Beyond ten standard
-    deviations it levels off, at three times its value there, so that its gradient stays bounded.
+    there are no more rows than columns. Such a loss is flat where the rows are constant. Beyond ten
+    standard deviations it levels off, at three times its value there, so that its gradient stays
+    bounded.
+
+    **Either loss can be lowered by spreading the rows out.** For one column it is about
+    `mean^2 / (2 (variance + (h scale)^2))`. To keep a model from that, give a scale and make
+    `h * scale` several times the rows' standard deviation.
 
     See Bartolucci (2007), for the penalty.
 
@@ -46,7 +50,8 @@ def loss(
         scale: A typical size for the moments: one positive number, or one for each column.
 
     Returns:
-        A number, which can be differentiated in the moments.
+        A number, which can be differentiated in the moments. It is zero if every weight is, and
+        NaN only if a moment is not finite or a weight is negative or not finite.
 
     >>> predictions = jnp.full(8, 0.5)  # their mean should be 0.3
     >>> print(f"{jel.loss(predictions - 0.3, scale=1.0):.2f}")

@@ -22,6 +22,11 @@ BROADCAST = (
 def as_array(values: Any) -> Any:
     """An array that `jit` takes as one argument. A masked entry becomes NaN."""
     require_usable_jax()
+    if isinstance(values, jax.core.Tracer) and any(map(jax.export.is_symbolic_dim, values.shape)):
+        raise ValueError(
+            "a kernel chooses its method by its input's shape, so that cannot be symbolic; got "
+            f"{values.shape}. Export it for the most rows, and pad with rows of weight zero"
+        )
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values * 1.0, np.nan)
     return values if isinstance(values, jax.Array) else np.asarray(values)

@@ -21,7 +21,7 @@ from jel.likelihoods.arguments import (
 )
 from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.likelihoods.traits import Traits, Variants
-from jel.numerics.arrays import centre, dot, matvec
+from jel.numerics.arrays import cancelling_dot, centre, matvec
 from jel.numerics.columns import (
     clip_unweighted_rows,
     conditioned,
@@ -183,7 +183,7 @@ def safe_to_mix(
     if not may_need_conditioning(g):
         return g, None
     basis = conditioner(g, counts)
-    return dot(g, basis), basis
+    return cancelling_dot(g, basis), basis
 
 
 def _evaluate_flipped(likelihood: Likelihood, g: Values, signs: Values) -> Ratio:

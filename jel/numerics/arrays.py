@@ -22,6 +22,14 @@ def dot(left: Values, right: Values) -> Values:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def cancelling_dot(rows: Values, matrix: Values) -> Values:
+    """`dot`, for sums whose terms nearly cancel. In float32 its leading products are exact."""
+    if namespace(rows, matrix) is np or rows.dtype != np.float32:
+        return dot(rows, matrix)
+    high_rows, high = (lax.reduce_precision(constant(each), 8, 11) for each in (rows, matrix))
+    return dot(high_rows, high) + (dot(high_rows, matrix - high) + dot(rows - high_rows, matrix))
+
+
 def thin_dot(left: Values, matrix: Values) -> Values:
     """`dot`, as a sum of terms if they are few. XLA fuses those: the sieve is 1.2 times as fast."""
     if namespace(left, matrix) is np or len(matrix) > _MAX_TERMS:

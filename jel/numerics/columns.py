@@ -9,6 +9,7 @@ import numpy as np
 from jel.numerics import tolerances
 from jel.numerics.arrays import (
     by_rows,
+    cancelling_dot,
     centre,
     divide,
     dot,
@@ -248,7 +249,7 @@ def conditioner(rows: Values, weights: Values | None = None) -> Values:
 
 def conditioned(rows: Values) -> Values:
     """The rows times their `conditioner`."""
-    return dot(rows, conditioner(rows)) if may_need_conditioning(rows) else rows
+    return cancelling_dot(rows, conditioner(rows)) if may_need_conditioning(rows) else rows
 
 
 def may_need_conditioning(rows: Values) -> bool:

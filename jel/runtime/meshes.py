@@ -9,7 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jel.runtime.executors import namespace
 
 
 def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -62,11 +65,11 @@ def as_it_was_sharded(
     return jax.sharding.explicit_axes(function, axes=axes, in_sharding=shardings)(*arrays)
 
 
-def may_be_sharded(array: Any) -> bool:
-    """Whether the array is on a mesh whose devices may each hold only some of its rows."""
-    if not isinstance(array, jax.Array):
+def may_be_sharded(*arrays: Any) -> bool:
+    """Whether the arrays are on a mesh whose devices may each hold only a part of them."""
+    if namespace(*arrays) is np:
         return False
-    mesh = mesh_of(array)
+    mesh = mesh_of(arrays)
     return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
 
 

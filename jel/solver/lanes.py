@@ -122,7 +122,7 @@ def _in_chunks(rows: Any, weights: Array, tolerance: float, divergence: Divergen
     (n, q), own_rows = rows.shape[-2:], rows.ndim == 3
     lanes = rows.shape[0] if own_rows else len(weights)
     chunk = min(max(_CHUNK_ENTRIES // (n * q), 1 if own_rows else 64), 512)
-    if lanes < 8 * chunk or backend() != "cpu" or may_be_sharded(weights):
+    if lanes < 8 * chunk or backend() != "cpu" or may_be_sharded(rows, weights):
         return _from_a_rough_start(rows, weights, tolerance, divergence)
 
     @jax.jit
@@ -374,7 +374,7 @@ def _finish_open_lanes(
     # A CPU's steps hold the rows by columns. Given them by rows, this loop would force a copy.
     columns = rows if isinstance(rows, Tailed) else rows.mT
     group = 1 if backend() == "cpu" else -(-lanes // _GROUPS_ON_A_GPU)
-    if may_be_sharded(weights):  # to take a single lane, XLA would gather them all
+    if may_be_sharded(rows, weights):  # to take a single lane, XLA would gather them all
         group = min(max(group, 2), lanes)
 
     def finish_some(solution: DualSolution) -> DualSolution:

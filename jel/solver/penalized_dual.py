@@ -25,9 +25,9 @@ from jax.custom_derivatives import zero_from_primal
 from jel.numerics import tolerances
 from jel.numerics.arrays import divide, dot, eps, matvec, vecdot, vecmat
 from jel.runtime.executors import Values, by_lane, custom_jvp, iterate, namespace
+from jel.solver.simplex import MAX_STEPS
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
-_MAX_STEPS = 200
 _FIRST_FLOOR = 0.1  # of an equal share
 _MAX_FALL = 0.9  # the share of any p or z that one step may remove
 _LEAST_SHRINKAGE = 0.05  # the factor on the boost or the floor after a full step
@@ -94,7 +94,7 @@ def solve_for_multiplier(centred: Values, mean: Values, shares: Values) -> MeanS
         error = xp.where(active, abs(misses), 0).max(axis=-1)
         status = first_of(
             ((error < tolerance) & (length[..., 0] == 1), CONVERGED),
-            (state.steps >= _MAX_STEPS, NOT_CONVERGED),
+            (state.steps >= MAX_STEPS, NOT_CONVERGED),
             otherwise=RUNNING,
         )
         m, level = m + length * d_m, state.level + length * d_level

@@ -21,6 +21,7 @@ SAYS_SO = "float32 says that it failed"
 NO_REFERENCE = "float64 has no answer"
 WRONG_GRADIENT = "gradient is off"
 WRONG_VALUE = "value is off"
+_FAILED = jel.Status.NOT_CONVERGED, jel.Status.INVALID_INPUT
 _VALUE_ERROR, _GRADIENT_ERROR = 0.01, 0.05
 
 
@@ -86,9 +87,9 @@ def outcome(kernel, function, problem):
     length = np.linalg.norm(right_gradient)
     gap = np.linalg.norm(gradient - right_gradient) / length if length else abs(gradient).max()
     figures = f"{value:.5g} for {right:.5g}, gradient off by {gap:.1e}"
-    if status == jel.Status.NOT_CONVERGED:
+    if status in _FAILED:
         return SAYS_SO, figures
-    if right_status == jel.Status.NOT_CONVERGED:
+    if right_status in _FAILED:
         return NO_REFERENCE, figures
     if value != right and not (np.isfinite(right) and abs(value - right) <= _VALUE_ERROR * size):
         return WRONG_VALUE, figures

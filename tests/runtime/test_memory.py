@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from jel.runtime import memory
 from jel.runtime.memory import cgroup_limit
 
 NO_LIMIT = 9223372036854771712
@@ -39,3 +40,10 @@ def test_the_least_limit_above_the_process(tmp_path, groups, files, expected):
 
 def test_a_system_without_control_groups(tmp_path):
     assert cgroup_limit(tmp_path) == math.inf
+
+
+def test_only_a_kernels_work_must_fit_on_the_gpu(monkeypatch):
+    monkeypatch.setattr(memory, "_on_the_device", lambda: 2**27)
+    memory.require_memory(2**22, "a design", "use fewer rows")
+    with pytest.raises(ValueError, match=r"needs about 0\.2 GiB of memory, and there are 0\.1"):
+        memory.require_memory(2**22, "a chunk", "lower chunk_size", in_a_kernel=True)

@@ -229,3 +229,15 @@ def test_the_cache_is_bounded_and_can_be_turned_off(tmp_path, monkeypatch, reque
     left = sorted(int(Path(path).name[0]) for path in folder.iterdir())
     assert left == ([0, 1, 2, 3, 4] if option else [0, 1])
     assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_a_blas_that_is_loaded_later_has_one_thread_too():
+    script = """
+import jel, threadpoolctl
+from jel.runtime.executors import eagerly
+with eagerly():
+    import scipy.linalg
+with threadpoolctl.threadpool_limits(2), eagerly():
+    print({each["num_threads"] for each in threadpoolctl.threadpool_info()})
+"""
+    assert python("-c", script).stdout.strip() == "{1}"

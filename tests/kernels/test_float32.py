@@ -1,0 +1,74 @@
+"""Float32 is right, or says that it is not. `python -m tests.drawn.float32` draws many more."""
+
+import jax
+import numpy as np
+import pytest
+
+import jel
+from jel import Status
+from tests import direct
+from tests.drawn.common import AGREED
+from tests.drawn.float32 import WRONG_VALUE, outcomes
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "draws"),
+    [("MahalanobisEL", (30_000, 3), 3), ("loss with a scale", (1000, 5), 20), ("EL", (40, 2), 60)],
+)
+def test_drawn_problems_beside_float64(name, shape, draws):
+    words, lines = zip(*outcomes(name, shape, range(draws)), strict=True)
+    assert WRONG_VALUE not in words, lines
+    assert words.count(AGREED) >= 0.9 * draws, lines
+
+
+@pytest.mark.parametrize(
+    ("seconds", "status"), [(86_400, Status.CONVERGED), (3600, Status.NOT_CONVERGED)]
+)
+def test_time_stamps_beside_an_intercept_are_never_dropped_in_silence(rng, seconds, status):
+    share = rng.random(1000)
+    errors = rng.normal(size=1000) + (share - 0.5)
+    g = (np.c_[np.ones(1000), 1.7e9 + seconds * share] * errors[:, None]).astype("f4")
+    ratio = jel.EL()(g)
+    assert ratio.status == status
+    if status == Status.CONVERGED:
+        apart = g.astype(float) @ [[1, -1.7e9 / seconds], [0, 1 / seconds]]
+        assert float(ratio.statistic) == pytest.approx(direct.el(apart), rel=0.01)
+
+
+def test_columns_that_are_dependent_to_rounding_are_still_left_out(rng):
+    for _ in range(20):
+        shares = rng.dirichlet(np.full(8, 5.0))
+        g = np.eye(8, dtype="f4")[rng.choice(8, 1000, p=shares)] - shares.astype("f4")[None]
+        ratio = jel.EL()(g)
+        assert (ratio.status, ratio.rank) == (Status.CONVERGED, 7)
+
+
+@pytest.mark.parametrize("scale", [None, 1.0])
+def test_the_loss_and_its_gradient_are_finite_for_finite_input(rng, scale):
+    function = jax.jit(jax.value_and_grad(lambda g, w: jel.loss(g, weights=w, scale=scale)))
+    for _ in range(200):
+        g = rng.standard_t(rng.choice([1, 30]), (30, 3)).clip(-1e4, 1e4)
+        g += rng.choice([0, 1, 1e4]) * rng.normal(size=3)
+        g *= 10 ** rng.uniform(-30, 33, rng.choice([1, 3]))
+        weights = 10 ** (rng.uniform(-7, 37) - rng.uniform(0, rng.choice([0, 30]), 30))
+        weights *= rng.random(30) < rng.choice([0.05, 0.5, 1])
+        value, gradient = function(g.astype("f4"), weights.astype("f4"))
+        assert 0 <= value < np.inf
+        assert np.isfinite(gradient).all()
+
+
+def test_a_users_products_are_at_full_precision_unless_they_ask_otherwise():
+    def precisions():
+        def estimate(y, x):
+            return jel.estimate(
+                lambda b, _: x * (y - x @ b)[:, None], None, np.zeros(2, "f4")
+            ).params
+
+        text = str(jax.make_jaxpr(estimate)(np.ones(9, "f4"), np.ones((9, 2), "f4")))
+        return text.count("dot_general["), text.count("precision=(Precision.HIGHEST")
+
+    products, at_full_precision = precisions()
+    assert products == at_full_precision > 0
+    with jax.default_matmul_precision("tensorfloat32"):
+        products, at_full_precision = precisions()
+    assert products > at_full_precision
