@@ -26,12 +26,14 @@ from jel.numerics.columns import (
     clip_unweighted_rows,
     conditioned,
     conditioner,
+    is_rank_in_doubt,
     may_need_conditioning,
 )
 from jel.reporting.messages import warn
 from jel.runtime.executors import Values, namespace
 from jel.runtime.program_cache import kernel
 from jel.runtime.settings import Settings, drop_stale_shortcuts
+from jel.solver.status import NOT_CONVERGED, first_of
 
 _EXECUTOR_SHORTCUTS = "runs_in_numpy", "has_closed_form"
 _SHORTCUTS = *_EXECUTOR_SHORTCUTS, "affine_invariant", "ratio_by_weights", "ratio_by_signs"
@@ -165,10 +167,13 @@ def _kernel(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
 
 def _guarded_ratio(likelihood: Likelihood, g: Values, weights: Values | None) -> Ratio:
     g, valid = finite_moments(g, None if likelihood.time_series else weights)
-    g, basis = safe_to_mix(likelihood, g, weights)
-    ratio = likelihood.ratio(g, weights)
+    safe, basis = safe_to_mix(likelihood, g, weights)
+    ratio = likelihood.ratio(safe, weights)
     if basis is not None:
-        ratio = replace(ratio, multiplier=matvec(basis, ratio.multiplier))
+        # Once the rows are mixed, the solver can no longer tell their rounding error from data.
+        is_in_doubt = is_rank_in_doubt(g, None if likelihood.time_series else weights)
+        status = first_of((is_in_doubt, NOT_CONVERGED), otherwise=ratio.status)
+        ratio = replace(ratio, multiplier=matvec(basis, ratio.multiplier), status=status)
     return invalid_unless(valid, ratio)
 
 

@@ -23,11 +23,11 @@ from jel.numerics.arrays import (
     rescale_columns,
     variances,
 )
-from jel.numerics.columns import clip_unweighted_rows, is_rank_in_doubt, is_spanned, standardizer
+from jel.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
 from jel.runtime.executors import Values, namespace, to_numpy
 from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
-from jel.solver.status import NOT_CONVERGED, OUTSIDE_HULL, first_of
+from jel.solver.status import OUTSIDE_HULL, first_of
 from jel.solver.wide import row_combination, scaled_gram_product
 
 _FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
@@ -159,12 +159,8 @@ class MahalanobisEL(Likelihood):
         h, valid = tuning(weights.sum(axis=-1) ** -0.5 if self.h is None else self.h, g)
         basis = standardizer(centre(g, weights), weights)
         solution = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
-        status = first_of(
-            (is_rank_in_doubt(namespace(g).where(weights[..., None] > 0, g, 0)), NOT_CONVERGED),
-            # Along a direction that the rows do not vary in, any distance is infinite.
-            (~is_spanned(g, weights, basis), OUTSIDE_HULL),
-            otherwise=solution.status,
-        )
+        # Along a direction that the rows do not vary in, any distance is infinite.
+        status = first_of((~is_spanned(g, weights, basis), OUTSIDE_HULL), otherwise=solution.status)
         multiplier, used = matvec(basis, solution.multiplier), (basis != 0).any(axis=-2)
         ratio = as_ratio(solution.value, solution._replace(status=status), multiplier, used, 2)
         return invalid_unless(valid, ratio)

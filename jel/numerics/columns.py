@@ -149,9 +149,12 @@ def independent_columns(rows: Values) -> Values:
     return _rank(rows).independent
 
 
-def is_rank_in_doubt(rows: Values) -> Values:
-    """Whether float32 cannot tell if some column is a combination of the others."""
-    return _rank(rows).is_in_doubt if rows.dtype == np.float32 else np.False_
+def is_rank_in_doubt(rows: Values, weights: Values | None) -> Values:
+    """Whether float32 cannot tell if the columns are dependent, among the rows with weight."""
+    if rows.dtype != np.float32:
+        return np.False_
+    counted = rows if weights is None else namespace(rows).where(weights[..., None] > 0, rows, 0)
+    return _rank(counted).is_in_doubt
 
 
 def _rank(rows: Values) -> Rank:

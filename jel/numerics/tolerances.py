@@ -66,3 +66,12 @@ LAST_MISS = Tolerance(0.25)
 NO_CURVATURE = Tolerance(2)
 # A replicate this near the statistic ties with it: 4e-11.
 TIE = Tolerance(2 / 3)
+
+
+def outgrows(probabilities: Any, shares: Any) -> Any:
+    """Marks the rows whose probability is so many times their share that Newton's method fails.
+
+    Its curvature divides the rounding error of `share / probability` by that ratio itself. Only
+    weights of very different sizes lead there.
+    """
+    return (shares > 0) & (shares < 256 * eps(shares) * probabilities)

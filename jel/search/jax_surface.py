@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -12,8 +13,10 @@ from jel.likelihoods.arguments import as_moments
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import dot, weighted_mean
+from jel.numerics.tolerances import outgrows
 from jel.runtime.executors import Values
 from jel.search.geometry import Constraint, Expansion, Frame, Unconstrained
+from jel.solver.status import NOT_CONVERGED, first_of
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +58,14 @@ class TracedProblem:
         """The ratio of the moments."""
         return self.likelihood(self.rows(theta), self.weights)
 
+    def loses_curvature(self, ratio: Ratio) -> Values:
+        """Whether tiny weights leave the second derivatives of this ratio no digits."""
+        if self.weights is None or ratio.probabilities.size < self.weights.size:
+            return np.False_
+        probabilities = ratio.probabilities[: self.weights.size]
+        shares = (self.weights / self.weights.sum()).astype(probabilities.dtype)
+        return outgrows(probabilities, shares).any()
+
     def violation(self, theta: Array) -> Array:
         """How far the constraint is from holding. Empty if there is none."""
         if self.constraint is None or self.value is None:
@@ -82,7 +93,8 @@ class TracedSurface(NamedTuple):
         def statistic(u: Array) -> tuple[Array, Array]:
             rows = self.problem.reached_rows(theta + dot(self.frame.basis, u), reach)
             ratio = self.problem.likelihood(rows, self.problem.weights)
-            return ratio.statistic, ratio.status
+            is_lost = self.problem.loses_curvature(ratio)
+            return ratio.statistic, first_of((is_lost, NOT_CONVERGED), otherwise=ratio.status)
 
         def gradient(u: Array) -> tuple[Array, tuple[Array, ...]]:
             (value, status), gradient = jax.value_and_grad(statistic, has_aux=True)(u)

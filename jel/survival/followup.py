@@ -14,6 +14,7 @@ from jel.likelihoods.ratio import Ratio, marked
 from jel.numerics import tolerances
 from jel.numerics.arrays import divide
 from jel.runtime.executors import Values, constant, namespace
+from jel.solver.status import NOT_CONVERGED, first_of
 from jel.survival.masses import Counts, fall_from, kaplan_meier, later, solve_censored
 from jel.survival.stretches import Stretches, tied_with_entries, with_ties
 
@@ -258,13 +259,17 @@ def followup_ratio(followup: Followup, columns: Values) -> Ratio:
     if minute is not None:
         growth = xp.where(is_open, divide(solution.masses, best), 1)
         half = xp.maximum(half + (minute * xp.log(growth)).sum(axis=(-2, -1)), 0)
+    # A death of tiny weight may have much of the mass even in the estimate, if few are at risk.
+    shares = xp.minimum(best, divide(counts.deaths, followup.weights.max(axis=-1, keepdims=True)))
+    is_lost = (tolerances.outgrows(solution.masses, shares) & ~is_open).any(axis=(-2, -1))
+    status = first_of((is_lost, NOT_CONVERGED), otherwise=solution.status)
     ratio = Ratio(
         statistic=2 * half,
         log_ratio=-half,
         probabilities=solution.masses.reshape(*half.shape, -1),
         multiplier=divide(solution.multiplier, followup.weights.sum(axis=(-2, -1))[..., None]),
-        status=solution.status,
+        status=status,
         rank=solution.independent.sum(axis=-1, dtype=np.int32),
     )
-    ratio = marked(ratio, solution.status)
+    ratio = marked(ratio, status)
     return replace(ratio, probabilities=ratio.probabilities.reshape(solution.masses.shape))

@@ -21,7 +21,6 @@ SAYS_SO = "float32 says that it failed"
 NO_REFERENCE = "float64 has no answer"
 WRONG_GRADIENT = "gradient is off"
 WRONG_VALUE = "value is off"
-_FAILED = jel.Status.NOT_CONVERGED, jel.Status.INVALID_INPUT
 _VALUE_ERROR, _GRADIENT_ERROR = 0.01, 0.05
 
 
@@ -84,12 +83,15 @@ def outcome(kernel, function, problem):
 
     # A location is judged in standard errors. Any other value is judged by its own size.
     size = problem.error if kernel.is_a_location else max(abs(right), kernel.least(problem.weights))
-    length = np.linalg.norm(right_gradient)
-    gap = np.linalg.norm(gradient - right_gradient) / length if length else abs(gradient).max()
+    length = max(np.linalg.norm(right_gradient), 1e-30)  # float32 has nothing much smaller
+    gap = np.linalg.norm(gradient - right_gradient) / length
     figures = f"{value:.5g} for {right:.5g}, gradient off by {gap:.1e}"
-    if status in _FAILED:
+    if status == right_status == jel.Status.OUTSIDE_HULL:
+        return AGREED, figures
+    # A search that finds no finite statistic gives NaN, with the status OUTSIDE_HULL.
+    if status == jel.Status.NOT_CONVERGED or (np.isnan(value) and status != jel.Status.CONVERGED):
         return SAYS_SO, figures
-    if right_status in _FAILED:
+    if np.isnan(right):
         return NO_REFERENCE, figures
     if value != right and not (np.isfinite(right) and abs(value - right) <= _VALUE_ERROR * size):
         return WRONG_VALUE, figures

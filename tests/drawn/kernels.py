@@ -43,9 +43,10 @@ def of_a_number(function, **traits):
 
 def of_a_null(calibration, likelihood, **traits):
     def critical_value(x, _):
-        return calibration(likelihood, x).null.critical_value(0.9)
+        found = calibration(likelihood, x)
+        return found.null.critical_value(0.9), found.ratio.status
 
-    return of_a_number(critical_value, takes_weights=False, **traits)
+    return Kernel(critical_value, takes_weights=False, **traits)
 
 
 def _with_a_known_mean(theta, x):
