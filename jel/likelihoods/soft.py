@@ -17,7 +17,7 @@ from jel.numerics.arrays import (
     variances,
     weighted_mean,
 )
-from jel.numerics.columns import clip_unweighted_rows, soft_standardizer
+from jel.numerics.columns import clip_unweighted_rows, independent_columns, soft_standardizer
 from jel.runtime.executors import Values
 from jel.solver.penalized_mean import solve_for_mean
 from jel.solver.status import CONVERGED
@@ -43,12 +43,21 @@ class SoftEL(Likelihood):
         if q >= n and q > 1:
             basis = _inverse_spreads(g, counts)[None]
         else:
-            basis = soft_standardizer(g, counts, tolerances.LOSS_FLOOR(g))
+            basis = soft_standardizer(
+                _without_redundant(g, counts), counts, tolerances.LOSS_FLOOR(g)
+            )
             if weights is not None:  # only they tell whether there are more rows than moments
                 alone = jnp.diag(_inverse_spreads(g, counts))
                 basis = jnp.where((counts > 0).sum() <= q, alone, basis)
         h, valid = tuning(counts.sum() ** -0.5 if self.h is None else self.h, g)
         return invalid_unless(valid, _ratio_for_a_loss(g, counts, basis, h))
+
+
+def _without_redundant(g: Values, weights: Values) -> Values:
+    """In float32 a redundant column's floor would be near its rounding error, and magnify that."""
+    if g.dtype != jnp.float32:
+        return g
+    return jnp.where(independent_columns(jnp.where(weights[:, None] > 0, g, 0))[None], g, 0)
 
 
 def _inverse_spreads(g: Values, weights: Values) -> Values:

@@ -147,11 +147,13 @@ def weighted_mean(rows: Values, weights: Values) -> Values:
 def centre(rows: Values, weights: Values | None = None) -> Values:
     """The rows less their mean. A constant column becomes exactly zero."""
     fixed = constant(rows)
-    if weights is None:
-        shifted = rows - fixed[..., :1, :]
-        return shifted - shifted.mean(axis=-2, keepdims=True)
-    shifted = rows - row_at(fixed, weights.argmax(axis=-1))[..., None, :]
-    return shifted - weighted_mean(shifted, weights)[..., None, :]
+    first = fixed[..., 0, :] if weights is None else row_at(fixed, weights.argmax(axis=-1))
+    centred = rows - first[..., None, :]
+    # In float32 a long sum is so rough that what it leaves would pass for a column of its own.
+    for _ in range(2 if rows.dtype == np.float32 else 1):
+        mean = centred.mean(axis=-2) if weights is None else weighted_mean(centred, weights)
+        centred = centred - mean[..., None, :]
+    return centred
 
 
 def scheffe_rows(x: Values, y: Values) -> Values:

@@ -1,5 +1,6 @@
 """What columns span: their scales, their rank, and bases in which rounding does no harm."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +42,7 @@ _TIED = 0.9  # so that rounding does not choose between two copies of a column
 # In float32, what is left of a column is rounding error up to the first of these, and is data from
 # the second. They are spacings of floats, relative to the terms that were added up.
 _WITHIN_ROUNDING, _BEYOND_ROUNDING = 2, 64
+_MOST_LOST_BITS = 12
 
 
 def typical_scales(rows: Values) -> Values:
@@ -88,18 +90,37 @@ def rank_of_scaled_columns(rows: Values) -> Rank:
     if q == 1:
         return Rank(_is_not_zero(rows), np.False_)
     shrunk = rows / xp.maximum(1, abs(rows).max(axis=-1, keepdims=True))
-    if xp is np and (first := _distinct_columns(shrunk)).independent.all():
+    distinct = functools.partial(_distinct_columns, coarseness=_coarseness(rows))
+    if xp is np and (first := distinct(shrunk)).independent.all():
         return first
     as_given = rows / power_of_two(abs(rows).max(axis=-2, keepdims=True))
     if xp is np:
-        second = _distinct_columns(as_given)
+        second = distinct(as_given)
     else:  # together, so that only one loop is compiled
-        both = jax.vmap(_distinct_columns)(xp.stack([shrunk, as_given]))
+        both = jax.vmap(distinct)(xp.stack([shrunk, as_given]))
         first, second = take_lanes(both, 0), take_lanes(both, 1)
-    return by_lane(second.independent.sum(axis=-1) > first.independent.sum(axis=-1), second, first)
+    gain = second.independent.sum(axis=-1) - first.independent.sum(axis=-1)
+    # If they find as many, it is enough that one of them explains what is left as rounding.
+    first = first._replace(is_in_doubt=first.is_in_doubt & (second.is_in_doubt | (gain < 0)))
+    return by_lane(gain > 0, second, first)
 
 
-def _distinct_columns(rows: Values) -> Rank:
+def _coarseness(rows: Values) -> Values:
+    """In float32, how many times the usual rounding error each column shows that it has.
+
+    A difference such as `x - mean` keeps the error of its larger terms, and so its last bits are
+    zeros. Far more zeros than that are a sign of exact values, such as counts.
+    """
+    if rows.dtype != np.float32:
+        return None
+    xp, bits = namespace(rows), bits_as(constant(rows), np.int32)
+    zeros = xp.bitwise_count((bits - 1) & ~bits).astype(np.float32)
+    is_rounded = zeros <= _MOST_LOST_BITS
+    usual = divide(xp.where(is_rounded, zeros, 0).sum(axis=-2), is_rounded.sum(-2, np.float32))
+    return 2 ** xp.maximum(usual - 1, 0)  # any float ends in one zero, on average
+
+
+def _distinct_columns(rows: Values, coarseness: Values) -> Rank:
     """The `Rank` of rows whose entries are at most about 1.
 
     It is Gram-Schmidt, which takes next the first column that is clearly distinct, or else the most
@@ -121,7 +142,7 @@ def _distinct_columns(rows: Values) -> Rank:
         squares = xp.where(is_taken, 0, (left * left).sum(axis=-1))
         is_real = squares > tolerances.DEPENDENT_COLUMN(rows) ** 2
         if is_single:
-            is_real |= squares > (_BEYOND_ROUNDING * eps(rows)) ** 2 * terms
+            is_real |= squares > (_BEYOND_ROUNDING * eps(rows) * coarseness) ** 2 * terms
         largest = xp.where(is_real, squares, 0).max(axis=-1, keepdims=True)
         is_fit = is_real & (squares >= xp.minimum(_DISTINCT**2, _TIED * largest))
         place = is_fit.argmax(axis=-1)
@@ -140,7 +161,8 @@ def _distinct_columns(rows: Values) -> Rank:
     left, terms, is_taken = repeat(min(n, q), take_next, (columns, ones, ones == 0))
     if not is_single:
         return Rank(is_taken, xp.zeros(is_taken.shape[:-1], bool))
-    is_unexplained = (left * left).sum(axis=-1) > (_WITHIN_ROUNDING * eps(rows)) ** 2 * terms
+    noise = _WITHIN_ROUNDING * eps(rows) * coarseness
+    is_unexplained = (left * left).sum(axis=-1) > noise**2 * terms
     return Rank(is_taken, (is_unexplained & ~is_taken).any(axis=-1))
 
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import special
 
 import jel
 from jel import Status
@@ -35,12 +36,29 @@ def test_time_stamps_beside_an_intercept_are_never_dropped_in_silence(rng, secon
         assert float(ratio.statistic) == pytest.approx(direct.el(apart), rel=0.01)
 
 
-def test_columns_that_are_dependent_to_rounding_are_still_left_out(rng):
+def redundant_moments(rng, kind, n=1000):
+    """Five columns of rank four, as float32 code computes them."""
+    if kind == "softmax":
+        logits = rng.uniform(1, 5) * rng.normal(size=(n, 5)).astype("f4")
+        labels = (logits + rng.gumbel(size=(n, 5))).argmax(axis=1)
+        return np.eye(5, dtype="f4")[labels] - special.softmax(logits, axis=1)
+    if kind == "dummies":
+        design = np.c_[np.ones(n), np.eye(4)[rng.integers(4, size=n)]]
+        return design.astype("f4") * rng.normal(size=(n, 1)).astype("f4")
+    means = rng.uniform(0, 30, 4).astype("f4")
+    x = means + rng.normal(size=(n, 4)).astype("f4")
+    return np.c_[x, x[:, 0] + x[:, 1]] - np.r_[means, means[0] + means[1]]
+
+
+@pytest.mark.parametrize("kind", ["softmax", "dummies", "a total"])
+def test_columns_that_are_dependent_to_rounding_are_left_out(rng, kind):
     for _ in range(20):
-        shares = rng.dirichlet(np.full(8, 5.0))
-        g = np.eye(8, dtype="f4")[rng.choice(8, 1000, p=shares)] - shares.astype("f4")[None]
-        ratio = jel.EL()(g)
-        assert (ratio.status, ratio.rank) == (Status.CONVERGED, 7)
+        g = redundant_moments(rng, kind)
+        ratio, expected = jel.EL()(g), direct.el(g[:, :4].astype(float))
+        assert (ratio.status, ratio.rank) == (Status.CONVERGED, 4)
+        assert float(ratio.statistic) == pytest.approx(expected, rel=0.01)
+        # Inside the hull the loss is the statistic over 2 n (1 + h^2), or near it.
+        assert float(jel.loss(g)) == pytest.approx(expected / 2020, rel=0.01)
 
 
 @pytest.mark.parametrize("scale", [None, 1.0])
