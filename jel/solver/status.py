@@ -11,7 +11,7 @@ class Status(enum.IntEnum):
     """How a solve ended. Kernels return the integer; compare it with these members.
 
     Attributes:
-        CONVERGED: The value is right to rounding error.
+        CONVERGED: The value is right to rounding error in float64, and to 1% in float32.
         OUTSIDE_HULL: Zero is outside the convex hull of the rows, or on its boundary.
             The statistic is `+inf`, which is the right answer and not a failure.
         NOT_CONVERGED: The solver gave up. The statistic is NaN.

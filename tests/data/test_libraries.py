@@ -164,6 +164,7 @@ def test_any_column_name(rng, name):
         ("poly(lag(x), 2)", None),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The default of observed")  # from groupby in pandas 2
 def test_what_a_formula_makes_missing_is_as_a_column_would_be(rng, term, made):
     frame = pd.DataFrame({"y": rng.normal(size=N), "x": rng.normal(1, size=N), "g": [*"abc"] * 40})
     frame.loc[[7, 30], "y"], frame.loc[50, "x"] = np.nan, np.nan
