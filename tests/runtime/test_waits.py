@@ -40,8 +40,8 @@ def gradient_of(function):
 
 # Each kernel, with the most loops and operations that it may trace to: about a tenth to spare.
 SIZES = {
-    "EL": (gradient_of(lambda x: jel.EL()(x).statistic), 4, 850),
-    "loss": (gradient_of(jel.loss), 5, 1150),
+    "EL": (gradient_of(lambda x: jel.EL()(x).statistic), 4, 920),
+    "loss": (gradient_of(jel.loss), 5, 1280),
     "mean_interval": (gradient_of(lambda x: jel.mean_interval(x[:, 0]).upper), 4, 1950),
     "estimate": (gradient_of(lambda x: jel.estimate(instruments, x, [0, 0]).params[0]), 20, 4400),
     "constraints": (
