@@ -159,9 +159,16 @@ class HotellingNull(Null):
 
     def pvalue(self, statistic: Any) -> Any:
         xp = _library(statistic, self.df)
-        share = (self.n - 1) / (self.n - 1 + statistic)
+        share = xp.asarray((self.n - 1) / (self.n - 1 + statistic))
         df = xp.maximum(self.df, 1)
-        tail = betainc((self.n - df) / 2, df / 2, xp.asarray(share))
+        if share.dtype != np.float32:
+            return xp.where(self.n > df, betainc((self.n - df) / 2, df / 2, share), xp.nan)
+        # The beta function's error in float32 grows with n, to 3% at 30,000 rows. That of
+        # Bartlett's chi-square approximation falls with the square of n.
+        has_many_rows = self.n > xp.maximum(1000, 30 * df)
+        exact = betainc((self.n - df) / 2, df / 2, xp.where(has_many_rows, 0.5, share))
+        chi_square = (self.n - df / 2 - 1) * xp.log1p(statistic / (self.n - 1))
+        tail = xp.where(has_many_rows, ChiSquareNull(df, 1.0).pvalue(chi_square), exact)
         return xp.where(self.n > df, tail, xp.nan)
 
     def critical_value(self, level: float) -> Any:

@@ -23,10 +23,10 @@ from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.likelihoods.traits import Traits, Variants
 from jel.numerics.arrays import cancelling_dot, centre, matvec
 from jel.numerics.columns import (
+    are_too_alike,
     clip_unweighted_rows,
     conditioned,
     conditioner,
-    is_rank_in_doubt,
     may_need_conditioning,
 )
 from jel.reporting.messages import warn
@@ -171,9 +171,11 @@ def _guarded_ratio(likelihood: Likelihood, g: Values, weights: Values | None) ->
     ratio = likelihood.ratio(safe, weights)
     if basis is not None:
         # Once the rows are mixed, the solver can no longer tell their rounding error from data.
-        is_in_doubt = is_rank_in_doubt(g, None if likelihood.time_series else weights)
-        status = first_of((is_in_doubt, NOT_CONVERGED), otherwise=ratio.status)
-        ratio = replace(ratio, multiplier=matvec(basis, ratio.multiplier), status=status)
+        multiplier = matvec(basis, ratio.multiplier)
+        counts = None if likelihood.time_series or weights is None else row_weights(g, weights)
+        is_lost = are_too_alike(g, counts, multiplier)
+        status = first_of((is_lost, NOT_CONVERGED), otherwise=ratio.status)
+        ratio = replace(ratio, multiplier=multiplier, status=status)
     return invalid_unless(valid, ratio)
 
 

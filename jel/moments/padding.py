@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jel.likelihoods.arguments import as_moments
-from jel.runtime.executors import Values, is_key
+from jel.runtime.executors import Values, is_key, unfused
 from jel.runtime.program_cache import kernel
 
 
@@ -31,7 +31,8 @@ def with_safe_padding(moments: Partial, theta: Array, weights: Array) -> Partial
     is_finite = jnp.ones(n, bool)
     # By way of vjp, a function with a custom reverse rule can be differentiated forwards too.
     rows, slopes = jax.jvp(lambda t: jax.vjp(fixed, t)[0], (theta,), (jnp.ones_like(theta),))
-    for array in jax.tree.leaves((fixed, rows, slopes)):
+    # XLA would check constant slopes while it compiles: 7 s more for a million rows.
+    for array in jax.tree.leaves((fixed, rows, unfused(slopes))):
         if _has_rows(array, n):
             is_finite &= jnp.isfinite(array).reshape(n, -1).all(axis=1)
     # If a row that counts is not finite either, the input is invalid, and must stay so.

@@ -12,6 +12,8 @@ from jel.runtime.executors import Values, bits_as, constant, custom_jvp, namespa
 from jel.runtime.meshes import may_be_sharded
 
 _MAX_TERMS = 10  # up to which their sum beats a matrix product
+# XLA adds a product's terms one by one, and a sum's in blocks. Float32 needs that for more terms.
+_LONGEST_PRODUCT = 10_000
 _RUN = 16  # rows that one product adds up
 
 
@@ -19,6 +21,11 @@ def dot(left: Values, right: Values) -> Values:
     """`left @ right`. Float32 products are rounded to ten bits on recent GPUs unless told not."""
     if namespace(left, right) is np:
         return left @ right
+    if left.dtype == np.float32 and left.shape[-1] > _LONGEST_PRODUCT:
+        if right.ndim == 1:
+            return (left * jnp.broadcast_to(right, left.shape)).sum(axis=-1)
+        if left.ndim == 1 and right.ndim == 2:
+            return (left[:, None] * right).sum(axis=0)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 

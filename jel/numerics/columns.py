@@ -18,6 +18,7 @@ from jel.numerics.arrays import (
     inverse_root,
     joined,
     matvec,
+    norm,
     power_of_two,
     rescale_columns,
     row_at,
@@ -43,6 +44,7 @@ _TIED = 0.9  # so that rounding does not choose between two copies of a column
 # the second. They are spacings of floats, relative to the terms that were added up.
 _WITHIN_ROUNDING, _BEYOND_ROUNDING = 2, 64
 _MOST_LOST_BITS = 12
+_MOST_NOISE = 0.01  # rounding error, as a share of the combination of columns that it is in
 
 
 def typical_scales(rows: Values) -> Values:
@@ -171,12 +173,22 @@ def independent_columns(rows: Values) -> Values:
     return _rank(rows).independent
 
 
-def is_rank_in_doubt(rows: Values, weights: Values | None) -> Values:
-    """Whether float32 cannot tell if the columns are dependent, among the rows with weight."""
+def are_too_alike(rows: Values, weights: Values | None, combination: Values) -> Values:
+    """Whether the columns are so near to dependent that float32 cannot add their rows up.
+
+    That is so if their rank is in doubt, or if rounding is a noticeable part of this combination
+    of them, which is the one that the answer rests on.
+    """
     if rows.dtype != np.float32:
         return np.False_
-    counted = rows if weights is None else namespace(rows).where(weights[..., None] > 0, rows, 0)
-    return _rank(counted).is_in_doubt
+    xp, roots = namespace(rows), 1 if weights is None else constant(weights) ** 0.5
+    rows = rows if weights is None else xp.where(weights[..., None] > 0, rows, 0)
+    terms = constant(rows * combination[..., None, :])
+    size, noise = (
+        norm(roots * terms.sum(axis=-1)),
+        eps(rows) * norm(roots * abs(terms).sum(axis=-1)),
+    )
+    return _rank(rows).is_in_doubt | (noise > _MOST_NOISE * size)
 
 
 def _rank(rows: Values) -> Rank:

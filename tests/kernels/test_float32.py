@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import jel
 from jel import Status
+from jel.calibration.distributions import HotellingNull
 from tests import direct
 from tests.drawn.common import AGREED
 from tests.drawn.float32 import WRONG_VALUE, outcomes
@@ -34,6 +35,33 @@ def test_time_stamps_beside_an_intercept_are_never_dropped_in_silence(rng, secon
     if status == Status.CONVERGED:
         apart = g.astype(float) @ [[1, -1.7e9 / seconds], [0, 1 / seconds]]
         assert float(ratio.statistic) == pytest.approx(direct.el(apart), rel=0.01)
+
+
+def test_a_million_skewed_rows_lose_nothing_in_long_sums(rng):
+    g = rng.lognormal(0, 2, (10**6, 2))
+    g = (g - g.mean(axis=0) + 0.2).astype("f4")
+    single, double = (jel.MahalanobisEL()(x).statistic for x in (g, g.astype(float)))
+    np.testing.assert_allclose(single, double, rtol=0.001)
+
+
+def test_blocks_of_nearly_dependent_columns_are_right_or_say_so(rng):
+    for _ in range(30):
+        g = rng.lognormal(0, 2, (1000, 5)) - np.exp(2)
+        g[:, -1] += 10 ** rng.uniform(5, 6) * g[:, 0]
+        single = g.astype("f4")
+        found, expected = (jel.ExpansiveBlockEL()(x) for x in (single, single.astype(float)))
+        if found.status == Status.CONVERGED:
+            np.testing.assert_allclose(found.statistic, expected.statistic, rtol=0.01)
+        else:
+            assert found.status in (Status.NOT_CONVERGED, expected.status)
+
+
+def test_the_f_distribution_for_any_number_of_rows(rng):
+    n, q = np.round(10 ** rng.uniform([[2], [0]], [[7], [1.9]], (2, 500)))
+    pvalues = 10 ** rng.uniform(-4, 0, 500)
+    statistics = q * (n - 1) / (n - q) * stats.f.isf(pvalues, q, n - q)
+    found = jax.jit(lambda q, n, x: HotellingNull(q, n).pvalue(x))(*np.float32([q, n, statistics]))
+    np.testing.assert_allclose(found, pvalues, rtol=0.005)
 
 
 def redundant_moments(rng, kind, n=1000):
