@@ -40,6 +40,7 @@ from jel.likelihoods.split import SplitEL
 from jel.multiple_testing.column_tests import column_tests
 from jel.reporting.messages import JelWarning
 from jel.reporting.table import Table
+from jel.runtime.wrong_sums import keep_sums_right as _keep_sums_right
 from jel.solver.status import Status
 from jel.study.results import StudyResults
 from jel.study.run import run_study
@@ -49,6 +50,7 @@ from jel.version import VERSION as _VERSION
 from jel.weighting.balance import Balanced, balance
 
 __version__ = _VERSION
+_keep_sums_right()
 
 __all__ = [
     "EL",

@@ -15,6 +15,7 @@ import jax
 from jel.runtime.forks import is_jax_usable, require_usable_jax
 from jel.runtime.placement import backend
 from jel.runtime.program_cache import kernel
+from jel.runtime.wrong_sums import OPTIONS_FOR_RIGHT_SUMS
 
 
 class Effort(enum.Enum):
@@ -84,7 +85,7 @@ def compiled(function: Callable[..., Any], effort: Effort) -> Any:
 
 @functools.cache
 def _with_options(function: Callable[..., Any], effort: Effort, platform: str) -> Any:
-    options = _known(_OPTIONS[effort]) if platform == "cpu" else {}
+    options = _known(_OPTIONS[effort]) | OPTIONS_FOR_RIGHT_SUMS if platform == "cpu" else {}
     return kernel(function, tuple(options.items()))
 
 
