@@ -32,6 +32,7 @@ BROAD = (
     "test_extending.py",
     "data/",
     "fitting/",
+    "kernels/test_compositions.py::test_a_status",
     "intervals/test_weak.py",
     "survival/",
     "weighting/",

@@ -32,13 +32,23 @@ def zero_unless(solved: Array, tree: Any, tangents: Any) -> Any:
     )
 
 
+def _batched_like(value: Array, *others: Array) -> Array:
+    """The value, which under `vmap` is a batch if any of the others is.
+
+    JAX needs that of a value whose derivative is a batch, or a further derivative fails.
+    """
+    for other in others:
+        value = jnp.where(other.any(), value, value)
+    return value
+
+
 @custom_jvp
 def as_root(root: Array, equations: Partial, solved: Array) -> Array:
     """A vector at which `equations` is zero, made to move with their arrays so that it stays so.
 
     Their Jacobian must be symmetric. An entry that no equation involves is held still.
     """
-    return root
+    return _batched_like(root, solved)
 
 
 @as_root.defjvp
@@ -62,7 +72,7 @@ def as_stationary_values(values: Array, function: Partial, point: Array, solved:
     By the envelope theorem the point's own movement does not enter the first derivative. So that
     needs no linear system, and the point's derivative is traced only for higher ones.
     """
-    return values
+    return _batched_like(values, point, solved)
 
 
 @as_stationary_values.defjvp

@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import enum
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,6 +27,11 @@ class Status(enum.IntEnum):
     OUTSIDE_HULL = 1
     NOT_CONVERGED = 2
     INVALID_INPUT = 3
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Self | None:
+        """Python 3.13.0 does not look for the member that an array equals."""
+        return next((member for member in cls if np.array_equal(value, member.value)), None)
 
     def __str__(self) -> str:
         return self.name

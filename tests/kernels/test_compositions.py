@@ -6,6 +6,7 @@ import pytest
 
 import jel
 from tests.drawn.compositions import compare, draw_transforms
+from tests.drawn.kernels import KERNELS
 
 
 @pytest.mark.parametrize(
@@ -18,6 +19,19 @@ from tests.drawn.compositions import compare, draw_transforms
 )
 def test_a_second_derivative_through_a_loop(rng, name, transforms):
     compare(rng, name, transforms)
+
+
+def test_a_second_derivative_around_a_batch_of_estimates(rng):
+    """It is only traced, since that is where a batch can go wrong, and compiling it is slow."""
+    x = rng.normal(size=(40, 2))
+    slopes = jax.vmap(jax.grad(lambda shift: KERNELS["estimate"].call(x + shift, None)[0]))
+    assert jax.eval_shape(jax.jacrev(slopes), np.zeros(3)).shape == (3, 3)
+
+
+def test_a_status_is_found_from_its_array():
+    assert jel.Status(np.array(2, np.int8)) is jel.Status.NOT_CONVERGED
+    with pytest.raises(ValueError, match="not a valid Status"):
+        jel.Status(np.array(9))
 
 
 @pytest.mark.parametrize("seed", range(2))
