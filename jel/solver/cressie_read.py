@@ -69,14 +69,19 @@ class Divergence:
             return Roots(divide(1.0, denominators), 1.0)
         if c == 1:
             return Roots(xp.ones_like(denominators), 2 - denominators)
-        # A row of weight zero may have any tilt, and must not overflow.
-        limit = float(np.log(np.finfo(denominators.dtype).max)) / 4
+        limit = _largest_log_root(denominators)
         if c == 0:
             root = xp.exp(xp.minimum((1 - denominators) / 2, limit))
             return Roots(root, root)
         log_mass, has_mass = self._log_mass(denominators - 1)
         halves = (xp.minimum(share * log_mass / 2, limit) for share in (1 - c, 1 + c))
         return Roots(*(xp.where(has_mass, xp.exp(half), 0) for half in halves))
+
+    def is_capped(self, denominators: Values) -> Values:
+        """Marks the rows whose mass is too large for `roots`, which then gives less."""
+        root, lead = self.roots(denominators)
+        larger = lead if self.power > 0 else root
+        return (larger > np.exp(_largest_log_root(denominators)).item() / 2) & (self.power != 1)
 
     def gain(self, tilt: Values) -> Values:
         """Each row's term in the dual, for any but the likelihood."""
@@ -109,6 +114,11 @@ class Divergence:
         if c == 0:
             return -total * log_mean_mass
         return total * xp.expm1(-c * log_mean_mass) / (c * (c + 1))
+
+
+def _largest_log_root(like: Values) -> float:
+    """A row of weight zero may have any tilt, and must not overflow."""
+    return float(np.log(np.finfo(like.dtype).max)) / 4
 
 
 LIKELIHOOD = Divergence()

@@ -57,6 +57,7 @@ def solve_carefully(rows: Values, weights: Values, divergence: Divergence) -> Du
     masses = scaled.shares * divergence.roots(1 + tilt).mass
     is_sure = is_beyond_rounding(value / scaled.unit, columns, end.multiplier, masses)
     is_sure &= (end.status == CONVERGED) & xp.isfinite(value) & ~scaled.is_rank_in_doubt
+    is_sure &= ~(divergence.is_capped(1 + tilt) & (weights > 0)).any(axis=-1)
     status = first_of(
         (is_inside & ~is_sure, NOT_CONVERGED),
         # Even negative probabilities cannot reach a point off the plane that the rows lie in.

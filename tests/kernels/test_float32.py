@@ -10,7 +10,7 @@ from jel import Status
 from jel.calibration.distributions import HotellingNull
 from tests import direct
 from tests.drawn.common import AGREED
-from tests.drawn.float32 import WRONG_VALUE, outcomes
+from tests.drawn.float32 import SAYS_SO, WRONG_VALUE, outcomes
 
 
 @pytest.mark.parametrize(
@@ -54,6 +54,12 @@ def test_blocks_of_nearly_dependent_columns_are_right_or_say_so(rng):
             np.testing.assert_allclose(found.statistic, expected.statistic, rtol=0.01)
         else:
             assert found.status in (Status.NOT_CONVERGED, expected.status)
+
+
+def test_tilting_says_so_if_a_row_needs_more_mass_than_float32_holds():
+    """In this draw a row of weight 2e-28 has a part in the answer, which is 0.081 and not 0.177."""
+    ((words, line),) = outcomes("tilting", (40, 2), [3050])
+    assert words in (AGREED, SAYS_SO), line
 
 
 def test_the_f_distribution_for_any_number_of_rows(rng):
