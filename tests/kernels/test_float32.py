@@ -10,7 +10,8 @@ from jel import Status
 from jel.calibration.distributions import HotellingNull
 from tests import direct
 from tests.drawn.common import AGREED
-from tests.drawn.float32 import SAYS_SO, WRONG_VALUE, outcomes
+from tests.drawn.float32 import WRONG_VALUE, draw_problem, outcomes
+from tests.drawn.kernels import KERNELS
 
 
 @pytest.mark.parametrize(
@@ -58,8 +59,9 @@ def test_blocks_of_nearly_dependent_columns_are_right_or_say_so(rng):
 
 def test_tilting_says_so_if_a_row_needs_more_mass_than_float32_holds():
     """In this draw a row of weight 2e-28 has a part in the answer, which is 0.081 and not 0.177."""
-    ((words, line),) = outcomes("tilting", (40, 2), [3050])
-    assert words in (AGREED, SAYS_SO), line
+    problem = draw_problem(np.random.default_rng([3050, 40, 2]), (40, 2), KERNELS["tilting"])
+    ratio = jel.EL(divergence="tilting")(problem.rows, problem.weights)
+    assert ratio.status == Status.NOT_CONVERGED
 
 
 def test_the_f_distribution_for_any_number_of_rows(rng):
