@@ -29,7 +29,7 @@ def without_constants(closed: Any) -> Jaxpr:
 
 
 def with_numbers_as_inputs(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """The program with its literal floats as further first inputs, and their values.
+    """The program with its literal floats as inputs, before its constants, and their values.
 
     Programs that differ only in those numbers are then one. An exponent stays where it is, since
     XLA computes a known power far faster.
@@ -48,7 +48,9 @@ def with_numbers_as_inputs(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
         each if each.primitive.name == "pow" else each.replace(invars=[*map(as_input, each.invars)])
         for each in program.eqns
     ]
-    return program.replace(invars=[*numbers, *program.invars], eqns=equations), [*numbers.values()]
+    # Since JAX 0.12 the constants are the first of the inputs, and before that a list apart.
+    inputs = [*numbers, *program.constvars, *program.invars]
+    return program.replace(constvars=[], invars=inputs, eqns=equations), [*numbers.values()]
 
 
 def fingerprint(program: Jaxpr) -> str:

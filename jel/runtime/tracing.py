@@ -37,7 +37,7 @@ class _Program:
 
     def __call__(self, constants: list[Array], leaves: list[Array], theta: Array) -> Array:
         def evaluate(*arrays: Array) -> Array:
-            count = len(constants)
+            count = len(self.jaxpr.constvars)
             return jax.core.eval_jaxpr(self.jaxpr, arrays[:count], *arrays[count:])[0]
 
         types = [each.aval for each in (*self.jaxpr.constvars, *self.jaxpr.invars)]
@@ -141,7 +141,7 @@ def detached(function: Partial) -> Partial:
     program, (constants, leaves) = cast(_Program, function.func), function.args
     jaxpr, literals = with_numbers_as_inputs(program.jaxpr)
     program = replace(program, digest=fingerprint(jaxpr), jaxpr=jaxpr)
-    function = Partial(program, constants, [*literals, *leaves])
+    function = Partial(program, [*literals, *constants], leaves)
     with on_the_cpu(is_short(sum(map(np.size, jax.tree.leaves(function))))):
         return jax.tree.map(
             lambda x: jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x, function
