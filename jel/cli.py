@@ -5,7 +5,6 @@ import contextlib
 import importlib.util
 import inspect
 import itertools
-import os
 import signal
 import sys
 import threading
@@ -17,9 +16,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jel.demo import run_demo
-from jel.study.cluster import local_cluster, running_cluster, workers_of
+from jel.study.cluster import local_cluster, running_cluster
 from jel.study.code_cache import is_about_the_cache, keeping_compiled_code
-from jel.study.devices import request_cpu_devices
+from jel.study.dask_workers import workers_of
+from jel.study.devices import leave_the_gpus_alone, request_cpu_devices
 from jel.study.relay import joined
 from jel.study.run import WAIT, run_in_team
 from jel.study.team import Team, TeamError
@@ -124,8 +124,8 @@ def _study(options: argparse.Namespace) -> None:
     routes = [x for x in (options.workers, options.scheduler, options.coordinator) if x is not None]
     if len(routes) > 1:
         raise ValueError("give only one of --workers, --scheduler and --coordinator")
-    if options.workers or options.scheduler:  # leave the GPUs' memory to the workers
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if options.workers or options.scheduler:
+        leave_the_gpus_alone()
     else:
         request_cpu_devices(options.devices)
     with (

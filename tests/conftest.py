@@ -33,6 +33,7 @@ BROAD = (
     "data/",
     "fitting/",
     "kernels/test_compositions.py::test_a_status",
+    "kernels/test_meshes.py::test_a_gradient",
     "intervals/test_weak.py",
     "survival/",
     "weighting/",

@@ -14,9 +14,10 @@ from jax.typing import ArrayLike
 
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.likelihoods.arguments import as_array, as_moments, finite_moments
-from jel.likelihoods.base import Likelihood, for_a_null
+from jel.likelihoods.base import Likelihood, current_likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
 from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
+from jel.runtime.editions import up_to_date
 from jel.runtime.executors import Values
 from jel.runtime.keys import as_key, checked_key, fold_in
 from jel.runtime.program_cache import kernel
@@ -49,8 +50,9 @@ class Calibration(Settings, abc.ABC):
     """Gives the null distribution of a likelihood's statistic.
 
     To write one, subclass this as a frozen dataclass and define `null`. Every other member has a
-    safe default. A class that replaces an inherited `null` loses the last three attributes unless
-    it states them again.
+    safe default. A class that replaces an inherited `null` or `simulation` loses the attributes
+    that would bypass it, unless it states them again: `in_fits`, `runs_in_numpy`, and a
+    `simultaneous` of "normal".
 
     Attributes:
         continuous: Names of the fields that are traced, and so can be differentiated.
@@ -78,11 +80,15 @@ class Calibration(Settings, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        drop_stale_shortcuts(cls, Calibration, "null", ("in_fits", "is_simulated", "runs_in_numpy"))
+        shortcuts = ["in_fits", "runs_in_numpy"] + ["simultaneous"] * (cls.simultaneous == "normal")
+        drop_stale_shortcuts(cls, Calibration, ["null", "simulation"], shortcuts)
+        drop_stale_shortcuts(cls, Calibration, ["null"], ["is_simulated"])
 
     def __call__(self, likelihood: Likelihood, g: ArrayLike, key: int | Array = 0) -> Calibrated:
         """Test that the rows of `g` have mean zero. A pure kernel: `vmap` it over data sets."""
-        return _calibrate(self, likelihood, as_array(g), checked_key(key))
+        g, key = as_array(g), checked_key(key)
+        likelihood = current_likelihood(likelihood, g)
+        return _calibrate(current_calibration(self, likelihood, g), likelihood, g, key)
 
     @abc.abstractmethod
     def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
@@ -182,6 +188,20 @@ class Resampling(MonteCarlo):
 def as_monte_carlo(calibration: Calibration) -> MonteCarlo | None:
     """The calibration, if its replicates may be run in place of its `null`."""
     return calibration if calibration.is_simulated and isinstance(calibration, MonteCarlo) else None
+
+
+def one_draw(calibration: Calibration, likelihood: Likelihood, g: Array) -> Any:
+    """All that the calibration computes, in brief: its null, or one replicate and their number."""
+    g, key = as_moments(g), as_key(0)
+    if monte_carlo := as_monte_carlo(calibration):
+        replicates = monte_carlo.simulation(likelihood, g, key)
+        return replicates.function(jnp.int32(0)), replicates.count
+    return calibration.null(likelihood, g, likelihood(g), key)
+
+
+def current_calibration(calibration: Calibration, likelihood: Likelihood, g: Any) -> Calibration:
+    """The calibration, `up_to_date` for this likelihood and moments of this shape and type."""
+    return up_to_date(calibration, one_draw, likelihood, g)
 
 
 # As the `reuse` of lanes that share no rows. A chunk of them waits for its slowest, and must fit

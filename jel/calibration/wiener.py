@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from jax.tree_util import Partial
 
 from jel.calibration.base import OWN_ROWS, MonteCarlo, keyed_replicates
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, unchecked_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.numerics.arrays import centre
 from jel.numerics.columns import independent_columns
@@ -74,4 +74,4 @@ class WienerPaths(MonteCarlo):
 
 def _path_ratio(likelihood: Likelihood, spread: Values, like: Values, key: Values) -> Ratio:
     increments = random_normal(key, (len(like), len(spread)))
-    return likelihood.ratio(increments.astype(spread.dtype) * spread[None], None)
+    return unchecked_ratio(likelihood, increments.astype(spread.dtype) * spread[None])

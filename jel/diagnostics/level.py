@@ -15,7 +15,7 @@ import numpy as np
 
 from jel.calibration.distributions import ChiSquareNull
 from jel.data.sample import Sample
-from jel.likelihoods.base import Likelihood, evaluate
+from jel.likelihoods.base import Likelihood, evaluate, is_plain
 from jel.likelihoods.plain import EL
 from jel.numerics.arrays import column_units
 from jel.runtime.executors import to_numpy
@@ -44,7 +44,7 @@ class Leverages:
         """The leverages of moments whose columns are orthonormal under the weights."""
         weights = sample.weights
         counts, statistic_ratio = np.ones(len(white)) if weights is None else weights, 1.0
-        if not likelihood.traits(*white.shape).is_plain and likelihood.affine_invariant:
+        if not is_plain(likelihood, *white.shape) and likelihood.affine_invariant:
             moved = white - counts @ white / counts.sum()
             moved[:, 0] += 1 / counts.sum()  # one standard error
             own, plain = (evaluate(to_numpy(each), moved, weights) for each in (likelihood, EL()))

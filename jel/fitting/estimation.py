@@ -19,11 +19,12 @@ from jel.fitting.solving import Solution, solve_smooth, solve_tied
 from jel.kernels.estimate import as_parameters
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
-from jel.moments.base import Model, Setup
+from jel.moments.base import Model, Setup, setup_of
 from jel.moments.deletions import Influences
 from jel.profiles.parameters import Parameters
 from jel.pseudovalues.mean_of_them import solve_influences, solve_jackknife
 from jel.reporting.messages import warn
+from jel.runtime.editions import in_edition
 from jel.runtime.executors import eagerly
 from jel.runtime.tracing import flattened
 from jel.runtime.transform_errors import eager_counterpart_of
@@ -104,7 +105,7 @@ def fit(
         if isinstance(moments, Model):
             title = type(moments).__name__
             sample = read_for_model(title, moments.layout, data, collection, missing, entry)
-            setup = moments.setup(sample)
+            setup = setup_of(moments, sample)
             if setup.subtitle:
                 title += f" ({setup.subtitle})"
             if init is not None:
@@ -212,7 +213,7 @@ def fit_prepared(
         covariance=factor @ factor.T,
         ratio=replace(ratio, probabilities=with_padding(sample, ratio.probabilities)),
         n=len(nulls.moments),
-        likelihood=likelihood,
+        likelihood=in_edition(likelihood, None),
         calibration=calibration,
         dispersion=setup.dispersion,
         warnings=notes,

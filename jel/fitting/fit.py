@@ -102,7 +102,7 @@ class Fit:
     @functools.cached_property
     def overidentification(self) -> HypothesisTest | None:
         """The test that all the moments can hold at once. None if there are none to spare."""
-        return self._issued(joint_tests.of_surplus(self._nulls, self.calibration, checked_key(0)))
+        return self._issued(joint_tests.of_surplus(self._nulls, *self._method(None, 0)))
 
     def overidentification_tests(self) -> Table:
         """The over-identification test in three forms, all chi-square: rows "ratio", "LM", "J".
@@ -312,6 +312,7 @@ class Fit:
         >>> jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select().selected
         ['Intercept', 'selfLR']
         """
+        self._nulls.require_the_same_likelihood()
         weights = self._nulls.sample.weights
         n = self.n if weights is None else weights.sum()
         return selected(self._profile, self._parameters, n, keep, penalty)
@@ -331,6 +332,7 @@ class Fit:
         >>> print(f"{fit.log_likelihood(45.0):.3f}", jax.grad(fit.log_likelihood)(0.0) > 0)
         -0.373 True
         """
+        self._nulls.require_the_same_likelihood()
         return floored_log_likelihood(self._profile, self._parameters, params)
 
     def to_frame(
@@ -386,6 +388,7 @@ class Fit:
         return self._nulls.profile
 
     def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
+        self._nulls.require_the_same_likelihood()
         if calibration is None:
             return self.calibration, checked_key(key)
         calibration = guards.for_the_design(calibration, self._nulls.sample) or calibration

@@ -13,6 +13,7 @@ from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.nulls.of_a_fit import Nulls
 from jel.profiles.targets import Target, independent_part, well_posed
 from jel.reporting.table import Table
+from jel.runtime.editions import in_edition
 from jel.runtime.executors import eagerly, to_numpy
 from jel.solver.status import Status
 
@@ -99,7 +100,7 @@ def _result(
         df=df,
         n=len(nulls.moments),
         hypothesis=words,
-        likelihood=nulls.likelihood,
+        likelihood=in_edition(nulls.likelihood, None),
         calibration=calibration,
         ratio=None,
         warnings=tuple(notes),

@@ -7,7 +7,7 @@ import numpy as np
 from jel.calibration.base import Calibration
 from jel.data.sample import Sample
 from jel.diagnostics import guards
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood
 
 
 class Method(NamedTuple):
@@ -36,7 +36,7 @@ def method_for(
     calibration: Calibration | None,
 ) -> Method:
     """A fit's likelihood and calibration, checked, and completed from moments near the estimate."""
-    (n, q), likelihood = g.shape, likelihood.adapted_to(g)
+    (n, q), likelihood = g.shape, current_likelihood(likelihood.adapted_to(g), g)
     if not likelihood.traits(n, q).allows_estimates:
         refuse_estimates(likelihood)
     rows = guards.require_enough_rows(likelihood, n, q, unit=sample.unit_name, is_fit=True)

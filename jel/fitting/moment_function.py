@@ -20,6 +20,7 @@ from jel.moments.equations import (
 )
 from jel.moments.padding import in_counted_rows
 from jel.reporting.messages import did_you_mean
+from jel.runtime.editions import up_to_date
 from jel.runtime.memory import require_memory
 from jel.runtime.tracing import detached, full_precision, on_flat_vector
 from jel.search.numpy_surface import EagerProblem
@@ -29,6 +30,7 @@ def checked_equations(function: Any, unravel: Any, theta: np.ndarray, sample: Sa
     """A moment function's equations for each row, once its moments at the start are checked."""
     equations: Equations
     if isinstance(function, Model) and function.has_closed_form:
+        function = up_to_date(function, type(function).__call__, theta, sample.values)
         equations, copies = ModelEquations(function, sample.values), 1
     else:
         equations, copies = _compiled(function, unravel, theta, sample), theta.size

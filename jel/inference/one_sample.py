@@ -24,11 +24,12 @@ from jel.diagnostics import advice, guards
 from jel.diagnostics.rare import about_rare_outcomes
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.running import Versions, median_test, ratio_with_its_null
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.numerics.arrays import by_columns
 from jel.reporting.messages import warn
+from jel.runtime.editions import in_edition
 from jel.runtime.executors import eagerly
 from jel.runtime.keys import checked_key
 from jel.runtime.transform_errors import eager_counterpart_of
@@ -257,7 +258,7 @@ def sample_test(
         with refusing_overflow():
             g = units.moments(g)
     with eagerly():
-        likelihood = likelihood.adapted_to(g)
+        likelihood = current_likelihood(likelihood.adapted_to(g), g)
         rows = guards.require_enough_rows(likelihood, *g.shape, unit=moments.unit_name)
         calibration = guards.chosen_calibration(calibration, likelihood, *g.shape)
         calibration = calibration.adapted_to(likelihood, g)
@@ -291,7 +292,7 @@ def sample_test(
         df=rank if likelihood.chi_square else None,
         n=len(g),
         hypothesis=hypothesis,
-        likelihood=likelihood,
+        likelihood=in_edition(likelihood, None),
         calibration=calibration,
         ratio=replace(ratio, probabilities=with_padding(moments, ratio.probabilities)),
         warnings=notes,

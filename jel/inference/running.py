@@ -8,7 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jel.calibration.base import Calibration, MonteCarlo, as_monte_carlo, null_given
+from jel.calibration.base import (
+    Calibration,
+    MonteCarlo,
+    as_monte_carlo,
+    current_calibration,
+    null_given,
+)
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.likelihoods.base import Likelihood, evaluate, for_a_null
 from jel.likelihoods.dual_likelihood import fails_on_hard_data
@@ -105,6 +111,7 @@ def nulls_for(
 
     `ratios` are the likelihood's ratios on those moments, if they are known.
     """
+    calibration = current_calibration(calibration, likelihood, moments[0])
     if monte_carlo := as_monte_carlo(calibration):
         return _simulated_nulls(monte_carlo, likelihood, moments, key)
     ratios = ratios or [observed_ratio(likelihood, g) for g in moments]

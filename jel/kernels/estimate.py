@@ -12,12 +12,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jel.kernels.implicit import as_root, frozen_unless
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio, marked
 from jel.moments.equations import require_enough_moments, require_no_broadcast
 from jel.moments.padding import with_safe_padding
 from jel.numerics.arrays import divide, dot, norm
+from jel.runtime.editions import is_users
 from jel.runtime.executors import tie, varying_axes
 from jel.runtime.forks import require_usable_jax
 from jel.runtime.meshes import mesh_of
@@ -184,6 +185,9 @@ def traced_problem(
         problem = problem_at(theta, data)
         others = tie((problem.likelihood, problem.weights, problem.value), theta)
         problem = replace(problem, likelihood=others[0], weights=others[1], value=others[2])
+    if is_users(likelihood):
+        rows = jax.eval_shape(problem.moments, theta)
+        problem = replace(problem, likelihood=current_likelihood(problem.likelihood, rows))
     if likelihood.affine_invariant:
         require_no_broadcast(jax.eval_shape(problem.moments, theta).shape, data)
     if weights is not None and not likelihood.time_series:

@@ -20,13 +20,14 @@ from jel.kernels.interval import (
     smooth_ends,
 )
 from jel.likelihoods.arguments import as_array, as_moments, finite_moments, row_weights
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, every_use
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.plain import EL
 from jel.numerics import tolerances
 from jel.numerics.arrays import dot, power_of_two, row_at
 from jel.numerics.columns import clip_unweighted_rows
 from jel.numerics.linalg import orthogonalize
+from jel.runtime.editions import up_to_date
 from jel.runtime.executors import first_where, tie
 from jel.runtime.program_cache import kernel
 from jel.search.jax_surface import TracedProblem
@@ -71,8 +72,14 @@ def mean_interval(
     1.23 0.56
     """
     confidence = checked_confidence(likelihood, level, critical_value, side)
-    arrays = (None if x is None else as_array(x) for x in (values, constraints, weights))
+    arrays = [None if x is None else as_array(x) for x in (values, constraints, weights)]
+    likelihood = up_to_date(likelihood, _on_the_columns, *arrays[:2])
     return _mean_interval(*arrays, likelihood, confidence, side=side)
+
+
+def _on_the_columns(likelihood: Likelihood, values: Array, constraints: Array | None) -> Any:
+    columns = [as_moments(x) for x in (values, constraints) if x is not None]
+    return every_use(likelihood, jnp.concatenate(columns, axis=1, dtype=columns[0].dtype))
 
 
 @kernel

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jel.likelihoods.arguments import about_a_square, as_array, as_moments, tuning
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.soft import ScaledEL, SoftEL
 from jel.numerics.arrays import power_of_two
@@ -134,6 +134,7 @@ def log_likelihood(
     g = as_array(g)
     if likelihood.affine_invariant:
         warn(about_a_square(g))
+    likelihood = current_likelihood(likelihood, g)
     return _log_likelihood(likelihood, g, None if weights is None else as_array(weights))
 
 

@@ -1,9 +1,10 @@
 """The protocol that every likelihood follows."""
 
 import abc
+import contextlib
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,21 +31,37 @@ from jel.numerics.columns import (
     may_need_conditioning,
 )
 from jel.reporting.messages import warn
+from jel.runtime.editions import up_to_date
 from jel.runtime.executors import Values, namespace
 from jel.runtime.program_cache import kernel
-from jel.runtime.settings import Settings, drop_stale_shortcuts
+from jel.runtime.settings import Settings, drop_stale_shortcuts, is_replaced
 from jel.solver.status import NOT_CONVERGED, first_of
 
-_EXECUTOR_SHORTCUTS = "runs_in_numpy", "has_closed_form"
-_SHORTCUTS = *_EXECUTOR_SHORTCUTS, "affine_invariant", "ratio_by_weights", "ratio_by_signs"
+_SHORTCUTS = (
+    "affine_invariant",
+    "runs_in_numpy",
+    "has_closed_form",
+    "ratio_by_weights",
+    "ratio_by_signs",
+)
+# The methods that an inherited `ratio`, or a shortcut, may be built from.
+_PARTS = (
+    "combined_rows",
+    "shared_out",
+    "statistic_scale",
+    "solved_divergence",
+    "multiples_of_mean",
+    "estimates_multiples",
+)
 
 
 class Likelihood(Settings, abc.ABC):
     """Turns rows of moments into a likelihood ratio.
 
     To write one, subclass this as a frozen dataclass and define `ratio`. Every other member has a
-    safe default. A class that replaces an inherited `ratio` keeps its parent's traits, but loses
-    the last three attributes and the two `ratio_by_` methods unless it states them again.
+    safe default. A class that replaces an inherited `ratio`, or a part of one, keeps its parent's
+    traits. It loses the last three attributes and the two `ratio_by_` methods, unless it states
+    them again.
 
     Attributes:
         continuous: Names of the fields that are traced, and so can be differentiated.
@@ -71,8 +88,13 @@ class Likelihood(Settings, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        drop_stale_shortcuts(cls, Likelihood, "ratio", _SHORTCUTS)
-        drop_stale_shortcuts(cls, Likelihood, "__call__", _EXECUTOR_SHORTCUTS)
+        drop_stale_shortcuts(cls, Likelihood, ["ratio", "__call__"], _SHORTCUTS)
+        # A class that completes an abstract one replaces nothing, and says what its parts are.
+        if parent := next(filter(_is_complete, cls.__mro__[1:]), None):
+            parts = [x for x in _PARTS if getattr(cls, x, None) is not getattr(parent, x, None)]
+            drop_stale_shortcuts(cls, Likelihood, parts, _SHORTCUTS)
+            if cls.solved_rows is not parent.solved_rows:  # type: ignore[attr-defined]
+                drop_stale_shortcuts(cls, Likelihood, ["solved_rows"], ["runs_in_numpy"])
 
     def __call__(self, g: ArrayLike, weights: ArrayLike | None = None) -> Ratio:
         """The ratio for the hypothesis that the rows of `g`, (n, q) or (n,), have mean zero.
@@ -84,7 +106,8 @@ class Likelihood(Settings, abc.ABC):
         g = as_array(g)
         if self.affine_invariant:  # no such likelihood can use as many moments as rows
             warn(about_a_square(g))
-        return _kernel(self, g, None if weights is None else as_array(weights))
+        weights = None if weights is None else as_array(weights)
+        return _kernel(up_to_date(self, _checked_ratio, g, weights), g, weights)
 
     @abc.abstractmethod
     def ratio(self, g: Values, weights: Values | None) -> Ratio:
@@ -95,7 +118,8 @@ class Likelihood(Settings, abc.ABC):
 
         The default reads the numbers of rows and columns from the shapes that `ratio` returns.
         """
-        ratio = _own_ratio.eval_shape(self, jax.ShapeDtypeStruct((n, q), jnp.result_type(float)))
+        g = jax.ShapeDtypeStruct((n, q), jnp.result_type(float))
+        ratio = _own_ratio.eval_shape(up_to_date(self, _ratio_of, g), g)
         rows, columns = min(n, ratio.probabilities.size), min(q, ratio.multiplier.size)
         return Traits(rows=rows or n, columns=columns or q, entries=n * q + q * q)
 
@@ -127,9 +151,44 @@ class Likelihood(Settings, abc.ABC):
         return Variants(Partial(_evaluate_flipped, self, g), len(g), self.traits(*g.shape).entries)
 
 
-@jax.jit
-def _own_ratio(likelihood: Likelihood, g: Array, weights: Array | None = None) -> Ratio:
+def _is_complete(cls: type) -> bool:
+    return issubclass(cls, Likelihood) and not getattr(cls.ratio, "__isabstractmethod__", False)
+
+
+def _ratio_of(likelihood: Likelihood, g: Array, weights: Array | None = None) -> Ratio:
     return likelihood.ratio(g, weights)
+
+
+_own_ratio = jax.jit(_ratio_of)
+
+
+def every_use(likelihood: Likelihood, g: Array) -> list[Ratio]:
+    """The ratio without weights and, if it takes any, with them."""
+    ratios = [likelihood(g)]
+    with contextlib.suppress(Exception):
+        return [*ratios, likelihood(g, jnp.ones(len(g), g.dtype))]
+    with contextlib.suppress(Exception):
+        return [*ratios, likelihood(g, jnp.ones(likelihood.traits(*g.shape).rows, g.dtype))]
+    return ratios
+
+
+def current_likelihood(likelihood: Likelihood, g: Any) -> Likelihood:
+    """The likelihood, `up_to_date` for whatever is done with moments of this shape and type."""
+    return up_to_date(likelihood, lambda own, g: every_use(own, as_moments(g)), g)
+
+
+def is_plain(likelihood: Likelihood, n: int, q: int) -> bool:
+    """The trait `is_plain`, unless the ratio has been replaced since the traits were stated."""
+    cls = type(likelihood)
+    is_stale = any(
+        is_replaced(cls, name, since="traits") for name in ("ratio", "__call__", *_PARTS)
+    )
+    return not is_stale and likelihood.traits(n, q).is_plain
+
+
+def unchecked_ratio(likelihood: Likelihood, g: Values) -> Ratio:
+    """The ratio of moments that are known to be finite and well conditioned."""
+    return likelihood(g) if is_replaced(type(likelihood), "__call__") else likelihood.ratio(g, None)
 
 
 def weight_count(likelihood: Likelihood, n: int, q: int) -> int:
@@ -155,14 +214,16 @@ def evaluate(likelihood: Likelihood, g: Values, weights: Values | None = None) -
     return likelihood(g, weights)
 
 
-@kernel
-def _kernel(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
+def _checked_ratio(likelihood: Likelihood, g: Array, weights: Array | None) -> Ratio:
     g = as_moments(g)
     if weights is None:
         return _guarded_ratio(likelihood, g, None)
     weights = weights.astype(g.dtype)
     usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
     return invalid_unless(usable, _guarded_ratio(likelihood, g, jnp.where(usable, weights, 1)))
+
+
+_kernel = kernel(_checked_ratio)
 
 
 def _guarded_ratio(likelihood: Likelihood, g: Values, weights: Values | None) -> Ratio:

@@ -21,10 +21,8 @@ _NAMED = {
 class AnyDivergence(DualLikelihood):
     """A likelihood that can measure the distance of its probabilities from equal in other ways."""
 
-    # It is printed, and is in a study's labels, only if it is not the default.
-    divergence: str | float = field(
-        default="likelihood", kw_only=True, repr=False, metadata={"in_labels": True}
-    )
+    # It is printed only if it is not the default.
+    divergence: str | float = field(default="likelihood", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         value = self.divergence

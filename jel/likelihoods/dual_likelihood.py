@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from jel.likelihoods.arguments import row_weights
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, is_plain, unchecked_ratio
 from jel.likelihoods.ratio import Ratio, marked
 from jel.likelihoods.traits import Traits
 from jel.numerics.arrays import by_columns, divide, joined, matvec, vecdot, vecmat
@@ -69,7 +69,7 @@ def fails_on_hard_data(likelihood: Likelihood, n: int, q: int) -> bool:
     """
     if isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form:
         return not likelihood.estimates_multiples()
-    return likelihood.traits(n, q).is_plain
+    return is_plain(likelihood, n, q)
 
 
 def empirical_ratio(
@@ -112,7 +112,7 @@ def simulated_ratio(likelihood: Likelihood, g: Values) -> Ratio:
     that they cancel.
     """
     if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
-        return likelihood.ratio(g, None)
+        return unchecked_ratio(likelihood, g)
     rows, divergence = likelihood.combined_rows(g), likelihood.solved_divergence()
     weights = row_weights(rows, None)
     if (multiples := likelihood.multiples_of_mean(g, weights)) is not None:

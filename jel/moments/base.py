@@ -15,11 +15,12 @@ from jel.data.sample import Sample
 from jel.moments.deletions import Deletions, Influences
 from jel.moments.equations import Derivatives, Differentiate, Equations
 from jel.runtime.executors import Values, namespace, to_numpy
-from jel.runtime.settings import Settings, drop_stale_shortcuts
+from jel.runtime.settings import Settings, drop_stale_shortcuts, is_replaced
 
 # One table, samples of any lengths, censored times, or named tables with the same rows. The data
 # of a "regression" are read from a formula, or in a study are `(y, X)`.
 Layout = Literal["table", "samples", "censored", "regression"] | tuple[str, ...]
+_DEFINITION = "moments", "__call__"
 
 
 class Basis(NamedTuple):
@@ -129,8 +130,7 @@ class Model(Settings, abc.ABC):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for method in ("moments", "__call__"):
-            drop_stale_shortcuts(cls, Model, method, ["has_closed_form", "is_regular"])
+        drop_stale_shortcuts(cls, Model, _DEFINITION, ["has_closed_form", "is_regular"])
 
     def __call__(self, params: Array, data: Any) -> Array:
         """The (n, q) moments."""
@@ -147,6 +147,19 @@ class Model(Settings, abc.ABC):
     def derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
         """A function from a batch of parameters, multipliers and weights to `Derivatives`."""
         raise NotImplementedError(f"{type(self).__name__} has no derivatives in closed form")
+
+
+def setup_of(model: Model, sample: Sample) -> Setup:
+    """The model's setup, without any part that was written for moments that it has replaced."""
+    setup = model.setup(sample)
+    if not any(is_replaced(type(model), name) for name in _DEFINITION):
+        return setup
+    if any(x is not None for x in (setup.censored, setup.deletions, setup.tied_quantile)):
+        raise ValueError(
+            f"{type(model).__name__} replaces its parent's moments, but a fit of censored times, "
+            "of pairs or of a tied quantile does not use them. Subclass Model instead"
+        )
+    return setup._replace(basis=None)
 
 
 class ModelEquations(Equations):

@@ -18,7 +18,7 @@ from jel.diagnostics import advice, level
 from jel.diagnostics.guards import require_room
 from jel.diagnostics.rare import about_a_near_miss
 from jel.inference.running import nulls_for
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.largest import Largest
 from jel.likelihoods.ratio import Ratio
 from jel.nulls.linearised import Linearisation, null_rows
@@ -35,6 +35,7 @@ from jel.profiles.parameters import Parameters
 from jel.profiles.smooth import SmoothProfile
 from jel.profiles.targets import Target
 from jel.runtime.batch import in_chunks
+from jel.runtime.editions import has_changed, is_users
 from jel.runtime.executors import concatenated, eagerly
 from jel.runtime.keys import as_numpy_key, fold_in
 from jel.search.minimise import in_groups
@@ -67,6 +68,17 @@ class Nulls:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": []}  # it may hold a user's function
+
+    def require_the_same_likelihood(self) -> None:
+        """Refuse to go on if a user's likelihood reads a variable that changed since the fit."""
+        if not is_users(self.likelihood):
+            return
+        with eagerly():
+            if has_changed(self.likelihood, lambda own: current_likelihood(own, self.moments)):
+                raise ValueError(
+                    f"{type(self.likelihood).__name__} computes something else than when this fit "
+                    "was made, as when a variable that it reads has changed. Fit again"
+                )
 
     def doubts(self, calibration: Calibration, parameters: Parameters) -> Iterator[str]:
         """Reasons to doubt this calibration of tests of one parameter."""

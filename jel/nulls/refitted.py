@@ -19,7 +19,7 @@ import numpy as np
 
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, SimulatedNull
-from jel.likelihoods.base import Likelihood, weight_count
+from jel.likelihoods.base import Likelihood, is_plain, weight_count
 from jel.numerics.arrays import matvec, norm, weighted_mean
 from jel.runtime.executors import Values, namespace, put_lanes, take_lanes
 from jel.search.geometry import Constraint, Surface, Unconstrained
@@ -37,7 +37,7 @@ def is_refitted(calibration: Calibration, likelihood: Likelihood, n: int, q: int
 
 def has_an_exact_fit(is_regular: bool, likelihood: Likelihood, n: int, q: int, p: int) -> bool:
     """Whether a resample's least statistic may be taken to be zero."""
-    return is_regular and q == p and likelihood.traits(n, q).is_plain
+    return is_regular and q == p and is_plain(likelihood, n, q)
 
 
 class Refit(NamedTuple):

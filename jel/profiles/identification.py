@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jel.inference.running import observed_ratio
+from jel.likelihoods.base import is_plain
 from jel.likelihoods.plain import EL
 from jel.numerics.arrays import matvec, norm
 from jel.profiles.parameters import Parameters
@@ -221,7 +222,7 @@ def _measured(problem: EagerProblem, surface: EagerSurface, line: Line) -> Line:
         g = problem.rows(line.centre + side * line.step)
         ratio = observed_ratio(likelihood, g, problem.weights)
         statistic = float(ratio.statistic)
-        if np.isfinite(statistic) and not likelihood.traits(*g.shape).is_plain:
+        if np.isfinite(statistic) and not is_plain(likelihood, *g.shape):
             plain = observed_ratio(EL(), np.asarray(likelihood.solved_rows(g)), problem.weights)
             statistic *= float(plain.log_ratio / ratio.log_ratio)
         far = np.fmin(far, statistic)

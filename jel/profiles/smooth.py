@@ -7,6 +7,7 @@ import numpy as np
 
 from jel.intervals.pieces import Scanner
 from jel.intervals.rays import Rays
+from jel.likelihoods.base import is_plain
 from jel.profiles.base import Profile, Statistics
 from jel.profiles.identification import Identification
 from jel.profiles.targets import Target
@@ -109,7 +110,7 @@ class SmoothProfile(Profile):
         # With plain EL, a regular model's region is the image of a convex set of weights.
         known = self.identification
         is_connected = known is None or known.has_one_valley(critical_value)
-        is_connected &= self.surface.likelihood.traits(*self.surface.shape).is_plain
+        is_connected &= is_plain(self.surface.likelihood, *self.surface.shape)
         return is_connected and target.function is None
 
     def _levels_off(self, critical_value: float) -> bool:

@@ -19,7 +19,7 @@ from jel.calibration.resampling import Bootstrap
 from jel.data.sample import Sample
 from jel.diagnostics import advice, level
 from jel.inference.running import observed_ratio
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.moments.deletions import Deletions, Influences, unit_called
 from jel.nulls.linearised import Linearisation
 from jel.nulls.of_a_fit import Nulls
@@ -116,6 +116,7 @@ def _nulls_of_a_mean(
     """The nulls for the mean of rows that are `estimate + deviations`."""
     weights = np.ones(len(deviations)) if sample.weights is None else sample.weights
     count, p = weights.sum(), len(estimate)
+    likelihood = current_likelihood(likelihood, deviations)
 
     def factor_of(rows: np.ndarray) -> np.ndarray:
         units = column_units(rows)

@@ -6,6 +6,7 @@ the chunk size nor the number of threads can change which replicates are compute
 
 import functools
 import itertools
+import math
 import os
 import threading
 from collections import defaultdict, deque
@@ -23,6 +24,7 @@ from jax.tree_util import Partial
 
 from jel.runtime.blas import threads_allowed
 from jel.runtime.compiling import Effort, compiled
+from jel.runtime.control_groups import cpu_limit
 from jel.runtime.executors import (
     Values,
     concatenated,
@@ -32,6 +34,7 @@ from jel.runtime.executors import (
     on_numpy,
     take_lanes,
 )
+from jel.runtime.jax_settings import with_current_settings
 from jel.runtime.memory import require_memory
 from jel.runtime.placement import backend
 from jel.runtime.work_arrays import keeping_work_arrays
@@ -176,7 +179,11 @@ def unchunked(chunks: Array) -> Array:
 
 def cpu_count() -> int:
     """The number of cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota_of_cores()))
+
+
+_quota_of_cores = functools.cache(cpu_limit)
 
 
 def worker_count() -> int:
@@ -195,9 +202,12 @@ def on_all_cores(
     items, workers = iter(items), workers or worker_count()
     is_shared = workers > 1 and not getattr(_in_the_pool, "is_set", False)
     yield from map(work, itertools.islice(items, alone if is_shared else None))
+    if not is_shared or alone is None:
+        return
 
     kept = defaultdict[int, dict[str, np.ndarray]](dict)
 
+    @with_current_settings
     def in_thread(item: T) -> Any:
         _in_the_pool.is_set = True  # a thread that waited for the pool could wait for itself
         with keeping_work_arrays(kept[threading.get_ident()]), eagerly():
@@ -226,6 +236,7 @@ def started_ahead(streams: Iterable[Iterator[T]]) -> Iterator[Iterator[T]]:
     That item is the one that compiles, which keeps only one core busy.
     """
 
+    @with_current_settings
     def start(stream: Iterator[T]) -> Iterator[T]:
         return itertools.chain(list(itertools.islice(stream, 1)), stream)
 

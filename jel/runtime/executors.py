@@ -255,8 +255,7 @@ class custom_jvp(jax.custom_jvp):
     """`jax.custom_jvp`, which also takes NumPy arrays, and keeps its rule inside a loop.
 
     Before JAX 0.12, a reverse derivative of `lax.scan` replaces such a call by the function's body.
-    A second derivative then fails, or is wrong. It leaves alone a call inside a checkpoint, and
-    one that may save everything changes nothing else.
+    A second derivative then fails, or is wrong. It leaves alone a call inside a checkpoint.
     """
 
     def __call__(self, *arguments: Any) -> Any:
@@ -264,9 +263,11 @@ class custom_jvp(jax.custom_jvp):
             return self.fun(*arguments)
         if jax.__version_info__ >= (0, 12):
             return super().__call__(*arguments)
-        return jax.checkpoint(
-            super().__call__,
-            prevent_cse=False,
-            policy=jax.checkpoint_policies.everything_saveable,
-            static_argnums=tuple(k for k in self.nondiff_argnums if k < len(arguments)),
-        )(*arguments)
+        static = tuple(k for k in self.nondiff_argnums if k < len(arguments))
+        return as_one_call(super().__call__, static)(*arguments)
+
+
+def as_one_call(function: Callable[..., T], static: tuple[int, ...] = ()) -> Callable[..., T]:
+    """The function in a checkpoint that may save everything, and so changes no result or cost."""
+    policy = jax.checkpoint_policies.everything_saveable
+    return jax.checkpoint(function, prevent_cse=False, policy=policy, static_argnums=static)

@@ -5,11 +5,10 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
 
 import jax
 
+from jel.runtime.control_groups import memory_limit
 from jel.runtime.placement import backend
 
 _ADDRESSABLE = 2**47  # bytes, by a 64-bit process
@@ -50,7 +49,7 @@ def _address_space() -> float:
 @functools.cache
 def _memory() -> float:
     """Bytes in the machine, its container or its job."""
-    limits = [_ADDRESSABLE, cgroup_limit()]
+    limits = [_ADDRESSABLE, memory_limit()]
     if sys.platform == "win32":
         import psutil
 
@@ -58,28 +57,3 @@ def _memory() -> float:
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return min(limits)
-
-
-def cgroup_limit(root: Path = Path("/")) -> float:
-    """The least limit on this process's control group and those above it, in version 1 or 2.
-
-    A scheduler such as SLURM limits the job, and runs the process in a group nested inside that.
-    """
-    least = math.inf
-    for file in _limit_files(root):
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-            least = min(least, int(file.read_text()))
-    return least
-
-
-def _limit_files(root: Path) -> Iterator[Path]:
-    groups = {"": "/", "memory": "/"}  # by controller; version 2 names none
-    with contextlib.suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            groups |= dict.fromkeys(groups.keys() & controllers.split(","), group)
-    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        # A container may see its own group as the top one, so every level is tried.
-        own = PurePosixPath(groups[controller].lstrip("/"))
-        for level in (own, *own.parents):
-            yield root / "sys/fs/cgroup" / controller / level / name

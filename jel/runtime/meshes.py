@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jel.runtime.executors import namespace
+from jel.runtime.executors import as_one_call, namespace
 
 
 def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -36,7 +36,11 @@ def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> An
         return NamedSharding(mesh, PartitionSpec(axes) if axes else PartitionSpec())
 
     results = jax.eval_shape(lambda: run(NamedSharding(mesh, PartitionSpec())))
-    return run(jax.tree.map(sharding_of, results))
+    shardings = jax.tree.map(sharding_of, results)
+    if jax.__version_info__ < (0, 12):
+        return run(shardings)
+    # Or else a gradient outside `jit` finds the function's constants on the Explicit axes.
+    return as_one_call(lambda: run(shardings))()
 
 
 def automatic_if_possible(function: Callable[..., Any]) -> Callable[..., Any]:

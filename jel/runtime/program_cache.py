@@ -16,8 +16,9 @@ from typing import Any, TypeVar
 
 import jax
 
+from jel.runtime.jax_settings import float64_in_every_thread
 from jel.runtime.meshes import with_automatic_sharding
-from jel.runtime.programs import equation_count
+from jel.runtime.programs import callbacks_in, equation_count
 
 T = TypeVar("T")
 Options = tuple[tuple[str, Any], ...]
@@ -46,6 +47,7 @@ class _Program:
         of_leaves.__name__ = function.func.__name__  # as profiles and compiled code show it
         self.jitted = jax.jit(of_leaves, compiler_options=dict(options) or None)
         self.inner: set[_Program] = set()
+        self.calls_python = False
 
 
 def kernel(function: Callable[..., T], compiler_options: Options = ()) -> Callable[..., T]:
@@ -64,6 +66,9 @@ def kernel(function: Callable[..., T], compiler_options: Options = ()) -> Callab
             outer.inner.add(program)
         else:
             _keep(program, leaves)
+            if program.calls_python:
+                with float64_in_every_thread():
+                    return jax.block_until_ready(program.jitted(*leaves))
         return program.jitted(*leaves)
 
     return call
@@ -82,7 +87,8 @@ def _keep(program: _Program, leaves: list[Any]) -> None:
         if program in _recent:
             _recent.move_to_end(program)
             return
-    size = _LEAST_SIZE + equation_count(program.jitted.trace(*leaves).jaxpr)
+    traced = program.jitted.trace(*leaves).jaxpr
+    size, program.calls_python = _LEAST_SIZE + equation_count(traced), bool(callbacks_in(traced))
     with _lock:
         while _recent and sum(_recent.values()) + size > MOST_KEPT:
             _recent.popitem(last=False)

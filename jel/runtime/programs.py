@@ -5,21 +5,29 @@ only the name of a custom derivative rule.
 """
 
 import hashlib
+import itertools
 import os
 import re
-from collections.abc import Iterator
+import weakref
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jel.runtime.executors import is_key
 
 _ORDERS = 3  # of derivatives: a search takes two, and its own gradient one more
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
+_FLOAT = re.compile(r"-?\b\d[-+.e\d]*(?=:b?f\d+\[\])")
+_CALLS = "jit", "remat2", "custom_jvp_call"
+_Part = str | np.ndarray | int
+
+_fingerprints = weakref.WeakKeyDictionary[Any, str]()
+_numbers, _unused_numbers = weakref.WeakKeyDictionary[Any, int](), itertools.count()
 
 
 def without_constants(closed: Any) -> Jaxpr:
@@ -53,21 +61,43 @@ def with_numbers_as_inputs(program: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     return program.replace(constvars=[], invars=inputs, eqns=equations), [*numbers.values()]
 
 
-def fingerprint(program: Jaxpr) -> str:
+def fingerprint(program: Jaxpr, constants: Sequence[Any] = ()) -> str:
     """A digest of all that the program computes, by which this process can recognise it."""
     digest = hashlib.sha256()
-    for part in _parts(program, _ORDERS):
-        digest.update(part if isinstance(part, bytes) else str(part).encode())
+    for part in (*map(_as_array, constants), *_parts(_with_calls_named(program), _ORDERS)):
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else str(part).encode())
     return digest.hexdigest()
 
 
-def lasting_fingerprint(closed: ClosedJaxpr) -> str:
-    """A digest of a program and its constants, which any process with the same JAX would give."""
-    digest = hashlib.sha256()
-    for part in (*map(_as_bytes, closed.consts), *_parts(without_constants(closed), _ORDERS)):
-        if not isinstance(part, int):
-            digest.update(part if isinstance(part, bytes) else _ADDRESS.sub("", part).encode())
-    return digest.hexdigest()[:16]
+def lasting_parts(closed: ClosedJaxpr) -> Iterator[str | np.ndarray]:
+    """A program's text and its constants, as any process with the same JAX would trace them.
+
+    Its floats are only among the arrays, and not in the text too.
+    """
+    for part in (*map(_as_array, closed.consts), *_parts(without_constants(closed), _ORDERS)):
+        if isinstance(part, np.ndarray):
+            yield part
+        elif isinstance(part, str):
+            yield " ".join(_FLOAT.sub("", _ADDRESS.sub("", part)).split())
+
+
+def _with_calls_named(program: Jaxpr) -> Jaxpr:
+    """The program with a fingerprint in place of each program that it only calls.
+
+    `jit` keeps its programs, so each is read only once. Reading the solver takes 20 ms.
+    """
+
+    def named(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name not in _CALLS or _has_a_users_rule(equation):
+            return equation
+        inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+        if inner not in _fingerprints:
+            is_closed = isinstance(inner, ClosedJaxpr)
+            parts = (without_constants(inner), inner.consts) if is_closed else (inner,)
+            _fingerprints[inner] = fingerprint(*parts)
+        return equation.replace(primitive=Primitive(_fingerprints[inner]), params={})
+
+    return program.replace(eqns=list(map(named, program.eqns)))
 
 
 def largest_array(closed: ClosedJaxpr) -> int:
@@ -79,6 +109,16 @@ def largest_array(closed: ClosedJaxpr) -> int:
 def equation_count(closed: ClosedJaxpr) -> int:
     """How many operations the program has, however deeply nested."""
     return sum(1 for _ in _equations(closed))
+
+
+def callbacks_in(closed: ClosedJaxpr) -> list[JaxprEqn]:
+    """The operations that call Python as the program runs, such as `jax.pure_callback`."""
+    return [each for _, each in _equations(closed) if "callback" in each.params]
+
+
+def may_be_batched(closed: ClosedJaxpr) -> bool:
+    """Whether `vmap` takes the program. It refuses a callback that has no `vmap_method`."""
+    return all(each.params.get("vmap_method") for each in callbacks_in(closed))
 
 
 def _equations(program: Any) -> Iterator[tuple[Jaxpr, JaxprEqn]]:
@@ -95,23 +135,31 @@ def _parameters(equation: JaxprEqn) -> list[Any]:
     return jax.tree.leaves(list(equation.params.values()))
 
 
-def _parts(program: Jaxpr, orders: int) -> Iterator[str | bytes | int]:
-    """The program's text, the bytes of its constants, and the `id` of what has no other name."""
+def _parts(program: Jaxpr, orders: int) -> Iterator[_Part]:
+    """The program's text, its constants, and a number for what has no other name."""
     yield str(program)
-    yield from (_as_bytes(atom.val) for atom in program.outvars if isinstance(atom, Literal))
+    yield from (_as_array(atom.val) for atom in program.outvars if isinstance(atom, Literal))
     for owner, equation in _equations(program):
         atoms = list(equation.invars)
         for value in _parameters(equation):
             atoms += getattr(value, "outvars", [])
             if isinstance(value, ClosedJaxpr):
-                yield from map(_as_bytes, value.consts)
+                yield from map(_as_array, value.consts)
             elif isinstance(value, np.ndarray):
-                yield _as_bytes(value)
+                yield _as_array(value)
             elif hasattr(value, "callback_func"):
-                yield id(value.callback_func)
-        yield from (_as_bytes(atom.val) for atom in atoms if isinstance(atom, Literal))
+                yield _number_of(value.callback_func)
+        yield from (_as_array(atom.val) for atom in atoms if isinstance(atom, Literal))
         if orders and _has_a_users_rule(equation):
             yield from _parts_of_the_rule(owner, equation, orders - 1)
+
+
+def _number_of(function: Any) -> int:
+    """A number for the function, which unlike its `id` no later one can have."""
+    try:
+        return _numbers.setdefault(function, next(_unused_numbers))
+    except TypeError:  # a function that is written in C, and so lives on
+        return id(function)
 
 
 def _has_a_users_rule(equation: JaxprEqn) -> bool:
@@ -122,9 +170,7 @@ def _has_a_users_rule(equation: JaxprEqn) -> bool:
     return _PACKAGE not in origin
 
 
-def _parts_of_the_rule(
-    owner: Jaxpr, equation: JaxprEqn, orders: int
-) -> Iterator[str | bytes | int]:
+def _parts_of_the_rule(owner: Jaxpr, equation: JaxprEqn, orders: int) -> Iterator[_Part]:
     """The `_parts` of one equation's derivative."""
     inputs: list[Any] = [*dict.fromkeys(x for x in equation.invars if not isinstance(x, Literal))]
     alone = owner.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
@@ -149,13 +195,13 @@ def _parts_of_the_rule(
             traced = jax.make_jaxpr(lambda values, k=places: derivative(values, k))(shapes)
         except Exception:
             continue
-        yield from map(_as_bytes, traced.consts)
+        yield from map(_as_array, traced.consts)
         yield from _parts(without_constants(traced), orders)
         if places is varied:
             return
 
 
-def _as_bytes(value: Any) -> bytes | int:
+def _as_array(value: Any) -> np.ndarray | int:
     if isinstance(value, jax.core.Tracer):
         return id(value)
-    return np.asarray(jax.random.key_data(value) if is_key(value) else value).tobytes()
+    return np.asarray(jax.random.key_data(value) if is_key(value) else value)

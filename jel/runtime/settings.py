@@ -1,5 +1,7 @@
 """Small frozen objects that JAX can trace, and the checks on their fields."""
 
+import functools
+import itertools
 import math
 import numbers
 from collections.abc import Hashable, Iterable
@@ -75,18 +77,31 @@ class Settings:
             )
 
 
-def drop_stale_shortcuts(cls: type, base: type, method: str, shortcuts: Iterable[str]) -> None:
-    """If `cls` replaces an inherited `method`, reset the shortcuts written for the old one.
+@functools.lru_cache(maxsize=1024)
+def is_replaced(cls: type, method: str, since: str | None = None) -> bool:
+    """Whether `cls` has a `method` in place of one that it inherited.
 
-    They would bypass the new definition. One that is stated with it, or after it, stays.
+    With `since`, whether that was done in a later class than the last to define that name.
     """
     definers = [
         place
         for place, owner in enumerate(cls.__mro__)
         if method in vars(owner) and not getattr(vars(owner)[method], "__isabstractmethod__", False)
     ]
-    for name in shortcuts if len(definers) > 1 else ():
-        if not any(name in vars(owner) for owner in cls.__mro__[: definers[0] + 1]):
+    if len(definers) < 2:
+        return False
+    return not any(since in vars(owner) for owner in cls.__mro__[: definers[0] + 1])
+
+
+def drop_stale_shortcuts(
+    cls: type, base: type, methods: Iterable[str], shortcuts: Iterable[str]
+) -> None:
+    """If `cls` replaces any of these inherited methods, reset the shortcuts that rest on them.
+
+    They would bypass the new definition. One that is stated with it, or after it, stays.
+    """
+    for method, name in itertools.product(methods, shortcuts):
+        if is_replaced(cls, method, since=name):
             setattr(cls, name, vars(base)[name])
 
 

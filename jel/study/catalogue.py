@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jel import models, simulate
@@ -26,7 +27,9 @@ from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.models.glm import FAMILIES, GLM
+from jel.runtime.editions import in_edition
 from jel.runtime.settings import Settings
+from jel.study.objects import described_fields, with_tuples_for_lists
 from jel.study.reading import matched, with_known_keys
 from jel.study.rivals import HC3, Hotelling, Sandwich
 
@@ -69,6 +72,8 @@ class Choice:
     Attributes:
         is_function: Whether `factory` is the user's moment function or rival, and makes nothing.
         is_users: Whether it is not in the catalogue, and so can be edited.
+        given: The object that the config holds, if it holds one. `settings` then only describe it.
+        edition: For a user's own, a mark of the reading of the config, so that it is traced anew.
     """
 
     name: str
@@ -76,6 +81,18 @@ class Choice:
     settings: tuple[tuple[str, Any], ...]
     is_function: bool = False
     is_users: bool = False
+    given: Settings | None = dataclasses.field(default=None, compare=False)
+    edition: str | None = None
+    _given_id: int | None = None  # two objects may be described alike
+
+    def made(self) -> Any:
+        """The chosen likelihood, calibration or model."""
+        made = self.factory(**dict(self.settings)) if self.given is None else self.given
+        return in_edition(made, self.edition)
+
+    def arrays(self) -> list[Any]:
+        """The arrays in the given object's fields, which its description only outlines."""
+        return [leaf for leaf in jax.tree.leaves(self.given) if np.ndim(leaf)]
 
     def bound(self) -> Callable[..., Any]:
         """The chosen function, with its settings bound as keyword arguments."""
@@ -106,17 +123,24 @@ class Family:
     factory: Callable[..., Any]
     options: dict[str, list[Any]]
     is_function: bool = False
+    given: Settings | None = None
 
     @property
     def size(self) -> int:
         """The number of choices."""
         return math.prod(map(len, self.options.values()))
 
-    def __iter__(self) -> Iterator[Choice]:
+    def choices(self, edition: str) -> Iterator[Choice]:
+        """Each choice. Those that are the user's own get this edition."""
         is_users = not any(self.factory in table.values() for table in CATALOGUE.values())
         for values in itertools.product(*self.options.values()):
             settings = tuple(zip(self.options, values, strict=True))
-            yield Choice(self.name, self.factory, settings, self.is_function, is_users)
+            yield Choice(
+                *(self.name, self.factory, settings, self.is_function, is_users),
+                given=self.given,
+                edition=edition if is_users else None,
+                _given_id=id(self.given) if is_users and self.given is not None else None,
+            )
 
 
 def as_list(value: Any, key: str) -> list[Any]:
@@ -188,14 +212,6 @@ def _hashable(key: str, value: Any, fold: bool) -> Any:
     return value.casefold().strip() if fold and isinstance(value, str) else value
 
 
-def _from_object(entry: Any) -> Family:
-    if not dataclasses.is_dataclass(entry):
-        raise ValueError(f"{type(entry).__name__} must be a dataclass to be used in a study")
-    options = {
-        field.name: [_hashable(field.name, getattr(entry, field.name), fold=False)]
-        for field in sorted(dataclasses.fields(entry), key=lambda field: field.name)
-        if (field.repr or field.metadata.get("in_labels"))
-        and field.init
-        and getattr(entry, field.name) != field.default
-    }
-    return Family(type(entry).__name__, type(entry), options)
+def _from_object(entry: Settings) -> Family:
+    options = {name: [value] for name, value in described_fields(entry).items()}
+    return Family(type(entry).__name__, type(entry), options, given=with_tuples_for_lists(entry))

@@ -7,20 +7,23 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jel import simulate
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, one_draw
 from jel.calibration.chi_square import ChiSquare, F
 from jel.diagnostics import guards
 from jel.fitting.method import refuse_estimates
 from jel.kernels.outcomes_of_fits import as_ends
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, every_use
 from jel.likelihoods.dual_likelihood import fails_on_hard_data
+from jel.runtime.compiling import Effort, compiled
 from jel.runtime.keys import as_key, splits_alike
-from jel.runtime.programs import lasting_fingerprint
+from jel.runtime.programs import lasting_parts
 from jel.study.catalogue import Choice
+from jel.study.fingerprints import Fingerprint, Probe
 from jel.study.rivals import Rival, Sandwich
-from jel.study.source import Source, digest_of
+from jel.study.source import Source
 from jel.study.subject import Subject
 from jel.survival.pairs_bootstrap import require_for_censoring
 from jel.survival.solution import require_plain_likelihood
@@ -73,8 +76,7 @@ class Cell:
         n, q = self.shape
         if self.likelihood.is_function:
             return self._own_rival(), None
-        method = self.likelihood.factory(**dict(self.likelihood.settings))
-        calibration = self.calibration.factory(**dict(self.calibration.settings))
+        method, calibration = self.likelihood.made(), self.calibration.made()
         if self._is_regression and self.shift:
             raise ValueError("the regression process takes its own delta in place of a shift")
         if isinstance(method, Rival):
@@ -128,32 +130,41 @@ class Cell:
         lengths = {leaf.shape[0] for leaf in jax.tree.leaves(self.source.shapes())}
         return lengths == {self.shape[0]}
 
-    def digests(self) -> dict[str, str]:
-        """Fingerprints of any model, function of the parameters or rival that the user wrote."""
+    def probes(self) -> dict[str, Probe]:
+        """Values of any model, function of the parameters, rival or array that the user gave."""
+        found, subject = {}, self.subject
         if self.likelihood.is_function:
-            rival = self._own_rival()
-            pvalues = [rival(self.source.pilot(k), as_key(k)) for k in range(2)]
-            return {"rival's code": digest_of(np.ravel(pvalues))}
-        subject = self.subject
-        if subject and (subject.model.is_function or isinstance(subject.of, Choice)):
-            return {"model's code": subject.digest(self.source)}
-        return {}
+            rival = compiled(_called, Effort.LEAST)
+            own = Partial(self._own_rival())
+            pvalues = [rival(own, self.source.pilot(k), as_key(k)) for k in range(2)]
+            found["rival's code"] = Probe(np.ravel(pvalues))
+        elif subject and (subject.model.is_function or isinstance(subject.of, Choice)):
+            found["model's code"] = subject.probe(self.source)
+        choices = [self.likelihood, self.calibration, *([subject.model] if subject else [])]
+        if arrays := [array for choice in choices for array in choice.arrays()]:
+            found["arrays"] = Probe(*arrays)
+        return found
 
-    def programs(self) -> dict[str, str]:
+    def programs(self) -> dict[str, Fingerprint]:
         """Fingerprints of all that the user's own functions and classes compute.
 
-        Unlike `digests`, they hold only for one version of JAX and of jel.
+        Unlike `probes`, they hold only for one version of JAX and of jel.
         """
-        data, key, found = self.source.shapes(), as_key(0), {}
+        traced = self.own_programs()
         if self.source.process.is_users:
-            found["process"] = self.source.program()
+            traced = {"process": self.source.program()} | traced
+        return {f"{name}'s code": Fingerprint.of(lasting_parts(x)) for name, x in traced.items()}
+
+    def own_programs(self) -> dict[str, Any]:
+        """The traced program of each part of the analysis that the user wrote."""
+        data, key, found = self.source.shapes(), as_key(0), {}
         if self.likelihood.is_function:
             found["rival"] = jax.make_jaxpr(lambda *given: self._own_rival()(*given))(data, key)
         elif self.subject and (self.subject.model.is_users or isinstance(self.subject.of, Choice)):
             found["model"] = self.subject.program(self.source)
         if self.calibration.is_users or (self.likelihood.is_users and "rival" not in found):
             found |= _programs_of(*self.methods(), self.shape, self.calibration.is_users)
-        return {f"{name}'s code": lasting_fingerprint(each) for name, each in found.items()}
+        return found
 
     @property
     def _has_users_method(self) -> bool:
@@ -198,7 +209,10 @@ class Cell:
                 shapes = self.source.shapes()
                 return jax.eval_shape(lambda x: as_ends(rival(x, as_key(0))), shapes).size
         except jax.errors.JAXTypeError as error:
-            raise ValueError("a rival is compiled, so it must be written in jax.numpy") from error
+            raise ValueError(
+                "a rival is compiled, so it must be written in jax.numpy, or call other code "
+                "through jax.pure_callback"
+            ) from error
 
     def _for_a_rival(self, rival: Rival, calibration: Calibration | None) -> Calibration | None:
         name, (n, q) = type(rival).__name__, self.shape
@@ -249,12 +263,15 @@ def _at_one_level(rival: Any, data: Any, key: jax.Array) -> jax.Array:
     return as_ends(rival(data, key, 0.95))
 
 
+def _called(rival: Partial, data: Any, key: jax.Array) -> jax.Array:
+    return rival(data, key)
+
+
 def _programs_of(
     likelihood: Any, calibration: Any, shape: tuple[int, int], with_the_null: bool
 ) -> dict[str, Any]:
-    def null(g: jax.Array) -> Any:
-        return calibration.null(likelihood, g, likelihood(g), as_key(0))
-
     g = jax.ShapeDtypeStruct(shape, float)
-    found = {"likelihood": jax.make_jaxpr(lambda g: likelihood.ratio(g, None))(g)}
-    return found | ({"calibration": jax.make_jaxpr(null)(g)} if with_the_null else {})
+    found = {"likelihood": jax.make_jaxpr(lambda g: every_use(likelihood, g))(g)}
+    if with_the_null:
+        found["calibration"] = jax.make_jaxpr(lambda g: one_draw(calibration, likelihood, g))(g)
+    return found

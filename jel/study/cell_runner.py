@@ -16,11 +16,11 @@ from jax.tree_util import Partial
 from jel.kernels.outcome import Outcome, is_in_doubt
 from jel.likelihoods.base import Likelihood
 from jel.runtime.batch import chunk_size_for, in_chunks, lanes_in_numpy, map_on_devices
-from jel.runtime.compiling import Effort, effort_for, is_short
+from jel.runtime.compiling import LONG_JOB, Effort, effort_for, is_short
 from jel.runtime.executors import concatenated, put_lanes, take_lanes, to_numpy
 from jel.runtime.keys import as_key, checked_key
 from jel.runtime.placement import backend
-from jel.runtime.programs import largest_array
+from jel.runtime.programs import largest_array, may_be_batched
 from jel.runtime.safeguards import safeguards
 from jel.study.cell import Cell
 from jel.study.config import Study
@@ -38,6 +38,7 @@ class CellRunner:
     Attributes:
         work: About how many array entries a run goes through.
         held: About how many it holds at a time.
+        may_be_batched: Whether `vmap` takes the kernel, as it does unless a user's code forbids.
     """
 
     def __init__(self, study: Study, cell: Cell) -> None:
@@ -50,11 +51,15 @@ class CellRunner:
 
         solves = _SOLVES_IN_A_FIT if cell.subject and isinstance(method, Likelihood) else 1
         entries = size * max(draws, 1) * solves * max(cell.kernel_runs, cell.runs)
+        if study.keeps_runs:
+            # Their ten digits would show another kernel's rounding, so few runs get that of many.
+            entries = max(entries, 4 * LONG_JOB)
         self._kernel, self._cell = kernel_for(cell, study.measure, study.keeps_runs), cell
         self._effort, self._runs_in_numpy = effort_for(entries), cell.runs_in_numpy()
         is_chi_square = calibration is not None and calibration.in_fits == "chi-square"
         self._stays_in_numpy = self._runs_in_numpy and is_chi_square and is_short(2 * entries)
         self._omits_safeguards, self._runs, self._runs_in_doubt = cell.may_omit_safeguards(), 0, 0
+        self.may_be_batched = all(map(may_be_batched, cell.own_programs().values()))
         if backend() != "cpu":  # where a chunk is as large as the memory allows
             self.held = max(self.held, self._largest_array())
 

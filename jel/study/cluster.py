@@ -1,85 +1,23 @@
-"""Dask: a cluster of this machine's own, a running one, and checks on their workers."""
+"""The command line's Dask clusters: one of this machine's own, or one that is running."""
 
 import contextlib
+import importlib.util
 import logging
 import os
-import time
+import signal
+import subprocess
+import sys
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from multiprocessing import resource_tracker
 from typing import Any
 
-import jax
-
 from jel.runtime.batch import cpu_count
-from jel.study.dispatch import Workers
-from jel.study.tasks import environment, refusal
+from jel.study import code_cache
 from jel.study.team import TeamError
 
 _LOOPBACK = "127.0.0.1"
-_LOOK_EVERY = 1.0  # seconds
 _CONNECT_SECONDS = 10
-# Text, so that a worker with no jel, or a very different one, can still run it.
-_ASK = "__import__('jel.study.tasks').study.tasks.environment()"
-
-
-def workers_of(executor: Any, wait: float) -> Workers:
-    """The workers of a Dask client, or of any executor."""
-    if type(executor).__module__.startswith("distributed."):
-        client = getattr(executor, "_client", executor)
-        if hasattr(client, "get_executor"):
-            return _DaskWorkers(client, wait)
-    if not isinstance(executor, Executor):
-        raise TypeError(
-            "executor must be a dask.distributed.Client or a concurrent.futures.Executor; got a "
-            f"{type(executor).__name__}. For a Dask cluster, pass its .get_client()"
-        )
-    return Workers(executor)
-
-
-class _DaskWorkers(Workers):
-    """A cluster's workers, which may come and go. Dask runs a lost one's task again."""
-
-    def __init__(self, client: Any, wait: float) -> None:
-        super().__init__(client.get_executor(pure=False))
-        self._client, self._wait = client, wait
-        self._threads: dict[str, int] = {}
-        self._looked, self._last_seen = -_LOOK_EVERY, time.monotonic()
-
-    def count(self) -> int:
-        if time.monotonic() > self._looked + _LOOK_EVERY:
-            self._look()
-        while not self._threads:
-            if time.monotonic() > self._last_seen + self._wait:
-                raise TeamError(
-                    f"the Dask cluster at {self._client.scheduler.address} has no workers, and "
-                    f"none joined in {self._wait:g} s. Start some, or give a longer wait"
-                )
-            time.sleep(_LOOK_EVERY / 4)
-            self._look()
-        return sum(self._threads.values())
-
-    def _look(self) -> None:
-        """Count the workers, and check each that is new."""
-        try:
-            threads = self._client.nthreads()
-            new = list(threads.keys() - self._threads.keys())
-            found = self._client.run(eval, _ASK, workers=new, on_error="return") if new else {}
-        except Exception as error:
-            raise TeamError(f"the Dask scheduler does not answer: {error}") from error
-        for address, own in found.items():
-            if isinstance(own, ImportError | AttributeError):
-                own = {"jel": "missing, or too old to run tasks"}
-            if isinstance(own, dict) and (
-                refused := refusal(f"the worker {address}", own, environment())
-            ):
-                raise refused
-        self._threads, self._looked = threads, time.monotonic()
-        if threads:
-            self._last_seen = self._looked
-
-    def lost(self, error: BaseException) -> Exception:
-        self._look()  # a worker that cannot run tasks is a likelier cause than any other
-        return super().lost(error)
+_COUNT_GPUS = "import jax; print(jax.local_device_count() * (jax.default_backend() == 'gpu'))"
 
 
 def _distributed() -> Any:
@@ -131,6 +69,7 @@ def local_cluster(count: int) -> Iterator[Any]:
                 "nthreads": threads,
                 "env": variables,
                 "memory_limit": 0,
+                "preload": [code_cache.__name__],
                 "silence_logs": logging.CRITICAL,
             },
         }
@@ -144,20 +83,46 @@ def local_cluster(count: int) -> Iterator[Any]:
         **{f"distributed.{part}.http.routes": [] for part in ("scheduler", "worker")},
     }
     scheduler = {"cls": distributed.Scheduler, "options": shared | {"port": 0}}
-    with (
-        dask.config.set(settings),
-        distributed.SpecCluster(
-            workers, scheduler, security=shared["security"], silence_logs=logging.CRITICAL
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        yield client
+    with dask.config.set(settings), contextlib.ExitStack() as stack:
+        with _ctrl_c_kept_from_children():
+            cluster = stack.enter_context(
+                distributed.SpecCluster(
+                    workers, scheduler, security=shared["security"], silence_logs=logging.CRITICAL
+                )
+            )
+        yield stack.enter_context(distributed.Client(cluster))
+
+
+@contextlib.contextmanager
+def _ctrl_c_kept_from_children() -> Iterator[None]:
+    """A block whose new threads, and any process that they ever start, do not hear Ctrl-C.
+
+    A terminal sends it to every worker, and each would print a traceback. The caller stops them.
+    """
+    if not hasattr(signal, "pthread_sigmask"):  # on Windows
+        yield
+        return
+    resource_tracker.ensure_running()  # or starting it would undo the block
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def _shares(count: int) -> list[tuple[int, dict[str, str]]]:
     """Each worker's number of threads, and its environment: one GPU each, or else some cores."""
-    if jax.default_backend() != "gpu":
+    if not (gpus := _gpus()):
         return [(max(1, (cpu_count() + k) // count), {}) for k in range(count)]
+    sharing = {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} if count > len(gpus) else {}
+    return [(1, sharing | {"CUDA_VISIBLE_DEVICES": gpus[k % len(gpus)]}) for k in range(count)]
+
+
+def _gpus() -> list[str]:
+    """The GPUs that JAX can use. A process of its own asks, since asking opens them all."""
+    if importlib.util.find_spec("jax_plugins") is None:
+        return []
+    answer = subprocess.run([sys.executable, "-c", _COUNT_GPUS], capture_output=True, text=True)
+    count = int(answer.stdout.split()[-1]) if answer.returncode == 0 else 0
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
-    gpus = visible if visible[0] else [str(k) for k in range(jax.local_device_count())]
-    return [(1, {"CUDA_VISIBLE_DEVICES": gpus[k % len(gpus)]}) for k in range(count)]
+    return visible[:count] if visible[0] else list(map(str, range(count)))

@@ -16,6 +16,7 @@ from jax.experimental.compilation_cache import compilation_cache
 MOST_BYTES = 2**28
 _LEAST_SECONDS = 0.1  # of compiling, for its result to be kept
 _TROUBLE = "Error (reading|writing) persistent compilation cache entry"
+_DAMAGED = "damaged"  # the name of a file that a worker leaves in the cache, to say so
 
 
 def cache_folder() -> Path:
@@ -28,12 +29,27 @@ def is_about_the_cache(warning: warnings.WarningMessage) -> bool:
     return bool(re.match(_TROUBLE, str(warning.message)))
 
 
+def dask_setup(worker: Any) -> None:
+    """Have a local worker, which runs this as it starts, leave word of a damaged entry."""
+    folder, show = Path(jax.config.values["jax_compilation_cache_dir"] or ""), warnings.showwarning
+
+    def leave_word(message: Warning | str, *details: Any, **more: Any) -> None:
+        if not re.match(_TROUBLE, str(message)):
+            return show(message, *details, **more)
+        with contextlib.suppress(OSError):
+            (folder / _DAMAGED).touch()
+
+    if folder.parent == cache_folder():
+        warnings.showwarning = leave_word
+
+
 @contextlib.contextmanager
 def keeping_compiled_code(caught: list[warnings.WarningMessage]) -> Iterator[None]:
     """A block in which this process and its children use the cache, if it can be made.
 
     A cache that the user set up for JAX, or turned off, is left as it is. `caught` collects the
-    block's warnings. If one says that an entry is damaged, the cache is emptied.
+    block's warnings. If one of those, or a worker, says that an entry is damaged, the cache is
+    emptied.
     """
     # Code is for one kind of processor, and a cluster's hosts may share a home folder.
     folder, settings = cache_folder() / (platform.node() or "host"), jax.config.values
@@ -49,6 +65,9 @@ def keeping_compiled_code(caught: list[warnings.WarningMessage]) -> Iterator[Non
             yield
     finally:
         is_damaged = any(map(is_about_the_cache, caught))
+        with contextlib.suppress(OSError):
+            (folder / _DAMAGED).unlink()
+            is_damaged = True
         _trim(folder if is_damaged else cache_folder(), 0 if is_damaged else MOST_BYTES)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from jel.data.inputs import about_the_level
 from jel.reporting.messages import warn
+from jel.runtime.editions import new_edition
 from jel.runtime.settings import whole_number
 from jel.study.catalogue import (
     CATALOGUE,
@@ -119,7 +120,8 @@ def read_study(config: Mapping[str, Any], own: Own | None = None) -> Study:
             f"the config has {count:,} cells, past the limit of {MAX_CELLS:,}; "
             "shorten its lists or split it into several studies"
         )
-    cells = [cell for grid in grids for cell in _cells(grid)]
+    edition = new_edition()
+    cells = [cell for grid in grids for cell in _cells(grid, edition)]
     for number, cell in enumerate(cells, 1):
         try:
             _require_measurable(cell, measure)
@@ -239,9 +241,11 @@ def _count(grid: dict[str, Any]) -> int:
     return math.prod(map(size, _AXES[:-2])) * fits * methods
 
 
-def _cells(grid: dict[str, Any]) -> Iterator[Cell]:
+def _cells(grid: dict[str, Any], edition: str) -> Iterator[Cell]:
     def axis(key: str) -> list[Any]:
-        return list(itertools.chain(*grid.get(key, []))) if key in CATALOGUE else grid[key]
+        if key not in CATALOGUE:
+            return grid[key]
+        return [choice for family in grid.get(key, []) for choice in family.choices(edition)]
 
     methods = [*itertools.product(axis("likelihood"), axis("calibration"))]
     methods += [(rival, _DEFAULT) for rival in axis("rival")]

@@ -8,15 +8,25 @@ repay its compiling.
 
 import collections
 import math
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+import time
+from collections.abc import Iterable
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 
+from jel.runtime.jax_settings import with_current_settings
 from jel.study.ledger import Job, Ledger
 from jel.study.tally import Batch
-from jel.study.tasks import Failed, Finished, environment, packed, run_task
+from jel.study.tasks import Failed, Finished, packed, required_environment, run_task
 from jel.study.team import TeamError
 
 _TASK_SECONDS = 2.0
@@ -25,21 +35,36 @@ _MOST_KEPT = 2**16  # runs in a task, if each comes back as a line
 _AHEAD = 4  # tasks for each worker that may finish before an earlier one of the same cells
 _POLL_SECONDS = 0.5
 _UNKNOWN_WORKERS = 64
+_START_UP_SECONDS = 4.0  # a guess, for a job that has not been timed
+_MOST_NAMED = 8  # cells in a message
 
 
 class Workers:
     """An executor's workers. A subclass knows more of them."""
 
     def __init__(self, executor: Executor) -> None:
-        self.executor = executor
+        self.executor, self.required = executor, required_environment()
+        is_in_this_process = isinstance(executor, ThreadPoolExecutor)
+        self._run_task = with_current_settings(run_task) if is_in_this_process else run_task
+
+    def submit(self, order: bytes, runs: range) -> Future[Any]:
+        """Start a task."""
+        return self.executor.submit(self._run_task, self.required, order, runs)
 
     def count(self) -> int:
-        """How many tasks can run at once now. Raise if they cannot go on."""
+        """How many tasks can run at once now. Raise if the study cannot go on."""
         return getattr(self.executor, "_max_workers", None) or _UNKNOWN_WORKERS
 
-    def lost(self, error: BaseException) -> Exception:
-        """The error to raise for a task that gave no result."""
-        return TeamError(f"a worker was lost: {type(error).__name__}: {error}")
+    def expect(self, seconds: float) -> None:
+        """Take note that about this much work has yet to be handed out."""
+
+    def stranded(self) -> list[Future[Any]]:
+        """The tasks that are with a worker that will not start them."""
+        return []
+
+    def why_lost(self, error: BaseException) -> str:
+        """Why a task gave no result, in words."""
+        return f"a worker was lost: {type(error).__name__}: {error}"
 
 
 @dataclass(eq=False)
@@ -96,26 +121,60 @@ class Dispatcher:
         self, workers: Workers, ledger: Ledger, devices: int | None, chunk_size: int | None
     ) -> None:
         self._workers, self._ledger, self._settings = workers, ledger, (devices, chunk_size)
-        self._unstarted, self._environment = collections.deque(ledger.jobs()), environment()
+        self._unstarted = collections.deque(ledger.jobs())
         self._started: list[_Progress] = []
-        self._running: dict[Future[Any], _Progress] = {}
+        self._running: dict[Future[Any], tuple[_Progress, range]] = {}
 
     def run(self) -> None:
         """Run them all. Whatever stops it also cancels the tasks."""
         finished: list[_Progress] = []
         try:
             while self._unstarted or self._started:
-                self._hand_out(finished, self._workers.count())
-                done, _ = wait(self._running, _POLL_SECONDS, FIRST_COMPLETED)
-                for task in done:
-                    self._running[task].learn(self._result(task))
-                finished = [self._running.pop(task) for task in done]
+                self._workers.expect(self._seconds_left())
+                count = self._count_workers()
+                for task in self._workers.stranded():
+                    self._submit_again(task)
+                self._hand_out(finished, count)
+                finished = self._collect()
                 self._add_in_order()
         except BrokenExecutor as error:
-            raise self._workers.lost(error) from error
+            raise self._with_cells(self._workers.why_lost(error), self._running) from error
         finally:
             for task in self._running:
                 task.cancel()
+            self._workers.expect(0)
+
+    def _seconds_left(self) -> float:
+        """About how long one worker would take for the runs that no task has yet."""
+        started = (len(each.left) * (each.pace or 0) for each in self._started)
+        return sum(started) + _START_UP_SECONDS * len(self._unstarted) + _TASK_SECONDS
+
+    def _count_workers(self) -> int:
+        try:
+            return self._workers.count()
+        except TeamError as error:
+            raise self._with_cells(str(error), self._running) from error.__cause__
+
+    def _with_cells(self, cause: str, tasks: Iterable[Future[Any]]) -> TeamError:
+        """The error that gives the cause, and the cells that these tasks were running."""
+        places = sorted({place for task in tasks for place in self._running[task][0].job.places})
+        if not places:
+            return TeamError(cause)
+        first, *others = (place + 1 for place in places)
+        cells = f"cell {first} ({self._ledger.study.cells[first - 1]})"
+        if others:
+            more = ", ..." if len(others) > _MOST_NAMED else ""
+            cells += f", and also {', '.join(map(str, others[:_MOST_NAMED]))}{more}"
+        return TeamError(f"while running {cells}: {cause}")
+
+    def _collect(self) -> list[_Progress]:
+        """Wait a little for tasks to end, and give the job of each that did."""
+        if not self._running:  # there are no workers yet
+            time.sleep(_POLL_SECONDS / 2)
+        done, _ = wait(self._running, _POLL_SECONDS, FIRST_COMPLETED)
+        for task in done:
+            self._running[task][0].learn(self._result(task))
+        return [self._running.pop(task)[0] for task in done]
 
     def _hand_out(self, finished: list[_Progress], count: int) -> None:
         def has_room(progress: _Progress) -> bool:
@@ -146,15 +205,24 @@ class Dispatcher:
 
     def _submit(self, progress: _Progress, count: int) -> None:
         runs = progress.next_runs(count, self._ledger.study.keeps_runs)
-        task = self._workers.executor.submit(run_task, self._environment, progress.order, runs)
+        task = self._workers.submit(progress.order, runs)
         progress.tasks.append(task)
-        self._running[task] = progress
+        self._running[task] = progress, runs
+
+    def _submit_again(self, stranded: Future[Any]) -> None:
+        if stranded in self._running and stranded.cancel():
+            progress, runs = self._running.pop(stranded)
+            task = self._workers.submit(progress.order, runs)
+            progress.tasks[progress.tasks.index(stranded)] = task
+            self._running[task] = progress, runs
 
     def _result(self, task: Future[Any]) -> Finished:
         try:
             result = task.result()
         except Exception as error:
-            raise self._workers.lost(error) from error
+            # A pool that breaks fails all its tasks, so any of them may have been the cause.
+            suspects = self._running if isinstance(error, BrokenExecutor) else [task]
+            raise self._with_cells(self._workers.why_lost(error), suspects) from error
         if isinstance(result, Failed):
             raise result.error()
         return result
@@ -163,5 +231,6 @@ class Dispatcher:
         for progress in self._started:
             while progress.tasks and progress.tasks[0] not in self._running:
                 result = progress.tasks.popleft().result()
+                self._ledger.devices[result.worker] = result.devices
                 self._ledger.add(progress.job, result.parts, result.seconds)
         self._started = [each for each in self._started if each.left or each.tasks]

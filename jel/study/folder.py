@@ -16,14 +16,30 @@ from typing import Any, NoReturn
 
 import jax
 
+from jel.reporting.messages import warn
 from jel.runtime.keys import random_bits
+from jel.runtime.placement import backend, on_the_cpu
 from jel.study.config import Study
-from jel.study.files import TEMPORARY, write_whole
-from jel.study.identity import Identity, differences, identities_in_format_1, key_of, portable
+from jel.study.files import TEMPORARY, locked, write_whole
+from jel.study.fingerprints import Fingerprint, first_unlike
+from jel.study.identity import (
+    Identity,
+    as_stored,
+    differences,
+    fingerprints_in,
+    identities_in_format_1,
+    key_of,
+    portable,
+)
 from jel.version import VERSION, source_digest
 
 FORMAT = 2
+_MANIFEST = "manifest.json"
 Record = dict[str, Any]
+
+
+class _DamagedRuns(Exception):
+    """A file of kept runs does not hold those that its cell's record counts."""
 
 
 def _encoded(record: Any) -> list[bytes]:
@@ -36,12 +52,23 @@ def versions() -> dict[str, str]:
     return {"jel": VERSION, "python": platform.python_version(), **packages}
 
 
-def _tracer() -> str:
-    return f"jax {jax.__version__} on {jax.default_backend()}, jel {source_digest()}"
+@contextlib.contextmanager
+def held_for_a_study(path: Path) -> Iterator[None]:
+    """Make the folder if need be, and keep other callers out of it."""
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"{path} is a file; the results need a folder")
+    path.mkdir(parents=True, exist_ok=True)
+    names = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]
+    if names and _MANIFEST not in names:
+        raise ValueError(f"{path} is not empty and holds no study; choose another folder")
+    with locked(path):
+        yield
 
 
 class Folder:
-    """The folder of one study. Opening it creates it, or checks that the study extends its own.
+    """The folder of one study, which must be `held_for_a_study`.
+
+    Opening it writes its manifest, or checks that the study extends its own.
 
     Attributes:
         levels: The study's confidence levels, in the order that the stored totals have them.
@@ -51,26 +78,25 @@ class Folder:
     def __init__(
         self, path: Path, study: Study, identities: list[Identity], devices: Sequence[str]
     ) -> None:
-        self.path, self._manifest = path, path / "manifest.json"
-        if path.exists() and not path.is_dir():
-            raise ValueError(f"{path} is a file; the results need a folder")
-        path.mkdir(parents=True, exist_ok=True)
+        self.path, self._manifest = path, path / _MANIFEST
         fresh: Record = {"format": FORMAT, "config": portable(study.settings), "seed": study.seed}
         fresh |= {"levels": list(study.levels), "versions": versions(), "devices": devices}
         fresh["random_bits"] = random_bits()
         if not self._manifest.exists():
-            if any(not entry.name.startswith(".") for entry in path.iterdir()):
-                raise ValueError(f"{path} is not empty and holds no study; choose another folder")
-            write_whole(self._manifest, _encoded(fresh | {"cells": identities}), replace=False)
+            cells = {"cells": as_stored(identities), "fingerprints": fingerprints_in(identities)}
+            write_whole(self._manifest, _encoded(fresh | cells))
         stored = self._stored_manifest()
+        self._devices = collections.Counter[str](stored.get("devices", []))
         self.levels, known = stored["levels"], list(stored["cells"])
         self._require_same_kind(stored["config"], study)
         for name, value in stored.get("random_bits", {}).items():
             if value != (own := fresh["random_bits"].get(name)):
                 self._refuse(name, f"it has {value}, not {own}, and so other random numbers")
-        self._numbers = self._numbered(known, identities)
+        fingerprints = stored.get("fingerprints", {})
+        self._numbers = self._numbered(known, as_stored(identities, known, fingerprints))
         self.records = [self._record(number) for number in self._numbers]
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), on_the_cpu():
+            self._tracer = f"jax {jax.__version__} on {backend()}, jel {source_digest()}"
             self._programs = [cell.programs() for cell in study.cells]
         for cell, record, programs in zip(study.cells, self.records, self._programs, strict=True):
             self._require_same_code(record, programs, str(cell))
@@ -82,6 +108,7 @@ class Folder:
         if known != stored["cells"] or fresh["config"] != stored["config"]:
             earlier = [*stored.get("earlier_configs", []), stored["config"]]
             grown = {"format": FORMAT, "config": fresh["config"], "earlier_configs": earlier}
+            grown["fingerprints"] = fingerprints_in(identities) | fingerprints
             write_whole(self._manifest, _encoded(stored | grown | {"cells": known}))
         for leftover in path.rglob(f"{TEMPORARY}*"):
             leftover.unlink(missing_ok=True)
@@ -109,12 +136,13 @@ class Folder:
         if sorted(self.levels) != sorted(study.levels):
             self._refuse("levels", f"it has {self.levels}, not {list(study.levels)}")
 
-    def _require_same_code(self, record: Record, programs: dict[str, str], cell: str) -> None:
+    def _require_same_code(
+        self, record: Record, programs: dict[str, Fingerprint], cell: str
+    ) -> None:
         """Refuse a cell whose own functions were edited. Other versions trace them differently."""
         stored = record.get("programs", {})
-        for name in programs if stored.get("traced by") == _tracer() else ():
-            if stored.get(name, programs[name]) != programs[name]:
-                self._refuse(name, f"it has been edited since the runs of {cell}")
+        if stored.get("traced by") == self._tracer and (name := first_unlike(programs, stored)):
+            self._refuse(name, f"it has been edited since the runs of {cell}")
 
     def _numbered(self, known: list[Identity], wanted: list[Identity]) -> list[int]:
         """Each wanted cell's number. New ones are added to those known."""
@@ -160,24 +188,54 @@ class Folder:
         """Keep the totals so far of the study's cell in this place."""
         self.records[place] = record | {"versions": versions()}
         if programs := self._programs[place]:
-            self.records[place]["programs"] = programs | {"traced by": _tracer()}
+            self.records[place]["programs"] = programs | {"traced by": self._tracer}
         self.save(f"cells/{self._numbers[place]:05d}.json", _encoded(self.records[place]))
 
     def save_runs(self, place: int, start: int, lines: str) -> None:
         """Keep a block of a cell's runs. It counts only once the cell's record lists its start."""
         self.save(self._block(place, start), [lines.encode()])
 
+    def note_devices(self, kinds: Iterable[str]) -> None:
+        """See that the manifest lists at least these devices."""
+        if new := collections.Counter(kinds) - self._devices:
+            self._devices += new
+            devices = {"devices": list(self._devices.elements())}
+            stored = self._read(self._manifest, "choose another folder")
+            write_whole(self._manifest, _encoded(stored | devices))
+
+    def with_all_their_runs(self) -> list[Record]:
+        """The records, with an empty one for each cell whose runs were not kept or are damaged."""
+        records = [record if "blocks" in record else {} for record in self.records]
+        for place, record in enumerate(records):
+            try:
+                for _ in self._blocks(place) if record else ():
+                    pass
+            except _DamagedRuns as error:
+                warn([f"{error}, so the runs of its cell are computed again"])
+                records[place] = {}
+        return records
+
     def kept_runs(self) -> Iterator[bytes]:
         """Every kept line, after its cell's number in the study."""
-        for place, record in enumerate(self.records):
-            for start in record["blocks"]:
-                path = self.path / self._block(place, start)
-                if not path.exists():
-                    cell = f"cells/{self._numbers[place]:05d}.json"
-                    raise ValueError(f"{path} is missing; delete {cell} to run that cell again")
-                yield from (
-                    b"%d,%b" % (place + 1, line) for line in path.read_bytes().splitlines(True)
-                )
+        try:
+            for place in range(len(self.records)):
+                for block in self._blocks(place):
+                    yield from (b"%d,%b" % (place + 1, line) for line in block.splitlines(True))
+        except _DamagedRuns as error:
+            raise ValueError(f"{error}; run the study again, and it will be made anew") from None
+
+    def _blocks(self, place: int) -> Iterator[bytes]:
+        """The text of each block of a cell's kept runs, once it is seen to have all its lines."""
+        record = self.records[place]
+        for start, stop in itertools.pairwise([*record["blocks"], record["totals"]["runs"]]):
+            path = self.path / self._block(place, start)
+            if not path.exists():
+                raise _DamagedRuns(f"{path} is missing")
+            block = path.read_bytes()
+            is_intact = block.startswith(b"%d," % start) and block.endswith(b"\n")
+            if not is_intact or b"\0" in block or block.count(b"\n") != stop - start:
+                raise _DamagedRuns(f"{path} is cut short or damaged")
+            yield block
 
     def _block(self, place: int, start: int) -> str:
         return f"cells/{self._numbers[place]:05d}-from-{start}.txt"

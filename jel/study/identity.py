@@ -1,15 +1,18 @@
 """What decides a cell's results, so that a folder can tell which of them it already holds."""
 
+import collections
 import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jel.study.catalogue import Choice
 from jel.study.cell import Cell
+from jel.study.fingerprints import Fingerprint, Probe
 
 Identity = dict[str, Any]
+_PROBED = "process's code", "model's code", "rival's code", "arrays"
 
 
 def portable(value: Any) -> Any:
@@ -22,9 +25,12 @@ def portable(value: Any) -> Any:
 
 
 def identities(cells: list[Cell]) -> list[Identity]:
-    """The settings that decide each cell's results. Its label and number of runs are left out."""
+    """The settings that decide each cell's results. Its label and number of runs are left out.
+
+    A user's function is there as a `Probe`, which `as_stored` replaces.
+    """
     own = dict.fromkeys(cell.source for cell in cells if cell.source.process.is_users)
-    digests = {source: source.digest() for source in own}
+    probes = {source: source.probe() for source in own}
     found = []
     for cell in cells:
         identity = {
@@ -38,10 +44,49 @@ def identities(cells: list[Cell]) -> list[Identity]:
         }
         if subject := cell.subject:
             identity |= vars(subject) | {"model": _table(subject.model), "of": str(subject.of)}
-        if cell.source in digests:
-            identity["process's code"] = digests[cell.source]
-        found.append(portable(identity | cell.digests()))
+        if cell.source in probes:
+            identity["process's code"] = probes[cell.source]
+        found.append(portable(identity) | cell.probes())
     return found
+
+
+def fingerprints_in(wanted: list[Identity]) -> dict[str, Fingerprint]:
+    """The fingerprint of each of their probes, by its digest."""
+    values = (value for identity in wanted for value in identity.values())
+    return {each.digest: each.fingerprint for each in values if isinstance(each, Probe)}
+
+
+def as_stored(
+    wanted: list[Identity], known: Sequence[Identity] = (), fingerprints: Mapping[str, Any] = {}
+) -> list[Identity]:
+    """The identities with a digest for each probe.
+
+    If a known cell has the same settings, and values that differ only by rounding, it gives the
+    digests. `fingerprints` are the known cells', by digest, as far as they were kept.
+    """
+
+    def is_like(probe: Probe, digest: Any) -> bool:
+        if digest in fingerprints:
+            return probe.fingerprint.is_like(Fingerprint(*fingerprints[digest]))
+        return probe.might_have(digest)
+
+    by_settings = collections.defaultdict(list)
+    for identity in known:
+        by_settings[_key_of_settings(identity)].append(identity)
+    found = []
+    for identity in wanted:
+        probes = {name: each for name, each in identity.items() if isinstance(each, Probe)}
+        own = identity | {name: probe.digest for name, probe in probes.items()}
+        others = by_settings[_key_of_settings(own)] if probes else []
+        if key_of(own) not in map(key_of, others):
+            alike = (x for x in others if all(is_like(probes[k], x[k]) for k in probes))
+            own = next(alike, own)
+        found.append(own)
+    return found
+
+
+def _key_of_settings(identity: Identity) -> str:
+    return key_of({name: name in _PROBED or value for name, value in identity.items()})
 
 
 def _table(choice: Choice) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Each cell's totals so far, added in the order of the runs and saved as they grow."""
 
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -25,11 +26,13 @@ class Ledger:
 
     Attributes:
         advance: Told of each job's runs as they are added.
+        devices: For each process that computes, the kinds of its devices.
     """
 
     def __init__(self, study: Study, folder: Folder | None, records: list[Record]) -> None:
         self.study, self.records, self._folder = study, records, folder
         self.advance: Callable[[Job, int], None] = lambda job, count: None
+        self.devices: dict[str, list[str]] = {}
         self._unsaved: dict[Job, _Unsaved] = {}
 
     def jobs(self) -> Iterator[Job]:
@@ -63,6 +66,7 @@ class Ledger:
         unsaved = self._unsaved.pop(job)
         if self._folder is None:
             return
+        self._folder.note_devices(itertools.chain(*self.devices.values()))
         for place, lines in zip(job.places, unsaved.lines, strict=True):
             known = self.records[place]
             record = {"cell": str(self.study.cells[place]), "totals": known["totals"]}

@@ -1,5 +1,6 @@
 """Running a study."""
 
+import contextlib
 import importlib.util
 import itertools
 import json
@@ -19,12 +20,12 @@ from jel.runtime.placement import on_the_cpu
 from jel.runtime.progress import is_watched
 from jel.runtime.settings import whole_number
 from jel.study import figures
-from jel.study.cluster import workers_of
 from jel.study.config import Study, read_study
+from jel.study.dask_workers import workers_of
 from jel.study.devices import local_devices
 from jel.study.dispatch import Dispatcher, Workers
-from jel.study.folder import Folder
-from jel.study.identity import identities
+from jel.study.folder import Folder, held_for_a_study
+from jel.study.identity import as_stored, fingerprints_in, identities, key_of
 from jel.study.kept import header_for
 from jel.study.ledger import Job, Ledger, runs_in
 from jel.study.measures import Totals
@@ -63,7 +64,7 @@ def run_study(
         progress: Whether to show a progress bar, in a terminal or notebook.
         executor: A `dask.distributed.Client` or any `concurrent.futures.Executor` to run it on,
             with the same results. Start a pool's processes by "spawn". None is this process.
-        wait: Seconds for which a Dask cluster may have no workers, before that is an error.
+        wait: Seconds for which a Dask cluster may have no worker that can take a task.
 
     Returns:
         A row for each cell and level.
@@ -73,9 +74,10 @@ def run_study(
     [200]
     """
     require_usable_jax()
-    team, workers = jax_team(), None if executor is None else workers_of(executor, wait)
-    with team.failing_together():
-        return run_in_team(team, config, out, devices, chunk_size, progress, workers=workers)
+    with jax.set_mesh(None):  # a study shares its runs among the devices by a mesh of its own
+        team, workers = jax_team(), None if executor is None else workers_of(executor, wait)
+        with team.failing_together():
+            return run_in_team(team, config, out, devices, chunk_size, progress, workers=workers)
 
 
 def run_in_team(
@@ -89,49 +91,58 @@ def run_in_team(
     workers: Workers | None = None,
 ) -> StudyResults:
     """Run a study as one of a team's processes. The config may name the `own` functions."""
-    from tqdm import tqdm
-
     if workers is not None and team.size > 1:
         raise ValueError("a study runs on an executor or among joined processes, and not on both")
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, 1)
     with jax.enable_x64(True), on_the_cpu():
         study = read_study(config if isinstance(config, Mapping) else read_toml(Path(config)), own)
-    local = local_devices(devices if workers is None else None)
-    ledger, folder = _opened(team, study, out, local)
-    study, cells = ledger.study, study.cells
+    local = local_devices(devices) if workers is None else []
+    # Only the first process touches the folder, so the hosts need not share a file system.
+    path = Path(out) if team.rank == 0 and out is not None else None
+    with contextlib.nullcontext() if path is None else held_for_a_study(path):
+        ledger, folder = _opened(team, study, path, local)
+        study = ledger.study
 
+        def batch_for(job: Job) -> Batch:
+            with jax.enable_x64(True):
+                return Batch(study, [study.cells[place] for place in job.places], local, chunk_size)
+
+        with _progress_bar(ledger, is_shown=progress and team.rank == 0 and is_watched()):
+            if workers is not None:
+                with on_the_cpu():  # a GPU's memory is left to the workers
+                    Dispatcher(workers, ledger, devices, chunk_size).run()
+            elif team.size > 1:
+                for job in ledger.jobs():
+                    _run_together(team, ledger, job, batch_for(job))
+            else:
+                _run_alone(ledger, batch_for)
+
+        totals: list[Totals] = [record["totals"] for record in ledger.records]
+        with jax.enable_x64(True), on_the_cpu():
+            results = collect(study, totals)
+        if folder:
+            _write_results(folder, study, results)
+    team.exchange(None)
+    if failed := [t for t in totals if t["unconverged"] or t["unconverged_replicates"]]:
+        warn([f"{len(failed)} cells had solves that failed; see the 'unconverged' columns"])
+    return results
+
+
+@contextlib.contextmanager
+def _progress_bar(ledger: Ledger, is_shown: bool) -> Iterator[None]:
+    from tqdm import tqdm
+
+    cells = ledger.study.cells
     runs, done = sum(cell.runs for cell in cells), sum(map(runs_in, ledger.records))
-    hidden = not (progress and team.rank == 0 and is_watched())
-    with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=hidden) as bar:
+    with tqdm(total=runs, initial=done, unit="run", smoothing=0.02, disable=not is_shown) as bar:
 
         def advance(job: Job, count: int) -> None:
             bar.set_description(f"cell {job.places[0] + 1}/{len(cells)}", refresh=False)
             bar.update(count * len(job.places))
 
-        def batch_for(job: Job) -> Batch:
-            with jax.enable_x64(True):
-                return Batch(study, [cells[place] for place in job.places], local, chunk_size)
-
         ledger.advance = advance
-        if workers is not None:
-            with on_the_cpu():  # a GPU's memory is left to the workers
-                Dispatcher(workers, ledger, devices, chunk_size).run()
-        elif team.size > 1:
-            for job in ledger.jobs():
-                _run_together(team, ledger, job, batch_for(job))
-        else:
-            _run_alone(ledger, batch_for)
-
-    totals: list[Totals] = [record["totals"] for record in ledger.records]
-    with jax.enable_x64(True), on_the_cpu():
-        results = collect(study, totals)
-    if folder:
-        _write_results(folder, study, results)
-    team.exchange(None)
-    if failed := [t for t in totals if t["unconverged"] or t["unconverged_replicates"]]:
-        warn([f"{len(failed)} cells had solves that failed; see the 'unconverged' columns"])
-    return results
+        yield
 
 
 def _run_alone(ledger: Ledger, batch_for: Callable[[Job], Batch]) -> None:
@@ -161,39 +172,43 @@ def _run_together(team: Team, ledger: Ledger, job: Job, batch: Batch) -> None:
 
 
 def _opened(
-    team: Team, study: Study, out: str | os.PathLike[str] | None, devices: list[Any]
+    team: Team, study: Study, path: Path | None, devices: list[Any]
 ) -> tuple[Ledger, Folder | None]:
-    """What is stored of the study, and its folder, once the processes agree on a config.
-
-    Only the first process touches the folder, so the hosts need not share a file system.
-    """
+    """What is stored of the study, and its folder, once the processes agree on a config."""
     # A GPU's sums may differ from one call to the next, which would look like another process.
     with jax.enable_x64(True), on_the_cpu():
         cells = identities(study.cells)
     kinds = [device.device_kind for device in devices]
-    reports = team.exchange([json.dumps([study.settings, cells]), kinds, environment()])
-    for rank, (config, _, own) in enumerate(reports):
-        if refused := refusal(f"process {rank}", own, reports[0][2]):
+    own_cells = [json.dumps(study.settings), as_stored(cells), fingerprints_in(cells)]
+    reports = team.exchange([own_cells, kinds, environment()])
+    for rank, ((config, their_cells, fingerprints), _, theirs) in enumerate(reports):
+        if refused := refusal(f"process {rank}", theirs, reports[0][2]):
             raise refused
-        if config != reports[0][0]:
+        ours = as_stored(cells, their_cells, fingerprints)
+        if config != own_cells[0] or list(map(key_of, ours)) != list(map(key_of, their_cells)):
             raise ValueError("the processes were given different configs")
     folder, stored = None, [study.levels, [{} for _ in cells]]
-    if team.rank == 0 and out is not None:
-        folder = Folder(Path(out), study, cells, [kind for each in reports for kind in each[1]])
-        stored = [folder.levels, list(folder.records)]
+    kinds = [kind for each in reports for kind in each[1]]
+    if path is not None:
+        folder = Folder(path, study, cells, kinds)
+        # Runs that were not kept must be made again. They give the same totals.
+        records = folder.with_all_their_runs() if study.keeps_runs else list(folder.records)
+        stored = [folder.levels, records]
     elif team.rank == 0 and study.keeps_runs:
         raise ValueError("keep_runs writes a file, so the study needs a folder: give out")
     levels, records = team.exchange(stored)[0]
-    # Runs that were not kept must be made again. They give the same totals.
-    records = [{} if study.keeps_runs and "blocks" not in record else record for record in records]
     study = replace(study, measure=replace(study.measure, levels=tuple(levels)))
-    return Ledger(study, folder, records), folder
+    ledger = Ledger(study, folder, records)
+    ledger.devices["the caller's team"] = kinds
+    return ledger, folder
 
 
 def _write_results(folder: Folder, study: Study, results: StudyResults) -> None:
     folder.save("results.csv", [as_csv(results)])
     if study.keeps_runs:
         folder.save("runs.csv", itertools.chain([header_for(study.measure)], folder.kept_runs()))
+    elif (folder.path / "runs.csv").exists():
+        warn(["runs.csv is from an earlier config; set keep_runs to bring it up to date"])
     if importlib.util.find_spec("matplotlib") is None:
         warn(["no plots were made: install matplotlib and run the same command again"])
         return

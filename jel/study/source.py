@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +17,12 @@ from jel.numerics.arrays import dot, scheffe_rows
 from jel.runtime.batch import over_lanes
 from jel.runtime.compiling import Effort, compiled
 from jel.runtime.executors import concatenated, take_lanes, to_numpy
-from jel.runtime.keys import as_key, checked_key, fold_in
+from jel.runtime.keys import as_key, checked_key, fold_in, random_bits
 from jel.runtime.memory import require_memory
-from jel.runtime.programs import largest_array
+from jel.runtime.program_cache import kernel
+from jel.runtime.programs import largest_array, may_be_batched
 from jel.study.catalogue import Choice
+from jel.study.fingerprints import Probe
 
 MAX_ENTRIES = 2**27
 _MAX_DRAWN = 4 * MAX_ENTRIES  # a process may draw several numbers for each entry
@@ -39,12 +41,14 @@ class Source:
 
     Attributes:
         is_raw: Whether a data set is left as the process returns it, and not made into moments.
+        bits: JAX's settings for random bits, so that what is cached for others is not used.
     """
 
     process: Choice
     n: int
     p: int
     is_raw: bool = False
+    bits: tuple[Any, ...] = field(default_factory=lambda: tuple(random_bits().values()))
 
     def __str__(self) -> str:
         return f"{self.process}, n={self.n}, p={self.p}"
@@ -89,47 +93,37 @@ class Source:
         """`draw`, from a key's two words, in a form that `jit` knows again."""
         return _drawer(self)
 
-    def drawn_soon(self, keys: np.ndarray) -> Any:
+    def drawn_soon(self, keys: np.ndarray, effort: Effort) -> Any:
         """A data set in NumPy for each key. One quick compilation serves any number of them."""
-        width = _FEW if _FEW * self.entries() <= _MOST_IN_A_FEW else 1
+        is_small = _FEW * self.entries() <= _MOST_IN_A_FEW
+        width = _FEW if is_small and may_be_batched(self.program()) else 1
         groups = np.resize(keys, (-(-len(keys) // width), width, 2))
         with jax.enable_x64(True):
-            draw = compiled(over_lanes, Effort.LEAST)
+            draw = compiled(over_lanes, effort)
             drawn = [draw(self.drawer(), group) for group in groups]
         return take_lanes(concatenated(map(to_numpy, drawn)), slice(len(keys)))
 
-    def digest(self) -> str:
-        """A fingerprint of what a user's own process draws, since its name says too little.
+    def probe(self) -> Probe:
+        """What a user's own process draws, since its name says too little.
 
         Compiling freezes any draw that is not made from the key, so that is refused here.
         """
         keys = jax.vmap(jax.random.key)(np.arange(_SAMPLES if self.n * self.p < 2**10 else 2))
         # Each new lambda is traced anew, and so calls the process again.
         first, again = (
-            np.asarray(jax.jit(lambda keys: jax.lax.map(lambda key: self._whole(key), keys))(keys))
+            np.asarray(kernel(lambda keys: jax.lax.map(lambda key: self._whole(key), keys))(keys))
             for _ in range(2)
         )
         is_constant = all(np.array_equal(first[0], other, equal_nan=True) for other in first[1:])
         if is_constant or not np.array_equal(first, again, equal_nan=True):
             raise ValueError(f"{self.process} does not draw from its key alone. {_USE_JAX}")
-        return digest_of(first[0])
+        return Probe(first[0])
 
     def _whole(self, key: Array) -> Array:
         data = self.draw(key)
         if not self.is_raw:
             return data
         return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(data)])
-
-
-def digest_of(*arrays: Any) -> str:
-    """A fingerprint of the arrays that rounding does not change."""
-
-    def summary(sample: np.ndarray) -> str:
-        ranks = np.argsort(np.argsort(sample.ravel()[:64], kind="stable")).tolist()
-        return f"{sample.shape} {ranks} {np.nanmean(sample):.6g} {np.nanstd(sample):.6g}"
-
-    text = "; ".join(summary(np.asarray(array)) for array in arrays)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _paired(samples: tuple[Any, ...], key: Array) -> Array:
@@ -173,7 +167,7 @@ def _traced(source: Source) -> _Traced:
 
 @functools.lru_cache(maxsize=4)
 def _pilot(source: Source, index: int) -> Any:
-    return take_lanes(source.drawn_soon(checked_key(index)[None]), 0)
+    return take_lanes(source.drawn_soon(checked_key(index)[None], Effort.LEAST), 0)
 
 
 @functools.lru_cache(maxsize=64)

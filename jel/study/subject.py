@@ -17,13 +17,15 @@ from jel.fitting.estimation import default_names
 from jel.fitting.model_data import read_for_model
 from jel.kernels.estimate import as_parameters
 from jel.likelihoods.arguments import as_moments
-from jel.moments.base import Censored, Model, Setup
+from jel.moments.base import Censored, Model, Setup, setup_of
 from jel.moments.equations import require_enough_moments
 from jel.profiles.targets import places_of
+from jel.runtime.editions import in_edition
 from jel.runtime.executors import eagerly, namespace, on_numpy
 from jel.runtime.tracing import flattened
 from jel.study.catalogue import Choice
-from jel.study.source import Source, digest_of
+from jel.study.fingerprints import Probe
+from jel.study.source import Source
 
 _PILOTS = 8  # data sets that are tried for a start, since one may be separated or degenerate
 
@@ -67,12 +69,12 @@ class Subject:
         """The model made ready for a source. Runs start from `init`, or else a pilot's estimate."""
         return _fitting(self, source)
 
-    def digest(self, source: Source) -> str:
-        """A fingerprint of the user's own functions, from their values on the pilot."""
+    def probe(self, source: Source) -> Probe:
+        """The values of the user's own functions on the pilot."""
         fitting = self.fitting(source)
         theta = jnp.asarray(fitting.init + np.sin(1 + np.arange(len(fitting.init))) / 8)
         moments = [] if fitting.censored else [fitting.moments(source.pilot(0), theta)]
-        return digest_of(*moments, fitting.of(theta))
+        return Probe(*moments, fitting.of(theta))
 
     def program(self, source: Source) -> Any:
         """The traced program of the moments and of the quantity that is studied."""
@@ -87,7 +89,6 @@ class Subject:
 @functools.lru_cache(maxsize=1024)
 @eagerly()
 def _fitting(subject: Subject, source: Source) -> Fitting:
-    factory, settings = subject.model.factory, dict(subject.model.settings)
     if subject.model.is_function:
         if subject.init is None:
             raise ValueError("a moment function needs init, the parameters to start from")
@@ -95,7 +96,7 @@ def _fitting(subject: Subject, source: Source) -> Fitting:
         setup = Setup(subject.model.bound(), init, default_names(init))
         arrange = _as_it_is
     else:
-        model = factory(**settings)
+        model = subject.model.made()
         if not isinstance(model, Model):
             raise ValueError(f"model must be a model or a moment function; got {model!r}")
         setup, arrange = _on_a_pilot(model, source), _arranger(model)
@@ -103,7 +104,8 @@ def _fitting(subject: Subject, source: Source) -> Fitting:
             setup = setup._replace(init=np.reshape(subject.init, setup.init.shape).astype(float))
     init, size = flattened(setup.init)[0], subject.cluster_size
     # A model is a pytree, so the cells that differ only in its constants share a kernel.
-    function = setup.moments if isinstance(setup.moments, Model) else Partial(setup.moments)
+    function = in_edition(setup.moments, subject.model.edition)
+    function = function if isinstance(function, Model) else Partial(function)
     moments = Partial(_arranged(arrange, size), function)
     if setup.censored is None:
         shape = jax.eval_shape(moments, source.pilot(0), init).shape
@@ -121,7 +123,7 @@ def _on_a_pilot(model: Model, source: Source) -> Setup:
     errors = []
     for index in range(_PILOTS):
         try:
-            setup = model.setup(_sample(model, source.pilot(index)))
+            setup = setup_of(model, _sample(model, source.pilot(index)))
         except ValueError as error:
             errors.append(error)
             continue

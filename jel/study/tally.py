@@ -18,6 +18,7 @@ from jel.runtime.compiling import Effort, effort_for
 from jel.runtime.executors import eagerly
 from jel.runtime.placement import backend
 from jel.runtime.program_cache import held_in
+from jel.runtime.programs import may_be_batched
 from jel.study.cell import Cell
 from jel.study.cell_runner import CellRunner
 from jel.study.config import Study
@@ -62,16 +63,20 @@ class Batch:
     def __init__(
         self, study: Study, cells: Sequence[Cell], devices: Sequence[Any], chunk_size: int | None
     ) -> None:
-        self._study, self._cells, self._devices = study, cells, devices
+        self._study, self._cells, self.devices = study, cells, devices
         first, self._runners = cells[0], [CellRunner(study, cell) for cell in cells]
         entries, work = math.prod(first.shape), max(each.work for each in self._runners)
         if _is_nested(first) and chunk_size is None and backend() == "cpu":
             chunk_size = 1  # its replicates are the batch, and each run can stop on its own
+        if not all(each.may_be_batched for each in self._runners):
+            chunk_size = 1
         lanes = lanes_for_data_sets(
             max(each.held for each in self._runners), first.runs, chunk_size
         )
         self.span = span_size_for(work, lanes, first.runs, len(devices))
         drawn = lanes if lanes > 1 else lanes_for_data_sets(entries, self.span // len(devices))
+        if not may_be_batched(first.source.program()):
+            drawn = 1
         while drawn > 1 and drawn * first.source.entries() > _MOST_DRAWN:
             drawn //= 2
         self._lanes, self._drawn_at_once = lanes, drawn
@@ -90,7 +95,7 @@ class Batch:
             for_data, for_methods = self._cells[0].source.keys_of(study.seed, indices)
             data = self._drawn(for_data)
             for cell, runner in zip(self._cells, self._runners, strict=True):
-                outcomes = runner.outcomes(data, for_methods, len(runs), self._lanes, self._devices)
+                outcomes = runner.outcomes(data, for_methods, len(runs), self._lanes, self.devices)
                 totals = study.measure.totals(outcomes, cell.subject.truth if cell.subject else 0.0)
                 lines = lines_of(outcomes, runs, study.measure) if study.keeps_runs else ""
                 parts.append(Part(add_totals({}, totals), lines))
@@ -100,12 +105,14 @@ class Batch:
     def _drawn(self, keys: np.ndarray) -> Any:
         source, effort = self._cells[0].source, self._drawing_effort
         if effort is Effort.LEAST and backend() == "cpu":
-            return source.drawn_soon(keys)
-        return map_on_devices(source.drawer(), (keys,), self._drawn_at_once, self._devices, effort)
+            # Unoptimised code has no fused multiply-add, so its draws would differ in the last bit
+            # from those of the same study with more runs.
+            return source.drawn_soon(keys, Effort.SOME)
+        return map_on_devices(source.drawer(), (keys,), self._drawn_at_once, self.devices, effort)
 
     def stream(self, runs: range) -> Iterator[list[Part]]:
         """`run` for each span in turn, on all of a CPU's cores."""
-        alone = 1 if len(self._devices) == 1 else None
+        alone = 1 if len(self.devices) == 1 else None
         return on_all_cores(self.run, self.spans(runs), alone=alone)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.data.sample import Sample
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, is_plain
 from jel.likelihoods.ratio import Ratio
 from jel.moments.base import Censored
 from jel.nulls.linearised import Linearisation
@@ -27,8 +27,7 @@ _TRACE = 1e-10  # of a parameter's size, as the least standard error, so that a 
 
 def require_plain_likelihood(likelihood: Likelihood, n: int) -> None:
     """Refuse any likelihood but plain EL, since no other has a form for censored times."""
-    traits = likelihood.traits(n, 1)
-    if not traits.is_plain or traits.rows != n:
+    if not is_plain(likelihood, n, 1) or likelihood.traits(n, 1).rows != n:
         raise ValueError(
             f"censored times have a likelihood of their own, which is plain EL when nothing is "
             f"censored. It has no counterpart of {likelihood!r}: leave the likelihood out"

@@ -21,7 +21,9 @@ from tests.drawn.kernels import KERNELS
 def test_drawn_problems_beside_float64(name, shape, draws):
     words, lines = zip(*outcomes(name, shape, range(draws)), strict=True)
     assert WRONG_VALUE not in words, lines
-    assert words.count(AGREED) >= 0.9 * draws, lines
+    # Under a large offset, whether float32 has any digits left is decided by its last bit.
+    plain = [word for word, line in zip(words, lines, strict=True) if "offset" not in line]
+    assert plain.count(AGREED) >= 0.9 * len(plain) > 0, lines
 
 
 @pytest.mark.parametrize(

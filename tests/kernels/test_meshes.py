@@ -73,3 +73,12 @@ def test_a_moment_function_may_close_over_sharded_rows(rng):
             lambda b, _: design * (response - design @ b)[:, None], None, jnp.zeros(2)
         )
     np.testing.assert_allclose(found.params, np.linalg.lstsq(x, y)[0])
+
+
+def test_a_gradient_outside_jit_of_a_kernel_that_holds_constants(rng):
+    g, rows = rng.normal(size=(40, 2)), split_over(AxisType.Explicit)
+    with jax.set_mesh(rows.mesh):
+        found = jax.grad(jel.loss)(jax.device_put(g, rows))
+    step = 1e-5 * rng.normal(size=g.shape)
+    change = (jel.loss(g + step) - jel.loss(g - step)) / 2
+    assert np.sum(np.asarray(found) * step) == pytest.approx(float(change), rel=1e-6)

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from jel.runtime import memory
-from jel.runtime.memory import cgroup_limit
+from jel.runtime.control_groups import cpu_limit, memory_limit
 
 NO_LIMIT = 9223372036854771712
 
@@ -31,15 +31,33 @@ NO_LIMIT = 9223372036854771712
     ids=["container", "nested", "sibling", "version 1", "version 1 container", "none"],
 )
 def test_the_least_limit_above_the_process(tmp_path, groups, files, expected):
+    write_groups(tmp_path, groups, files)
+    assert memory_limit(tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "expected"),
+    [
+        ("0::/job/task", {"job/cpu.max": "150000 100000", "job/task/cpu.max": "max 100000"}, 1.5),
+        ("4:cpu,cpuacct:/a", {"cpu/a/cpu.cfs_quota_us": 400, "cpu/a/cpu.cfs_period_us": 100}, 4),
+        ("4:cpu:/", {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}, math.inf),
+    ],
+    ids=["nested", "version 1", "none"],
+)
+def test_a_quota_of_cores(tmp_path, groups, files, expected):
+    write_groups(tmp_path, groups, files)
+    assert cpu_limit(tmp_path) == expected
+
+
+def write_groups(tmp_path, groups, files):
     named = {f"sys/fs/cgroup/{name}": value for name, value in files.items()}
     for name, value in (named | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{value}\n")
-    assert cgroup_limit(tmp_path) == expected
 
 
 def test_a_system_without_control_groups(tmp_path):
-    assert cgroup_limit(tmp_path) == math.inf
+    assert memory_limit(tmp_path) == cpu_limit(tmp_path) == math.inf
 
 
 def test_only_a_kernels_work_must_fit_on_the_gpu(monkeypatch):

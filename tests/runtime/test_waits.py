@@ -201,17 +201,19 @@ def test_the_command_keeps_compiled_code_and_survives_damage_to_it(tmp_path):
     home |= {"JAX_ENABLE_COMPILATION_CACHE": "true"}
     start = "import sys; sys.modules['matplotlib'] = None; from jel.cli import main; main()"
 
-    def run(out):
-        done = python("-c", start, "study", config, "--out", tmp_path / out, env=home)
-        assert "warning: Error" not in done.stderr
+    def run(out, *options):
+        done = python("-c", start, "study", config, "--out", tmp_path / out, *options, env=home)
+        assert "Error reading" not in done.stderr
         return (tmp_path / out / "results.csv").read_bytes(), "cache hit" in done.stderr
 
-    table, is_hit = run("first")
-    assert (is_hit, run("second")) == (False, (table, True))
-    for entry in tmp_path.rglob("*-cache"):
-        entry.write_bytes(entry.read_bytes()[:100])
-    assert run("third") == (table, False)
-    assert not list(tmp_path.rglob("*-cache"))
+    table, is_hit = run("first", "--devices", "1")
+    assert (is_hit, run("second", "--devices", "1")) == (False, (table, True))
+    damaged = {entry: entry.read_bytes()[:100] for entry in tmp_path.rglob("*-cache")}
+    for out, options in {"third": [], "fourth": ["--workers", "1"]}.items():
+        for entry, text in damaged.items():
+            entry.write_bytes(text)
+        assert run(out, "--devices", "1", *options) == (table, False)
+        assert not list(tmp_path.rglob("*-cache"))
 
 
 @pytest.mark.parametrize("option", [[], ["--no-cache"]])

@@ -127,10 +127,28 @@ def test_an_error_in_a_worker_comes_back_once_with_its_traceback(client):
     assert "".join(caught.value.__notes__).count("in homesick") == 1
 
 
+def test_workers_that_keep_dying_are_reported_with_their_cell(client, monkeypatch):
+    client.cluster.scale(max(1, len(client.cluster.workers)))
+    monkeypatch.setattr(client.cluster.scheduler, "allowed_failures", 1)
+    caller = os.getpid()
+
+    def fatal(key, n, p):
+        if os.getpid() != caller and n == 13:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return jax.random.normal(key, (n, p))
+
+    with pytest.raises(RuntimeError, match=r"running cell 2 \(fatal, n=13.*2 workers died"):
+        jel.run_study({"n": [12, 13], "process": fatal}, executor=client)
+
+
 def test_a_process_pool_and_the_loss_of_it(tmp_path, expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         jel.run_study(config_for(), tmp_path, executor=pool, chunk_size=8)
         assert tables(tmp_path) == expected
+
+        skewed = {"n": 12, "process": {"name": "independent", "innovations": "exponential"}}
+        with jax.threefry_partitionable(False):
+            assert jel.run_study(skewed, executor=pool).rows == jel.run_study(skewed).rows
 
         caller = os.getpid()
 

@@ -46,7 +46,10 @@ def start():
         )
         return started[-1]
 
+    # Tests run in the background ignore Ctrl-C, and so would their children.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield launch
+    signal.signal(signal.SIGINT, previous)
     for process in started:
         with process:
             process.kill()
@@ -148,10 +151,7 @@ def test_two_processes_with_one_number(tmp_path, study, start, port):
 
 
 def test_ctrl_c_while_waiting_for_another(tmp_path, study, start, port):
-    # Tests run in the background ignore Ctrl-C, and so would their children.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     process = start(study[0], tmp_path, *team_options(0, port))
-    signal.signal(signal.SIGINT, previous)
     while True:
         with contextlib.suppress(ConnectionRefusedError):
             socket.create_connection(("127.0.0.1", port)).close()
@@ -233,10 +233,11 @@ def test_local_workers_listen_on_loopback_and_a_stopped_caller_keeps_its_ranges(
     assert ({port.ip for port in ports}, len(ports) >= 3) == ({"127.0.0.1"}, True)
     for port in ports:
         assert heard_without_credentials(port) == b""
-    caller.terminate()
+    for each in family[::-1]:  # a terminal sends Ctrl-C to them all
+        each.send_signal(signal.SIGINT)
     assert endings(caller) == (
-        [143],
-        ["jel: stopped by SIGTERM. Finished runs are kept: the same command resumes\n"],
+        [130],
+        ["jel: stopped. Finished runs are kept: the same command resumes\n"],
     )
     assert not psutil.wait_procs(family[1:], timeout=10)[1]
 
@@ -255,7 +256,6 @@ def test_a_scheduler_that_is_not_there_and_an_extra_that_is_not_installed(
     tmp_path, study, port, capsys, monkeypatch
 ):
     command = ["study", str(study[0]), "--out", str(tmp_path), "--wait", "1"]
-    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     assert main([*command, "--scheduler", f"tcp://127.0.0.1:{port}"]) == 1
     assert f"cannot reach a Dask scheduler at tcp://127.0.0.1:{port}" in capsys.readouterr().err
     monkeypatch.setitem(sys.modules, "distributed", None)

@@ -137,7 +137,11 @@ def test_a_full_disk_loses_no_finished_cell(tmp_path, monkeypatch, unnamed_files
     monkeypatch.setattr(os, "fsync", fsync)
     with pytest.raises(OSError, match=r"No space left.*00002\.json"):
         jel.run_study(CONFIG, tmp_path)
-    assert sorted(path.name for path in contents(tmp_path)) == ["00001.json", "manifest.json"]
+    assert sorted(path.name for path in contents(tmp_path)) == [
+        ".jel-lock",
+        "00001.json",
+        "manifest.json",
+    ]
 
     cells = []
     monkeypatch.setattr(run, "Batch", lambda *a: cells.extend(a[1]) or tally.Batch(*a))

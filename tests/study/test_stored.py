@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jel
@@ -51,3 +52,26 @@ def test_a_folder_of_format_1_still_knows_the_users_own_process(tmp_path):
     assert (
         jel.run_study(config | {"runs": 40}, out).rows == jel.run_study(config | {"runs": 40}).rows
     )
+
+
+def scaled_normal(key, n, p):
+    return 2 * jel.simulate.independent(key, n, p)
+
+
+# Its first cell is finished, its second has 64 runs, and its third was not begun.
+PART_DONE = {"process": scaled_normal, "n": [10, 20, 30], "runs": 100, "keep_runs": True}
+
+
+@pytest.mark.parametrize("runs", [100, 130])
+def test_a_folder_with_a_cell_that_is_part_done_goes_on_from_there(tmp_path, runs):
+    stored = Path(__file__).with_name("part-done-format-2")
+    out, fresh = shutil.copytree(stored, tmp_path / "results"), tmp_path / "fresh"
+    for folder in (out, fresh):
+        jel.run_study(PART_DONE | {"runs": runs}, folder)
+    assert lines_of(out / "results.csv") == lines_of(fresh / "results.csv")
+    assert (out / "cells/00002-from-64.txt").exists()
+    for block in stored.glob("cells/*.txt"):
+        assert (out / "cells" / block.name).read_bytes() == block.read_bytes()
+    # The stored runs were drawn without fused multiply-add.
+    found, expected = (np.array(lines_of(x / "runs.csv")[1:], float)[:, :5] for x in (out, fresh))
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6, equal_nan=False)
