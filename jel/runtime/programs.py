@@ -90,7 +90,7 @@ def _with_calls_named(program: Jaxpr) -> Jaxpr:
     def named(equation: JaxprEqn) -> JaxprEqn:
         if equation.primitive.name not in _CALLS or _has_a_users_rule(equation):
             return equation
-        inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+        inner = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
         if inner not in _fingerprints:
             is_closed = isinstance(inner, ClosedJaxpr)
             parts = (without_constants(inner), inner.consts) if is_closed else (inner,)
