@@ -118,7 +118,8 @@ def test_no_package_uses_anothers_private_names():
         "_src",
         "_context",
         "_exit",
-    }  # named tuples, sys, JAX, formulaic, os
+        "_kwargs",
+    }  # named tuples, sys, JAX, formulaic, os, Dask
     found = []
     for path, package, tree in sources():
         for node in ast.walk(tree):

@@ -16,12 +16,19 @@ from jax import Array, lax
 from jel.intervals.ends import End, Probe, find_end, wald_trial, within_reach
 from jel.intervals.valley import PATIENCE, Floor, ValleyRay
 from jel.moments.equations import require_enough_moments
+from jel.numerics.arrays import centre, rescale_columns
+from jel.numerics.linalg import orthogonalize
 from jel.runtime.executors import by_lane, take_lanes, tie
+from jel.runtime.safeguards import is_safeguarded
 from jel.search.geometry import Frame
 from jel.search.gmm import approach
 from jel.search.jax_surface import TracedProblem, TracedSurface
 from jel.search.newton import MAX_STEPS
-from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
+from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, first_of
+
+# A moment counts as varying by itself if the earlier ones leave this share of its spread. With
+# less, rounding decides whether the solver converges.
+_DISTINCT_MOMENT = 1e-9
 
 
 class Legs(NamedTuple):
@@ -97,8 +104,25 @@ def near_the_optimum(problem: TracedProblem, init: Array) -> Optimum:
         tangent=jnp.zeros_like(init),
         least=zero,
         ceiling=zero + jnp.inf,
-        status=jnp.int8(CONVERGED),
+        status=first_of(
+            (_has_too_few_moments(problem, near.theta), NOT_CONVERGED), otherwise=CONVERGED
+        ),
     )
+
+
+def _has_too_few_moments(problem: TracedProblem, theta: Array) -> Array:
+    """Whether the moments vary in fewer directions than there are parameters.
+
+    The statistic is then finite only on a set with no width, which a search cannot follow.
+    """
+    # Without safeguards such moments fail anyway, and the run is made again with them.
+    if len(theta) == 1 or not is_safeguarded(theta):
+        return jnp.asarray(False)
+    rows = problem.rows(theta)
+    weights = problem.row_weights(rows)
+    centred = jnp.where(weights[:, None] > 0, centre(rows, weights), 0)
+    _, _, squared_lengths = orthogonalize(rescale_columns(centred).T, _DISTINCT_MOMENT)
+    return jnp.count_nonzero(squared_lengths) < len(theta)
 
 
 def run_legs(
@@ -142,7 +166,9 @@ def _run_leg(problem: TracedProblem, optimum: Optimum, leg: Legs) -> End:
 
 def _optimum_at(problem: TracedProblem, start: Optimum, probe: Probe) -> Optimum:
     """The optimum from the estimate's probe, whose unit of distance is the target's own unit."""
-    floor, solved = probe.place, probe.place.status == CONVERGED
+    floor = probe.place
+    status = jnp.where(start.status == CONVERGED, floor.status, start.status)
+    solved = status == CONVERGED
     error = jnp.sqrt(2 / probe.curvature)
     is_usable = solved & (error > 0) & (error < jnp.inf)
     return Optimum(
@@ -154,5 +180,5 @@ def _optimum_at(problem: TracedProblem, start: Optimum, probe: Probe) -> Optimum
         least=jnp.where(solved, probe.statistic, 0),
         # A ceiling needs no solve, so this adds no solver to the compiled program.
         ceiling=problem.ratio(floor.theta).ceiling - probe.statistic,
-        status=first_of((solved & ~is_usable, INVALID_INPUT), otherwise=floor.status),
+        status=first_of((solved & ~is_usable, INVALID_INPUT), otherwise=status),
     )

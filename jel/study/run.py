@@ -25,7 +25,7 @@ from jel.study.dask_workers import workers_of
 from jel.study.devices import local_devices
 from jel.study.dispatch import Dispatcher, Workers
 from jel.study.folder import Folder, held_for_a_study
-from jel.study.identity import as_stored, fingerprints_in, identities, key_of
+from jel.study.identity import Identity, as_stored, fingerprints_in, identities, key_of
 from jel.study.kept import header_for
 from jel.study.ledger import Job, Ledger, runs_in
 from jel.study.measures import Totals
@@ -97,11 +97,13 @@ def run_in_team(
         chunk_size = whole_number("chunk_size", chunk_size, 1)
     with jax.enable_x64(True), on_the_cpu():
         study = read_study(config if isinstance(config, Mapping) else read_toml(Path(config)), own)
+        # A GPU's sums may differ from one call to the next, which would look like another process.
+        cells = identities(study.cells)
     local = local_devices(devices) if workers is None else []
     # Only the first process touches the folder, so the hosts need not share a file system.
     path = Path(out) if team.rank == 0 and out is not None else None
     with contextlib.nullcontext() if path is None else held_for_a_study(path):
-        ledger, folder = _opened(team, study, path, local)
+        ledger, folder = _opened(team, study, cells, path, local)
         study = ledger.study
 
         def batch_for(job: Job) -> Batch:
@@ -172,12 +174,9 @@ def _run_together(team: Team, ledger: Ledger, job: Job, batch: Batch) -> None:
 
 
 def _opened(
-    team: Team, study: Study, path: Path | None, devices: list[Any]
+    team: Team, study: Study, cells: list[Identity], path: Path | None, devices: list[Any]
 ) -> tuple[Ledger, Folder | None]:
     """What is stored of the study, and its folder, once the processes agree on a config."""
-    # A GPU's sums may differ from one call to the next, which would look like another process.
-    with jax.enable_x64(True), on_the_cpu():
-        cells = identities(study.cells)
     kinds = [device.device_kind for device in devices]
     own_cells = [json.dumps(study.settings), as_stored(cells), fingerprints_in(cells)]
     reports = team.exchange([own_cells, kinds, environment()])

@@ -165,6 +165,17 @@ def test_a_value_on_the_boundary_of_the_hull_is_infinite_however_it_is_rounded()
 
 
 @pytest.mark.filterwarnings("ignore::jel.JelWarning")
+def test_runs_with_fewer_distinct_moments_than_parameters_all_fail_however_they_are_rounded():
+    def draw(key, n, p):
+        x = jax.random.normal(key, (n, p))
+        return x.at[:, 1].set(2 * x[:, 0])
+
+    config = {"process": draw, "n": 30, "p": 2, "runs": 64, "model": "Mean", "truth": 0}
+    (row,) = jel.run_study(config).rows
+    assert (row["rejections"], row["outside_hull"], row["unconverged"]) == (0, 0, 64)
+
+
+@pytest.mark.filterwarnings("ignore::jel.JelWarning")
 def test_a_test_follows_a_narrow_valley_as_far_as_the_interval_does():
     frame, design = draw_survey(np.random.default_rng(192))  # two units carry most of the weight
     fit = jel.glm("y ~ x", frame, "poisson", **design)

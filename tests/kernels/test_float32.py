@@ -22,8 +22,9 @@ def test_drawn_problems_beside_float64(name, shape, draws):
     words, lines = zip(*outcomes(name, shape, range(draws)), strict=True)
     assert WRONG_VALUE not in words, lines
     # Under a large offset, whether float32 has any digits left is decided by its last bit.
+    assert words.count(AGREED) >= 0.85 * draws, lines
     plain = [word for word, line in zip(words, lines, strict=True) if "offset" not in line]
-    assert plain.count(AGREED) >= 0.9 * len(plain) > 0, lines
+    assert plain.count(AGREED) >= 0.9 * len(plain), lines
 
 
 @pytest.mark.parametrize(
