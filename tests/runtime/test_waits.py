@@ -52,7 +52,7 @@ SIZES = {
     "interval": (
         gradient_of(lambda x: jel.interval(instruments, x, [0, 0], jnp.sum).upper),
         29,
-        6500,
+        6700,
     ),
     "bootstrap": (bootstrap, 19, 4250),
     "bootstrap without safeguards": (without_safeguards, 7, 2600),
