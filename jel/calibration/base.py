@@ -1,6 +1,7 @@
 """The protocol that every calibration follows."""
 
 import abc
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, NoReturn, Self
@@ -196,7 +197,14 @@ def one_draw(calibration: Calibration, likelihood: Likelihood, g: Array) -> Any:
     if monte_carlo := as_monte_carlo(calibration):
         replicates = monte_carlo.simulation(likelihood, g, key)
         return replicates.function(jnp.int32(0)), replicates.count
-    return calibration.null(likelihood, g, likelihood(g), key)
+    ratio = likelihood(g)
+    null = calibration.null(likelihood, g, ratio, key)
+    uses = []
+    if not type(null).__module__.startswith("jel."):
+        with contextlib.suppress(Exception):  # one that only eager tests use may be in SciPy
+            uses.append(null.pvalue(ratio.statistic))
+            uses.append(null.critical_value(0.95))
+    return null, uses
 
 
 def current_calibration(calibration: Calibration, likelihood: Likelihood, g: Any) -> Calibration:

@@ -23,7 +23,7 @@ from jel.runtime.executors import Values, namespace
 STRIDE = 64
 
 
-def _moments(data: Any, shift: Values) -> Values:
+def moments_of(data: Any, shift: Values) -> Values:
     """The moments: of a regression's `(X, residuals)`, or else the data themselves, shifted."""
     return data[0] * data[1][..., None] if isinstance(data, tuple) else data + shift[None]
 
@@ -32,7 +32,7 @@ def whole_null(
     likelihood: Likelihood, calibration: Calibration, shift: Values, data: Any, key: Values
 ) -> Outcome:
     """The outcome, with the null distribution. With the chi-square limit, NumPy may have lanes."""
-    g = _moments(data, shift)
+    g = moments_of(data, shift)
     ratio = evaluate(likelihood, g)
     if calibration.in_fits != "chi-square":  # which does not look at the rows
         g = for_a_null(likelihood, finite_moments(g)[0])
@@ -45,7 +45,7 @@ def hotelling(calibration: Calibration, shift: Array, data: Any, key: Array) -> 
     if isinstance(data, tuple):
         statistic, rank = hotelling_statistic(*data)
     else:
-        statistic, rank = t_squared(_moments(data, shift))
+        statistic, rank = t_squared(moments_of(data, shift))
     df = rank.astype(statistic.dtype)
     null: Null = ChiSquareNull(df, jnp.ones_like(df))
     if calibration.in_fits != "chi-square":
@@ -74,7 +74,7 @@ def decision(
     monte_carlo = as_monte_carlo(calibration)
     if monte_carlo is None:
         return whole_null(likelihood, calibration, shift, data, key)._replace(null=None)
-    g = _moments(data, shift)
+    g = moments_of(data, shift)
     ratio = evaluate(likelihood, g)
     g = for_a_null(likelihood, finite_moments(g)[0])
     return _curtailed(ratio, monte_carlo.simulation(likelihood, g, key), significance)

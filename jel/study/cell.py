@@ -1,5 +1,6 @@
 """One cell of a study: a kind of data and a way to analyse it."""
 
+import contextlib
 import functools
 import inspect
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from jel.calibration.chi_square import ChiSquare, F
 from jel.diagnostics import guards
 from jel.fitting.method import refuse_estimates
 from jel.kernels.outcomes_of_fits import as_ends
+from jel.kernels.outcomes_of_tests import moments_of
 from jel.likelihoods.base import Likelihood, every_use
 from jel.likelihoods.dual_likelihood import fails_on_hard_data
 from jel.runtime.compiling import Effort, compiled
@@ -22,6 +24,7 @@ from jel.runtime.keys import as_key, splits_alike
 from jel.runtime.programs import lasting_parts
 from jel.study.catalogue import Choice
 from jel.study.fingerprints import Fingerprint, Probe
+from jel.study.objects import described_fields
 from jel.study.rivals import Rival, Sandwich
 from jel.study.source import Source
 from jel.study.subject import Subject
@@ -153,7 +156,47 @@ class Cell:
         traced = self.own_programs()
         if self.source.process.is_users:
             traced = {"process": self.source.program()} | traced
-        return {f"{name}'s code": Fingerprint.of(lasting_parts(x)) for name, x in traced.items()}
+        found = {f"{name}'s code": Fingerprint.of(lasting_parts(x)) for name, x in traced.items()}
+        if self.likelihood.is_function:
+            return found
+        if self._has_users_method:
+            found["method's attributes"] = Fingerprint.of([self._attributes()])
+        if self.subject and self.subject.model.is_users and not self.subject.model.is_function:
+            found["model's setup"] = self.subject.fingerprint_of_setup(self.source)
+        return found
+
+    def _attributes(self) -> str:
+        """What the likelihood and the calibration say of themselves, which no trace shows."""
+        method, calibration = self.methods()
+        stated: list[Any] = [type(calibration).__name__, calibration and calibration.in_fits]
+        if isinstance(method, Likelihood):
+            stated += [method.traits(*self.shape), method.affine_invariant, self.draw_count()]
+        return repr(stated)
+
+    def unadapted(self) -> list[str]:
+        """The classes whose own `adapted_to` would change them, though no study calls it."""
+        if self.likelihood.is_function or not self._has_users_method:
+            return []
+        (likelihood, calibration), found = self.methods(), []
+        for method, leading in (likelihood, ()), (calibration, (likelihood,)):
+            adapt = getattr(method, "adapted_to", None)
+            if method is None or adapt is None or adapt.__module__.startswith("jel."):
+                continue
+            with contextlib.suppress(Exception):  # it may refuse the pilot, and yet the runs work
+                adapted = adapt(*leading, self._pilot_moments())
+                if described_fields(adapted) == described_fields(method):
+                    continue
+            found.append(type(method).__name__)
+        return found
+
+    def _pilot_moments(self) -> np.ndarray:
+        data = self.source.pilot(0)
+        if self.subject is None:
+            return np.asarray(moments_of(data, np.zeros(1)))
+        fitting = self.subject.fitting(self.source)
+        if fitting.censored:  # which have no moments
+            return np.asarray(data[0]).reshape(-1, 1)
+        return np.asarray(fitting.moments(data, fitting.init))
 
     def own_programs(self) -> dict[str, Any]:
         """The traced program of each part of the analysis that the user wrote."""

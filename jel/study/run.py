@@ -38,6 +38,10 @@ from jel.study.team import Team, jax_team
 WAIT = 45  # seconds, for workers or processes to join
 _ROUND_SECONDS = 2.0  # the least that a team works between its messages
 _MOST_KEPT = 2**16  # runs in one process's share of a round, if each is sent as a line
+_UNADAPTED = (
+    "a study does not call {}.adapted_to, so its table is for the fields that you gave, and not "
+    "for those that a test or a fit would take from the data. Compute them in the compiled method"
+)
 
 
 def run_study(
@@ -99,6 +103,8 @@ def run_in_team(
         study = read_study(config if isinstance(config, Mapping) else read_toml(Path(config)), own)
         # A GPU's sums may differ from one call to the next, which would look like another process.
         cells = identities(study.cells)
+        unadapted = dict.fromkeys(name for cell in study.cells for name in cell.unadapted())
+    warn([_UNADAPTED.format(name) for name in unadapted])
     local = local_devices(devices) if workers is None else []
     # Only the first process touches the folder, so the hosts need not share a file system.
     path = Path(out) if team.rank == 0 and out is not None else None

@@ -24,7 +24,7 @@ from jel.runtime.editions import in_edition
 from jel.runtime.executors import eagerly, namespace, on_numpy
 from jel.runtime.tracing import flattened
 from jel.study.catalogue import Choice
-from jel.study.fingerprints import Probe
+from jel.study.fingerprints import Fingerprint, Probe
 from jel.study.source import Source
 
 _PILOTS = 8  # data sets that are tried for a start, since one may be separated or degenerate
@@ -75,6 +75,13 @@ class Subject:
         theta = jnp.asarray(fitting.init + np.sin(1 + np.arange(len(fitting.init))) / 8)
         moments = [] if fitting.censored else [fitting.moments(source.pilot(0), theta)]
         return Probe(*moments, fitting.of(theta))
+
+    def fingerprint_of_setup(self, source: Source) -> Fingerprint:
+        """Where the searches start, and whether the model is taken to be regular."""
+        fitting = self.fitting(source)
+        # A start that is computed from the pilot has the rounding error of its largest value.
+        largest = max(np.abs(leaf).max() for leaf in jax.tree.leaves(source.pilot(0)))
+        return Fingerprint.of([str(fitting.is_regular), np.append(fitting.init, largest)])
 
     def program(self, source: Source) -> Any:
         """The traced program of the moments and of the quantity that is studied."""

@@ -5,9 +5,11 @@ import json
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jel
+from jel.extending import ChiSquareNull, Model, Setup
 from jel.study.config import read_study
 from tests.fitting.test_moment_functions import with_rule
 
@@ -54,6 +56,75 @@ def test_an_edit_that_no_pilot_shows_is_refused(tmp_path, own):
         record.get("programs", {})["traced by"] = "jax 0.1"
         path.write_text(json.dumps(record))
     jel.run_study(config | own(10.0), tmp_path)
+
+
+def own_null(edited):
+    @jax.tree_util.register_dataclass
+    @dataclasses.dataclass(frozen=True)
+    class Scaled(jel.Null):
+        df: jax.Array
+
+        def pvalue(self, statistic):
+            return ChiSquareNull(self.df, 1.0 + edited).pvalue(statistic)
+
+        def critical_value(self, level):
+            return ChiSquareNull(self.df, 1.0 + edited).critical_value(level)
+
+    @dataclasses.dataclass(frozen=True)
+    class Mine(jel.Calibration):
+        def null(self, likelihood, g, ratio, key):
+            return Scaled(ratio.rank.astype(g.dtype))
+
+    return {"calibration": Mine()}
+
+
+def default_calibration(edited):
+    @dataclasses.dataclass(frozen=True)
+    class Mine(jel.Likelihood):
+        chi_square = not edited
+
+        def ratio(self, g, weights):
+            return jel.EL()(g, weights)
+
+    return {"likelihood": Mine()}
+
+
+def start(edited):
+    @dataclasses.dataclass(frozen=True)
+    class TwoRoots(Model):
+        def moments(self, params, data):
+            return data + 4 - params[0] ** 2
+
+        def setup(self, sample):
+            return Setup(self, np.array([-2.0 if edited else 2.0]), ["root"])
+
+    return {"model": TwoRoots(), "truth": 2, "likelihood": "Sandwich"}
+
+
+@pytest.mark.parametrize("own", [own_null, default_calibration, start])
+def test_an_edit_beside_the_traced_methods_is_refused(tmp_path, own):
+    config = {"n": 10, "runs": 8}
+    first, again = (jel.run_study(config | own(False), tmp_path) for _ in range(2))
+    assert first.rows == again.rows
+    with pytest.raises(ValueError, match="has been edited"):
+        jel.run_study(config | own(True), tmp_path)
+
+
+def test_a_study_says_that_it_does_not_adapt_a_class_to_the_data():
+    @dataclasses.dataclass(frozen=True)
+    class Adaptive(jel.Calibration):
+        scale: float | None = None
+
+        def adapted_to(self, likelihood, g):
+            return self if self.scale else Adaptive(1 + 40 / len(g))
+
+        def null(self, likelihood, g, ratio, key):
+            return ChiSquareNull(ratio.rank.astype(g.dtype), self.scale or 1.0)
+
+    config = {"n": 10, "runs": 8}
+    jel.run_study(config | {"calibration": Adaptive(2.0)})  # any warning would be an error
+    with pytest.warns(jel.JelWarning, match="does not call Adaptive.adapted_to"):
+        jel.run_study(config | {"calibration": Adaptive()})
 
 
 @pytest.mark.parametrize("own", [model, rule])
