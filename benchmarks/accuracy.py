@@ -18,8 +18,8 @@ from scipy.optimize import linprog
 
 import jel
 from benchmarks.timing import show
+from jel.backend.executors import eagerly
 from jel.likelihoods.base import evaluate
-from jel.runtime.executors import eagerly
 
 SHAPES = [(6, 1), (5, 3), (9, 6), (14, 2), (40, 5)]
 SAMPLED = 50  # one value in this many is checked

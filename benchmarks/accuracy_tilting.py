@@ -16,8 +16,8 @@ from scipy.optimize import linprog
 import jel
 from benchmarks import accuracy
 from benchmarks.timing import show
+from jel.backend.executors import eagerly
 from jel.likelihoods.base import evaluate
-from jel.runtime.executors import eagerly
 
 TILTING = jel.EL(divergence="tilting")
 

@@ -5,8 +5,8 @@ import numpy as np
 import jel
 from benchmarks import first, peers
 from benchmarks.timing import duration, require_agreement, show, timed, versus
+from jel.backend.keys import checked_key, fold_in, random_normal, split
 from jel.calibration.autoregression import fit_autoregression, simulate_autoregression
-from jel.runtime.keys import checked_key, fold_in, random_normal, split
 
 _WORK = """
 x = np.random.default_rng(0).exponential(size={shape}) - 1

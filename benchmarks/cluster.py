@@ -9,10 +9,10 @@ from pathlib import Path
 import psutil
 
 from benchmarks.timing import show
-from jel.study import dispatch
-from jel.study.cluster import local_cluster
-from jel.study.config import read_study
-from jel.study.tasks import environment, packed, run_task
+from jel.studies.config import read_study
+from jel.studies.execution import dispatch
+from jel.studies.execution.cluster import local_cluster
+from jel.studies.execution.tasks import environment, packed, run_task
 
 CONFIG = """
 n = [40, 80]

@@ -21,8 +21,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jel
 from benchmarks.timing import show
-from jel.runtime import batch
-from jel.study import cell_runner, tally
+from jel.backend import batch
+from jel.studies.execution import cell_runner, tally
 
 MOST_LAUNCHES, MOST_SPACE = 20, 2.5  # in a batched Newton step; of a vmap, relative to its input
 

@@ -1,6 +1,16 @@
 """Empirical likelihood in JAX."""
 
 from jel import datasets, extending, models, plot, simulate
+from jel.applied.column_tests.column_tests import column_tests
+from jel.applied.estimation import fit
+from jel.applied.fit import Fit
+from jel.applied.jackknife.jackknife_fit import jackknife
+from jel.applied.regression.glm import glm
+from jel.applied.surveys.balance import Balanced, balance
+from jel.applied.survival.censored_ratio import censored_ratio
+from jel.applied.survival.curves import survival_curve
+from jel.backend.compilation.wrong_sums import keep_sums_right as _keep_sums_right
+from jel.backend.messages import JelWarning
 from jel.calibration.base import Calibrated, Calibration
 from jel.calibration.block_bootstrap import BlockBootstrap
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
@@ -11,12 +21,9 @@ from jel.calibration.resampling import Bootstrap, SignFlip
 from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
-from jel.fitting.estimation import fit
-from jel.fitting.fit import Fit
-from jel.fitting.glm_formula import glm
-from jel.fitting.jackknife import jackknife
-from jel.fitting.selection import Selection
-from jel.fitting.solving import ConvergenceError
+from jel.data.table import Table
+from jel.inference.fitting.selection import Selection
+from jel.inference.fitting.solving import ConvergenceError
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.one_sample import (
     coefficient_test,
@@ -27,8 +34,8 @@ from jel.inference.one_sample import (
 from jel.inference.two_samples import two_sample_test
 from jel.kernels.estimate import Estimate, estimate, profile
 from jel.kernels.interval import Interval, interval
+from jel.kernels.losses import log_likelihood, loss
 from jel.kernels.mean_interval import mean_interval
-from jel.kernels.objectives import log_likelihood, loss
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
@@ -37,17 +44,10 @@ from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.split import SplitEL
-from jel.multiple_testing.column_tests import column_tests
-from jel.reporting.messages import JelWarning
-from jel.reporting.table import Table
-from jel.runtime.wrong_sums import keep_sums_right as _keep_sums_right
 from jel.solver.status import Status
-from jel.study.results import StudyResults
-from jel.study.run import run_study
-from jel.survival.censored_ratio import censored_ratio
-from jel.survival.curves import survival_curve
+from jel.studies.results import StudyResults
+from jel.studies.run import run_study
 from jel.version import VERSION as _VERSION
-from jel.weighting.balance import Balanced, balance
 
 __version__ = _VERSION
 _keep_sums_right()

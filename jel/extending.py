@@ -1,13 +1,13 @@
 """The parts for writing a likelihood, a calibration or a model of your own."""
 
+from jel.backend.batch import Replicates
 from jel.calibration.base import MonteCarlo
 from jel.calibration.distributions import ChiSquareNull, SimulatedNull
 from jel.data.sample import Sample
+from jel.inference.models.base import Basis, Censored, Model, Setup
+from jel.inference.moments.equations import Derivatives
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.traits import Traits, Variants
-from jel.moments.base import Basis, Censored, Model, Setup
-from jel.moments.equations import Derivatives
-from jel.runtime.batch import Replicates
 
 __all__ = [
     "Basis",

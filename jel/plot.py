@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jel.applied.column_tests.column_tests import COLUMNS
+from jel.applied.fit import Fit, estimates_of, profile_curve
+from jel.applied.survival.curves import curves_of, described
+from jel.applied.survival.events import read_censored
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing, as_vector, checked_level
 from jel.data.sample import Collection
-from jel.fitting.fit import Fit, estimates_of, profile_curve
-from jel.fitting.selection import Selection
+from jel.data.table import Table
+from jel.inference.fitting.selection import Selection
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.likelihoods.ratio import Ratio
-from jel.multiple_testing.column_tests import COLUMNS
-from jel.reporting.table import Table
-from jel.survival.curves import curves_of, described
-from jel.survival.events import read_censored
 
 __all__ = ["columns", "null_distribution", "path", "profile", "region", "survival", "weights"]
 

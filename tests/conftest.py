@@ -4,6 +4,8 @@ import gc
 import os
 from importlib.metadata import version
 
+from jel.backend.compilation import effort
+
 # Two CPU devices, for shard_map. Compiling takes most of the suite's time, so XLA works less hard
 # here. The tests that run jel in a new process use its defaults.
 FLAGS = ["--xla_force_host_platform_device_count=2", "--xla_backend_optimization_level=0"]
@@ -18,13 +20,11 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
-from jel.runtime import compiling  # noqa: E402
-
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_traceback_in_locations_limit", 0)
-compiling._OPTIONS[compiling.Effort.SOME] = compiling._OPTIONS[compiling.Effort.FULL]
+effort._OPTIONS[effort.Effort.SOME] = effort._OPTIONS[effort.Effort.FULL]
 
 BROAD = (
     "test_platforms.py",
@@ -72,7 +72,7 @@ def rng():
 @pytest.fixture(autouse=True)
 def _forget_earlier_work():
     """Or else which executor a test gets would depend on the tests before it."""
-    compiling._work_done.clear()
+    effort._work_done.clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

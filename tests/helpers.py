@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jel
+from jel.backend.executors import eagerly, to_numpy
 from jel.likelihoods.base import evaluate
-from jel.runtime.executors import eagerly, to_numpy
 
 ROOT = Path(__file__).parent.parent
 quiet = pytest.mark.filterwarnings("ignore::jel.JelWarning")

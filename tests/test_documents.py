@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import jel
-from jel.study.config import read_study
+from jel.studies.config import read_study
 from tests.helpers import ROOT
 
 matplotlib.use("Agg")

@@ -13,8 +13,8 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import jel
-from jel.runtime.tracing import detached, on_flat_vector
-from jel.study import cell_runner
+from jel.backend.compilation.tracing import detached, on_flat_vector
+from jel.studies.execution import cell_runner
 from tests.calibration.test_kernels import PAIRS
 from tests.helpers import quiet, stacked
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jax.tree_util import Partial
 
+from jel.backend.batch import Replicates, map_replicates
+from jel.backend.executors import Values, constant, namespace, repeat, scan, tie, when
+from jel.backend.keys import fold_in
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import by_columns, dot, eps, joined, thin_dot
+from jel.backend.numerics.linalg import lapack, solve_definite
 from jel.calibration.draws import random_indices
-from jel.numerics import tolerances
-from jel.numerics.arrays import by_columns, dot, eps, joined, thin_dot
-from jel.numerics.linalg import lapack, solve_definite
-from jel.runtime.batch import Replicates, map_replicates
-from jel.runtime.executors import Values, constant, namespace, repeat, scan, tie, when
-from jel.runtime.keys import fold_in
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32

@@ -13,16 +13,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jel.backend.batch import MAX_REPLICATES, Replicates, map_replicates
+from jel.backend.compilation.editions import up_to_date
+from jel.backend.compilation.program_cache import kernel
+from jel.backend.executors import Values
+from jel.backend.keys import as_key, checked_key, fold_in
+from jel.backend.settings import Settings, drop_stale_shortcuts
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.likelihoods.arguments import as_array, as_moments, finite_moments
 from jel.likelihoods.base import Likelihood, current_likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
-from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
-from jel.runtime.editions import up_to_date
-from jel.runtime.executors import Values
-from jel.runtime.keys import as_key, checked_key, fold_in
-from jel.runtime.program_cache import kernel
-from jel.runtime.settings import Settings, drop_stale_shortcuts
 
 
 @jax.tree_util.register_dataclass
@@ -184,6 +184,16 @@ class Resampling(MonteCarlo):
 
     def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
         return self.replicates
+
+
+def is_chi_square(calibration: Calibration | None) -> bool:
+    """Whether the calibration only counts degrees of freedom, and does not look at the rows."""
+    return calibration is not None and calibration.in_fits == "chi-square"
+
+
+def refits_resamples(calibration: Calibration) -> bool:
+    """Whether, in a fit, the calibration estimates the parameters again in each resample."""
+    return calibration.in_fits == "refit"
 
 
 def as_monte_carlo(calibration: Calibration) -> MonteCarlo | None:

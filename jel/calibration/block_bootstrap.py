@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from jax.tree_util import Partial
 
+from jel.backend.batch import Replicates
+from jel.backend.executors import Values, namespace
+from jel.backend.numerics.arrays import centre
+from jel.backend.numerics.columns import drop_dependent_columns
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.draws import random_indices
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
-from jel.numerics.arrays import centre
-from jel.numerics.columns import drop_dependent_columns
-from jel.runtime.batch import Replicates
-from jel.runtime.executors import Values, namespace
 
 
 @dataclass(frozen=True)

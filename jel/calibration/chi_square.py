@@ -5,14 +5,14 @@ from typing import Self
 
 import numpy as np
 
+from jel.backend.executors import Values, namespace
+from jel.backend.memory import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.base import Likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio
-from jel.runtime.executors import Values, namespace
-from jel.runtime.memory import require_memory
 
 
 @dataclass(frozen=True)

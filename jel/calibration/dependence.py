@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jel.backend.compilation.program_cache import kernel
+from jel.backend.numerics.arrays import divide, dot, standardize_columns
 from jel.likelihoods.arguments import as_array, as_moments
-from jel.numerics.arrays import divide, dot, standardize_columns
-from jel.runtime.program_cache import kernel
 
 ALPHA_METHODS = ("hurst", "invariant")
 KAPPA_METHODS = ("lags", "threshold")
@@ -133,3 +133,13 @@ def lag_correlations(z: Array, count: Array) -> tuple[Array, Array]:
     sums = jnp.fft.irfft(power, 2 * p)[1 : len(lags) + 1]
     used = lags * jnp.maximum(lags, 2) <= count
     return jnp.where(used, divide(sums, n * (count - lags)), 0), used
+
+
+def fractional_correlations(lags: Array, alpha: float | Array) -> Array:
+    """The correlations (5.1) of fractional noise with Hurst constant `1 - alpha / 2`."""
+    power, far = 2 - alpha, jnp.maximum(lags, 2)
+    # The second difference of k^power, with the large terms cancelled by hand.
+    curved = jnp.expm1(power * jnp.log1p(1 / far)) + jnp.expm1(power * jnp.log1p(-1 / far))
+    return jnp.where(
+        lags == 0, 1, jnp.where(lags == 1, 2 ** (power - 1) - 1, far**power * curved / 2)
+    )

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import eps
-from jel.numerics.inverse_cdf import upper_quantile
-from jel.numerics.special import betainc
-from jel.runtime.executors import Values, namespace, special_functions
+from jel.backend.executors import Values, namespace, special_functions
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import eps
+from jel.backend.numerics.inverse_cdf import upper_quantile
+from jel.backend.numerics.special import betainc
 
 
 class Null(abc.ABC):

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jel.runtime.executors import Values, namespace, unfused
-from jel.runtime.keys import random_words
-from jel.runtime.work_arrays import work_array
+from jel.backend.executors import Values, namespace, unfused
+from jel.backend.keys import random_words
+from jel.backend.work_arrays import work_array
 
 
 def random_indices(key: Values, count: int, n: int) -> Values:

@@ -10,22 +10,22 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jel.backend.batch import MAX_REPLICATES, Replicates, map_replicates
+from jel.backend.keys import fold_in, random_normal
+from jel.backend.numerics.arrays import divide, dot
+from jel.backend.numerics.eigen import eigenvalues
 from jel.calibration.base import Calibration
 from jel.calibration.dependence import (
     KAPPA_METHODS,
     estimate_alpha,
     estimate_kappa,
+    fractional_correlations,
     lag_correlations,
     varying_columns,
 )
 from jel.calibration.distributions import BandNull, NormalNull, Null, SimulatedNull
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
-from jel.numerics.arrays import divide, dot
-from jel.numerics.eigen import eigenvalues
-from jel.runtime.batch import MAX_REPLICATES, Replicates, map_replicates
-from jel.runtime.keys import fold_in, random_normal
-from jel.simulate.high_dimensional import fractional_correlations
 
 _ROSENBLATT_GRID = 128
 

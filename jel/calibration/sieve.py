@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 from jax.tree_util import Partial
 
+from jel.backend.batch import Replicates
+from jel.backend.executors import Values
+from jel.backend.keys import split
+from jel.backend.numerics.arrays import centre, dot
+from jel.backend.numerics.columns import standardizer
 from jel.calibration.autoregression import (
     Autoregression,
     fit_autoregression,
@@ -14,11 +19,6 @@ from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.dual_likelihood import simulated_ratio
 from jel.likelihoods.ratio import Ratio
-from jel.numerics.arrays import centre, dot
-from jel.numerics.columns import standardizer
-from jel.runtime.batch import Replicates
-from jel.runtime.executors import Values
-from jel.runtime.keys import split
 
 
 @dataclass(frozen=True)

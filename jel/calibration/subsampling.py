@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jel.backend.batch import Replicates
+from jel.backend.executors import Values, namespace
 from jel.calibration.base import MonteCarlo
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
 from jel.calibration.distributions import Null
 from jel.likelihoods.base import Likelihood, evaluate
-from jel.runtime.batch import Replicates
-from jel.runtime.executors import Values, namespace
 
 _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
 

@@ -4,16 +4,16 @@ from dataclasses import dataclass, field
 
 from jax.tree_util import Partial
 
+from jel.backend.batch import MAX_REPLICATES, Replicates
+from jel.backend.compilation.safeguards import safeguards
+from jel.backend.executors import Values, namespace
+from jel.backend.keys import random_normal
+from jel.backend.memory import require_memory
+from jel.backend.numerics.arrays import centre
+from jel.backend.numerics.columns import independent_columns
 from jel.calibration.base import OWN_ROWS, MonteCarlo, keyed_replicates
 from jel.likelihoods.base import Likelihood, unchecked_ratio
 from jel.likelihoods.ratio import Ratio
-from jel.numerics.arrays import centre
-from jel.numerics.columns import independent_columns
-from jel.runtime.batch import MAX_REPLICATES, Replicates
-from jel.runtime.executors import Values, namespace
-from jel.runtime.keys import random_normal
-from jel.runtime.memory import require_memory
-from jel.runtime.safeguards import safeguards
 
 
 @dataclass(frozen=True)

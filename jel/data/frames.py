@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jel.backend.messages import did_you_mean
 from jel.data.inputs import require_same_order
 from jel.data.libraries import as_frame, as_pandas_column, from_categoricals, is_pandas
-from jel.reporting.messages import did_you_mean
 
 
 class Catalogue(NamedTuple):

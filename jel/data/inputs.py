@@ -10,9 +10,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jel.backend.messages import warn
+from jel.backend.settings import Settings
 from jel.data.libraries import is_pandas, named_columns, values_of
-from jel.reporting.messages import warn
-from jel.runtime.settings import Settings
 
 Missing = Literal["raise", "drop"]
 

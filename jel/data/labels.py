@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jel.backend.messages import warn
 from jel.data.inputs import Columns
 from jel.data.libraries import levels_of, named_columns, values_of
-from jel.reporting.messages import warn
 
 
 class Labels(NamedTuple):

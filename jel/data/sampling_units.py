@@ -11,9 +11,9 @@ from typing import Self
 import jax
 import numpy as np
 
+from jel.backend.executors import Values, constant, namespace
+from jel.backend.numerics.columns import without_cancelled
 from jel.data.strata import Strata
-from jel.numerics.columns import without_cancelled
-from jel.runtime.executors import Values, constant, namespace
 
 
 @jax.tree_util.register_dataclass

@@ -14,7 +14,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jel.runtime.executors import Values, namespace
+from jel.backend.executors import Values, namespace
 
 
 @jax.tree_util.register_dataclass

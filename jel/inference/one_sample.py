@@ -9,10 +9,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jel.backend.compilation.editions import in_edition
+from jel.backend.executors import eagerly
+from jel.backend.keys import checked_key
+from jel.backend.messages import warn
+from jel.backend.numerics.arrays import by_columns
+from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import SimulatedNull, chi_square_null
-from jel.classical.hotelling import hotelling_statistic
+from jel.calibration.eager import Versions, median_test, ratio_with_its_null
 from jel.data.inputs import (
     Missing,
     as_table,
@@ -20,19 +26,13 @@ from jel.data.inputs import (
     require_same_order,
 )
 from jel.data.sample import Collection, Sample, read_matrix, read_sample, with_padding
-from jel.diagnostics import advice, guards
-from jel.diagnostics.rare import about_rare_outcomes
+from jel.inference.diagnostics import advice, guards
+from jel.inference.diagnostics.rare import about_rare_outcomes
+from jel.inference.hotelling import hotelling_statistic
 from jel.inference.hypothesis_test import HypothesisTest
-from jel.inference.running import Versions, median_test, ratio_with_its_null
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
-from jel.numerics.arrays import by_columns
-from jel.reporting.messages import warn
-from jel.runtime.editions import in_edition
-from jel.runtime.executors import eagerly
-from jel.runtime.keys import checked_key
-from jel.runtime.transform_errors import eager_counterpart_of
 from jel.solver.status import Status
 
 _A_TEST = "jel.EL()(g) for the statistic, or jel.ChiSquare()(jel.EL(), g) for the p-value"

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jel.backend.keys import as_numpy_key
+from jel.backend.numerics.arrays import centre, scheffe_rows
+from jel.backend.settings import whole_number
+from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
+from jel.calibration.eager import Versions
 from jel.data.inputs import Columns, Missing, as_table, as_vector
 from jel.data.sample import read_matrix
-from jel.diagnostics import guards
+from jel.inference.diagnostics import guards
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.one_sample import refusing_overflow, sample_test, shown
-from jel.inference.running import Versions
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
-from jel.numerics.arrays import centre, scheffe_rows
-from jel.runtime.keys import as_numpy_key
-from jel.runtime.settings import whole_number
-from jel.runtime.transform_errors import eager_counterpart_of
 
 _MOST_PAIRINGS = 10_000
 

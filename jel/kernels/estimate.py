@@ -6,28 +6,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jel.backend.compilation.editions import is_users
+from jel.backend.compilation.program_cache import kernel
+from jel.backend.compilation.tracing import array_part, on_flat_vector, whole_tree
+from jel.backend.executors import tie, varying_axes
+from jel.backend.forks import require_usable_jax
+from jel.backend.meshes import mesh_of
+from jel.backend.numerics.arrays import divide, dot, norm
 from jel.kernels.implicit import as_root, frozen_unless
+from jel.kernels.padding import with_safe_padding
+from jel.kernels.search.gmm import approach
+from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
+from jel.kernels.search.minimise import minimise
+from jel.kernels.search.newton import Point
+from jel.likelihoods.arguments import BROADCAST
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio, marked
-from jel.moments.equations import require_enough_moments, require_no_broadcast
-from jel.moments.padding import with_safe_padding
-from jel.numerics.arrays import divide, dot, norm
-from jel.runtime.editions import is_users
-from jel.runtime.executors import tie, varying_axes
-from jel.runtime.forks import require_usable_jax
-from jel.runtime.meshes import mesh_of
-from jel.runtime.program_cache import kernel
-from jel.runtime.tracing import array_part, on_flat_vector, whole_tree
-from jel.search.gmm import approach
-from jel.search.jax_surface import TracedProblem, TracedSurface
-from jel.search.minimise import minimise
-from jel.search.newton import Point
 from jel.solver.status import CONVERGED
 
 Moments = Callable[[Any, Any], ArrayLike]
@@ -250,3 +251,13 @@ def _lagrangians_gradient(problem: TracedProblem, origin: _Origin, shift: Array)
         return problem.ratio(moved).statistic - pressure
 
     return jax.grad(lagrangian)(shift)
+
+
+def require_no_broadcast(shape: tuple[int, ...], data: Any) -> None:
+    """Refuse moments with a column for each row, which is how a slip in broadcasting shows."""
+    if len(shape) > 1 and shape[0] == shape[1] > 2:
+        shapes = dict.fromkeys(np.shape(leaf) for leaf in jax.tree.leaves(data))
+        raise ValueError(
+            f"the moment function returns shape {shape}, with as many moments as rows, from data "
+            f"of shape {' and '.join(map(str, list(shapes)[:4]))}. {BROADCAST}"
+        )

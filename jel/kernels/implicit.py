@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import Partial
 
-from jel.numerics.linalg import solve_symmetric
-from jel.runtime.executors import custom_jvp, varying_axes
+from jel.backend.executors import custom_jvp, varying_axes
+from jel.backend.numerics.linalg import solve_symmetric
 
 
 def _can_mask(leaf: Any, solved: Array) -> bool:

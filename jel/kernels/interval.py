@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jel.intervals.legs import end_legs, estimate_leg, near_the_optimum, run_legs
-from jel.kernels.end_derivatives import differentiable_ends
+from jel.backend.compilation.program_cache import kernel
 from jel.kernels.estimate import Moments, traced_problem
+from jel.kernels.intervals.end_derivatives import differentiable_ends
+from jel.kernels.intervals.search_tasks import end_legs, estimate_leg, near_the_optimum, run_legs
+from jel.kernels.search.jax_surface import TracedProblem
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
-from jel.runtime.program_cache import kernel
-from jel.search.jax_surface import TracedProblem
 
 Side = Literal["both", "lower", "upper"]
 SIGNS = {"both": (-1, 1), "lower": (-1,), "upper": (1,)}

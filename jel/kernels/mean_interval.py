@@ -8,7 +8,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jel.intervals.ends import End, Probe, exact_probe, find_end, wald_trial, within_reach
+from jel.backend.compilation.editions import up_to_date
+from jel.backend.compilation.program_cache import kernel
+from jel.backend.executors import first_where, tie
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import dot, power_of_two, row_at
+from jel.backend.numerics.columns import clip_unweighted_rows
+from jel.backend.numerics.linalg import orthogonalize
 from jel.kernels.implicit import as_root
 from jel.kernels.interval import (
     SIGNS,
@@ -19,18 +25,12 @@ from jel.kernels.interval import (
     interval_from,
     smooth_ends,
 )
+from jel.kernels.intervals.ends import End, Probe, exact_probe, find_end, wald_trial, within_reach
+from jel.kernels.search.jax_surface import TracedProblem
 from jel.likelihoods.arguments import as_array, as_moments, finite_moments, row_weights
 from jel.likelihoods.base import Likelihood, every_use
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.plain import EL
-from jel.numerics import tolerances
-from jel.numerics.arrays import dot, power_of_two, row_at
-from jel.numerics.columns import clip_unweighted_rows
-from jel.numerics.linalg import orthogonalize
-from jel.runtime.editions import up_to_date
-from jel.runtime.executors import first_where, tie
-from jel.runtime.program_cache import kernel
-from jel.search.jax_surface import TracedProblem
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
 
 

@@ -6,6 +6,9 @@ from typing import Literal
 import numpy as np
 from jax import Array
 
+from jel.backend.executors import Values, namespace
+from jel.backend.numerics.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
+from jel.backend.numerics.columns import is_spanned, standardizer
 from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.bartlett import independent_factor
 from jel.likelihoods.divergences import AnyDivergence
@@ -13,9 +16,6 @@ from jel.likelihoods.dual_likelihood import DualLikelihood, empirical_ratio, wit
 from jel.likelihoods.plain import variants_by_weights
 from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.likelihoods.traits import Traits, Variants
-from jel.numerics.arrays import centre, inverse_root, joined, vecdot, vecmat, weighted_mean
-from jel.numerics.columns import is_spanned, standardizer
-from jel.runtime.executors import Values, namespace
 from jel.solver.cressie_read import Divergence
 from jel.solver.status import CONVERGED
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jel.runtime.executors import Values, namespace, unfused
-from jel.runtime.forks import require_usable_jax
+from jel.backend.executors import Values, namespace, unfused
+from jel.backend.forks import require_usable_jax
 
 _LEAST_SQUARE = 8  # rows; a smaller square is as likely to be meant
 BROADCAST = (

@@ -3,11 +3,11 @@
 import numpy as np
 from jax.tree_util import Partial
 
-from jel.numerics.arrays import centre, dot, vecdot
-from jel.numerics.columns import standardizer
-from jel.runtime.batch import Replicates, map_replicates
-from jel.runtime.executors import Values, namespace
-from jel.runtime.keys import fold_in, random_words, split, zero_key
+from jel.backend.batch import Replicates, map_replicates
+from jel.backend.executors import Values, namespace
+from jel.backend.keys import fold_in, random_words, split, zero_key
+from jel.backend.numerics.arrays import centre, dot, vecdot
+from jel.backend.numerics.columns import standardizer
 
 BIAS_REPLICATES = 64
 _THREE_AXES = (-3, -2, -1)

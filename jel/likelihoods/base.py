@@ -13,6 +13,19 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jel.backend.compilation.editions import up_to_date
+from jel.backend.compilation.program_cache import kernel
+from jel.backend.executors import Values, namespace
+from jel.backend.messages import warn
+from jel.backend.numerics.arrays import cancelling_dot, centre, matvec
+from jel.backend.numerics.columns import (
+    are_too_alike,
+    clip_unweighted_rows,
+    conditioned,
+    conditioner,
+    may_need_conditioning,
+)
+from jel.backend.settings import Settings, drop_stale_shortcuts, is_replaced
 from jel.likelihoods.arguments import (
     about_a_square,
     as_array,
@@ -22,19 +35,6 @@ from jel.likelihoods.arguments import (
 )
 from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.likelihoods.traits import Traits, Variants
-from jel.numerics.arrays import cancelling_dot, centre, matvec
-from jel.numerics.columns import (
-    are_too_alike,
-    clip_unweighted_rows,
-    conditioned,
-    conditioner,
-    may_need_conditioning,
-)
-from jel.reporting.messages import warn
-from jel.runtime.editions import up_to_date
-from jel.runtime.executors import Values, namespace
-from jel.runtime.program_cache import kernel
-from jel.runtime.settings import Settings, drop_stale_shortcuts, is_replaced
 from jel.solver.status import NOT_CONVERGED, first_of
 
 _SHORTCUTS = (

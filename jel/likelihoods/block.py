@@ -6,6 +6,9 @@ from typing import Literal, Self
 
 import numpy as np
 
+from jel.backend.executors import Values, unfused
+from jel.backend.numerics.arrays import by_columns
+from jel.backend.numerics.columns import without_cancelled
 from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, is_adjusted, one_point, two_points
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.bartlett import bias_corrected_factor
@@ -14,9 +17,6 @@ from jel.likelihoods.divergences import AnyDivergence
 from jel.likelihoods.dual_likelihood import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits
-from jel.numerics.arrays import by_columns
-from jel.numerics.columns import without_cancelled
-from jel.runtime.executors import Values, unfused
 
 
 @dataclass(frozen=True, repr=False)

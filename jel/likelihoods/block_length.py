@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jel.numerics.arrays import column_units
+from jel.backend.numerics.arrays import column_units
 
 
 def _longest(n: int, q: int) -> int:

@@ -2,9 +2,9 @@
 
 import math
 
-from jel.numerics.arrays import divide, dot, eps, inverse_root
-from jel.numerics.eigen import smallest_eigenvalue
-from jel.runtime.executors import Values, namespace, repeat
+from jel.backend.executors import Values, namespace, repeat
+from jel.backend.numerics.arrays import divide, dot, eps, inverse_root
+from jel.backend.numerics.eigen import smallest_eigenvalue
 
 
 def cross_fitted_gram(g: Values) -> Values:

@@ -8,6 +8,9 @@ from typing import Literal, Self
 import jax
 import numpy as np
 
+from jel.backend.executors import Values, namespace
+from jel.backend.numerics.arrays import running_sums
+from jel.backend.numerics.columns import without_cancelled
 from jel.likelihoods.adjusted import Adjustment, is_adjusted, two_points
 from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import Likelihood
@@ -15,9 +18,6 @@ from jel.likelihoods.block import adjusted_block_ratio, given_point
 from jel.likelihoods.dual_likelihood import DualLikelihood, empirical_ratio
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits
-from jel.numerics.arrays import running_sums
-from jel.numerics.columns import without_cancelled
-from jel.runtime.executors import Values, namespace
 
 _WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "constant": np.ones_like,

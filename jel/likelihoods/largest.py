@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from jel.backend.executors import Values, by_lane, namespace
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits
-from jel.runtime.executors import Values, by_lane, namespace
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.likelihoods import wide_doubts
-from jel.likelihoods.arguments import row_weights, tuning
-from jel.likelihoods.base import Likelihood
-from jel.likelihoods.cross_fit import cross_fitted_gram
-from jel.likelihoods.ratio import Ratio, invalid_unless, marked
-from jel.likelihoods.traits import Traits, Variants
-from jel.numerics.arrays import (
+from jel.backend.executors import Values, namespace, to_numpy
+from jel.backend.numerics.arrays import (
     centre,
     divide,
     eps,
@@ -23,8 +18,13 @@ from jel.numerics.arrays import (
     rescale_columns,
     variances,
 )
-from jel.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
-from jel.runtime.executors import Values, namespace, to_numpy
+from jel.backend.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
+from jel.likelihoods import wide_doubts
+from jel.likelihoods.arguments import row_weights, tuning
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.cross_fit import cross_fitted_gram
+from jel.likelihoods.ratio import Ratio, invalid_unless, marked
+from jel.likelihoods.traits import Traits, Variants
 from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.status import OUTSIDE_HULL, first_of

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jel.runtime.executors import Values, namespace
+from jel.backend.executors import Values, namespace
 from jel.solver.status import CONVERGED, INVALID_INPUT, OUTSIDE_HULL, first_of
 
 

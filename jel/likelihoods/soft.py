@@ -5,20 +5,24 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import lax
 
-from jel.likelihoods.arguments import row_weights, tuning
-from jel.likelihoods.base import Likelihood
-from jel.likelihoods.penalized import as_ratio
-from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.numerics import tolerances
-from jel.numerics.arrays import (
+from jel.backend.executors import Values
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import (
     inverse_root,
     power_of_two,
     rescale_columns,
     variances,
     weighted_mean,
 )
-from jel.numerics.columns import clip_unweighted_rows, independent_columns, soft_standardizer
-from jel.runtime.executors import Values
+from jel.backend.numerics.columns import (
+    clip_unweighted_rows,
+    independent_columns,
+    soft_standardizer,
+)
+from jel.likelihoods.arguments import row_weights, tuning
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.penalized import as_ratio
+from jel.likelihoods.ratio import Ratio, invalid_unless
 from jel.solver.penalized_mean import solve_for_mean
 from jel.solver.status import CONVERGED
 

@@ -7,6 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jel.backend.executors import Values, namespace
+from jel.backend.keys import as_key
+from jel.backend.numerics.arrays import power_of_two
+from jel.backend.numerics.columns import clip_unweighted_rows, without_cancelled
 from jel.likelihoods import wide_doubts
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood
@@ -14,10 +18,6 @@ from jel.likelihoods.dual_likelihood import empirical_ratio
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Traits, Variants
-from jel.numerics.arrays import power_of_two
-from jel.numerics.columns import clip_unweighted_rows, without_cancelled
-from jel.runtime.executors import Values, namespace
-from jel.runtime.keys import as_key
 from jel.solver.status import CONVERGED
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import jax
 from jax.tree_util import Partial
 
-from jel.runtime.executors import Values
+from jel.backend.executors import Values
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jel.numerics.arrays import column_units, divide
-from jel.runtime.executors import special_functions
+from jel.backend.executors import special_functions
+from jel.backend.numerics.arrays import column_units, divide
 
 Label = Callable[[int], str]
 

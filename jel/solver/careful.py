@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import (
+from jel.backend.executors import Values, iterate, namespace
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import (
     by_rows,
     divide,
     dot,
@@ -27,9 +28,8 @@ from jel.numerics.arrays import (
     vecdot,
     vecmat,
 )
-from jel.numerics.columns import rank_of_scaled_columns, typical_scales
-from jel.numerics.linalg import orthogonalize
-from jel.runtime.executors import Values, iterate, namespace
+from jel.backend.numerics.columns import rank_of_scaled_columns, typical_scales
+from jel.backend.numerics.linalg import orthogonalize
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,

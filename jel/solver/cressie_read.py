@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.numerics.arrays import divide, vecdot
-from jel.runtime.executors import Values, namespace
+from jel.backend.executors import Values, namespace
+from jel.backend.numerics.arrays import divide, vecdot
 
 
 class Roots(NamedTuple):

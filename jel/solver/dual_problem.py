@@ -9,11 +9,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import zero_from_primal
 
-from jel.numerics.arrays import dot, einsum
-from jel.numerics.columns import independent_columns, whitener
-from jel.numerics.linalg import solve_positive
-from jel.runtime.executors import Values, custom_jvp, namespace
-from jel.runtime.safeguards import is_safeguarded
+from jel.backend.compilation.safeguards import is_safeguarded
+from jel.backend.executors import Values, custom_jvp, namespace
+from jel.backend.numerics.arrays import dot, einsum
+from jel.backend.numerics.columns import independent_columns, whitener
+from jel.backend.numerics.linalg import solve_positive
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
 from jel.solver.lanes import solve_batch, solve_in_numpy, solve_one

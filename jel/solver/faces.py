@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import matvec, vecdot, vecmat
-from jel.runtime.executors import Values, iterate, namespace
+from jel.backend.executors import Values, iterate, namespace
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import matvec, vecdot, vecmat
 from jel.solver.careful import (
     MAX_STEPS,
     DualSolution,

@@ -19,10 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import dot, log1p
-from jel.numerics.linalg import solve_lanes
-from jel.runtime.executors import (
+from jel.backend.compilation.safeguards import is_safeguarded
+from jel.backend.executors import (
     Values,
     fold_blocks,
     iterate,
@@ -32,10 +30,12 @@ from jel.runtime.executors import (
     when,
     where,
 )
-from jel.runtime.meshes import may_be_sharded
-from jel.runtime.placement import backend
-from jel.runtime.safeguards import is_safeguarded
-from jel.runtime.work_arrays import work_array
+from jel.backend.meshes import may_be_sharded
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import dot, log1p
+from jel.backend.numerics.linalg import solve_lanes
+from jel.backend.placement import backend
+from jel.backend.work_arrays import work_array
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
 from jel.solver.faces import solve_carefully

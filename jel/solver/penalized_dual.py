@@ -22,9 +22,9 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import divide, dot, eps, matvec, vecdot, vecmat
-from jel.runtime.executors import Values, by_lane, custom_jvp, iterate, namespace
+from jel.backend.executors import Values, by_lane, custom_jvp, iterate, namespace
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import divide, dot, eps, matvec, vecdot, vecmat
 from jel.solver.simplex import MAX_STEPS
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 

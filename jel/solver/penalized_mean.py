@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import centre, dot, eps, matvec, vecdot, vecmat, weighted_mean
-from jel.runtime.executors import Values, constant, custom_jvp, namespace
+from jel.backend.executors import Values, constant, custom_jvp, namespace
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import centre, dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.solver.penalized_dual import solve_for_multiplier
 from jel.solver.simplex import divergence, gram_of, solve_penalized
 from jel.solver.status import NOT_CONVERGED, first_of

@@ -17,9 +17,9 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.tree_util import Partial
 
-from jel.numerics import tolerances
-from jel.numerics.arrays import divide, dot, eps, matvec, vecdot, vecmat
-from jel.runtime.executors import Values, custom_jvp, iterate, namespace
+from jel.backend.executors import Values, custom_jvp, iterate, namespace
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import divide, dot, eps, matvec, vecdot, vecmat
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
 MAX_STEPS = 300

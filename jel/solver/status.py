@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jel.runtime.executors import Values, first_where, namespace
+from jel.backend.executors import Values, first_where, namespace
 
 
 class Status(enum.IntEnum):

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.numerics.arrays import dot, matvec, vecmat
-from jel.runtime.executors import Values, fold_blocks, namespace
-from jel.runtime.meshes import may_be_sharded
-from jel.runtime.placement import backend
+from jel.backend.executors import Values, fold_blocks, namespace
+from jel.backend.meshes import may_be_sharded
+from jel.backend.numerics.arrays import dot, matvec, vecmat
+from jel.backend.placement import backend
 
 _BLOCK_ENTRIES = 2**15
 _LEAST_BLOCK = 128  # columns; fewer would starve the matrix product

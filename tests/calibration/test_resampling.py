@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import jel
+from jel.backend.keys import fold_in, random_words
 from jel.calibration.distributions import SimulatedNull
 from jel.calibration.draws import random_counts, random_indices, random_signs
-from jel.runtime.keys import fold_in, random_words
 from tests import direct
 from tests.helpers import quiet
 

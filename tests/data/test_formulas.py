@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jel
-from jel.data.formula import read_formula
+from jel.applied.regression.formula import read_formula
 from jel.data.sample import Collection
 from tests import direct
 

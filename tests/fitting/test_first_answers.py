@@ -11,8 +11,8 @@ import jel
 from jel import models
 from jel.calibration.draws import random_counts
 from jel.extending import Sample
-from jel.models import glm, glm_checks
-from jel.profiles import smooth
+from jel.inference.models import glm, glm_checks
+from jel.inference.profiles import smooth
 from tests import direct
 from tests.helpers import compilations, python, quiet
 

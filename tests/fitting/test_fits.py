@@ -9,8 +9,8 @@ import pytest
 from scipy import optimize, stats
 
 import jel
+from jel.backend.compilation.tracing import on_flat_vector
 from jel.calibration.draws import random_counts
-from jel.runtime.tracing import on_flat_vector
 from tests import direct
 from tests.helpers import compilations, matrix, quiet
 

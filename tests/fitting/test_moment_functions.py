@@ -10,7 +10,7 @@ import pytest
 from statsmodels.emplike.descriptive import DescStatUV
 
 import jel
-from jel.runtime.programs import fingerprint, without_constants
+from jel.backend.compilation.programs import fingerprint, without_constants
 from tests import direct
 from tests.helpers import compilations, quiet
 

@@ -14,7 +14,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 import jel
-from jel.fitting import predictions
+from jel.applied.regression import predictions
 from tests.helpers import compilations, quiet
 
 ANES = pd.DataFrame(jel.datasets.load("anes"))

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jel
-from jel.search.scad import lasso
+from jel.inference.search.scad import lasso
 from tests import direct
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jel
-from jel.runtime import batch, launching
+from jel.backend import batch, launching
 from tests import direct
 from tests.helpers import compilations, quiet
 

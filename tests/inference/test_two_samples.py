@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jel
+from jel.backend.numerics.arrays import scheffe_rows
 from jel.inference.two_samples import _shuffles
-from jel.numerics.arrays import scheffe_rows
 from tests.helpers import quiet
 
 FLIPS = jel.SignFlip(39)

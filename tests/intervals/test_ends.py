@@ -10,10 +10,10 @@ import pytest
 from scipy import optimize, special, stats
 
 import jel
-from jel.intervals import valley
-from jel.intervals.ends import Probe, exact_probe, find_end
-from jel.profiles.identification import Identification
-from jel.runtime.executors import eagerly
+from jel.backend.executors import eagerly
+from jel.inference.profiles.identification import Identification
+from jel.kernels.intervals import profile_path
+from jel.kernels.intervals.ends import Probe, exact_probe, find_end
 from tests import direct
 from tests.helpers import quiet
 
@@ -136,8 +136,10 @@ def test_a_rough_probe_decides_nothing(sign):
 def test_an_ordinary_end_takes_three_steps_and_is_right_to_rounding(rng, monkeypatch):
     x = rng.normal(size=(500, 3))
     frame = {"y": x.sum(axis=1) + rng.exponential(size=500), "a": x[:, 0], "b": x[:, 1]}
-    fit, steps, advance = jel.glm("y ~ a + b", frame), [], jel.search.minimise.advance
-    monkeypatch.setattr(jel.search.minimise, "advance", lambda *a: steps.append(1) or advance(*a))
+    fit, steps, advance = jel.glm("y ~ a + b", frame), [], jel.kernels.search.minimise.advance
+    monkeypatch.setattr(
+        jel.kernels.search.minimise, "advance", lambda *a: steps.append(1) or advance(*a)
+    )
     ends = fit.confint()
     assert len(steps) <= 3
     found = [fit.test(j, end).statistic for j in range(3) for end in ends[j]]
@@ -181,13 +183,13 @@ def test_a_piece_between_two_scanned_values_is_found(rng, monkeypatch):
 def test_a_ratios_search_does_not_step_over_its_pole(rng, monkeypatch):
     x = rng.normal(size=(60, 2))
     x += [1, 0.3] - x.mean(axis=0)
-    fit, denominators, minimise = jel.fit(jel.models.Mean(), x), [], valley.minimise
+    fit, denominators, minimise = jel.fit(jel.models.Mean(), x), [], profile_path.minimise
 
     def watched(surface, constraint, start, *others, **options):
         denominators.extend(start[:, 1])
         return minimise(surface, constraint, start, *others, **options)
 
-    monkeypatch.setattr(valley, "minimise", watched)
+    monkeypatch.setattr(profile_path, "minimise", watched)
     ends = fit.confint(of=lambda means: means[0] / means[1])[0]
     assert [direct.el(x @ [1, -end]) for end in ends] == pytest.approx([3.841458820694] * 2, 1e-9)
     assert min(denominators) > 0

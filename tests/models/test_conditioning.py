@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jel
-from jel.numerics.products import accurate_product
+from jel.backend.numerics.products import accurate_product
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 CUBIC = "y ~ t + I(t**2) + I(t**3)"

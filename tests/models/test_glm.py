@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import jel
 from jel.extending import Sample
-from jel.models.glm import FAMILIES, GLM
+from jel.inference.models.glm import FAMILIES, GLM
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 RNG = np.random.default_rng(0)

@@ -9,9 +9,10 @@ from scipy.optimize import minimize_scalar
 from statsmodels.stats.multitest import multipletests
 
 import jel
+from jel.applied.column_tests.signed_statistics import CentredColumns, chance_of_infinity
+from jel.backend import launching
+from jel.backend.compilation import effort
 from jel.calibration.draws import random_counts
-from jel.multiple_testing.signed_statistics import CentredColumns, chance_of_infinity
-from jel.runtime import compiling, launching
 from tests import direct
 from tests.helpers import matrix, quiet
 
@@ -82,7 +83,7 @@ def test_every_number_follows_the_definition_on_both_executors(rng, monkeypatch,
     np.testing.assert_allclose(found[:, 1:], expected, rtol=1e-7)
     assert len(set(found["familywise"])) > 2
 
-    monkeypatch.setattr(compiling, "LONG_JOB", 0)
+    monkeypatch.setattr(effort, "LONG_JOB", 0)
     monkeypatch.setattr(launching, "_in_numpy", lambda *_: pytest.fail("it ran in NumPy"))
     in_blocks = jel.column_tests(*samples, calibration=jel.Bootstrap(39, chunk_size=16), key=7)
     np.testing.assert_allclose(in_blocks, found, rtol=1e-9)

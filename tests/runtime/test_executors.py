@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import jel
+from jel.backend import launching
+from jel.backend.compilation import effort
+from jel.backend.executors import eagerly
+from jel.backend.keys import fold_in, random_normal, split
 from jel.calibration.draws import random_counts
-from jel.runtime import compiling, launching
-from jel.runtime.executors import eagerly
-from jel.runtime.keys import fold_in, random_normal, split
 from tests import direct
 from tests.helpers import compilations, in_numpy, matrix, quiet, stacked
 from tests.likelihoods.catalogue import each_likelihood, moments
@@ -73,7 +74,7 @@ def test_replicates_are_the_same_once_compiled(rng, monkeypatch, calibration, li
     g = rng.exponential(size=(70, 3)) - 1
     at_once = jel.moment_test(g, likelihood, calibration, 5)
     monkeypatch.setattr(launching, "_in_numpy", lambda *_: pytest.fail("it ran in NumPy"))
-    monkeypatch.setattr(compiling, "LONG_JOB", 0)
+    monkeypatch.setattr(effort, "LONG_JOB", 0)
     compiled = jel.moment_test(g, likelihood, calibration, 5)
     np.testing.assert_allclose(at_once.null_distribution, compiled.null_distribution, rtol=1e-8)
     assert at_once.pvalue == compiled.pvalue
@@ -143,7 +144,7 @@ def test_a_key_of_another_generator_is_split_by_jax(rng):
 @quiet
 def test_a_loop_of_small_jobs_comes_to_be_compiled_once(rng, monkeypatch):
     x, bootstrap = rng.normal(size=(41, 2)), jel.Bootstrap(100)
-    monkeypatch.setattr(compiling, "LONG_LOOP", 10_000)  # each job is 4,500 entries
+    monkeypatch.setattr(effort, "LONG_LOOP", 10_000)  # each job is 4,500 entries
     counts = []
     for _ in range(6):
         with compilations() as compiled:

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from jel.runtime import memory
-from jel.runtime.control_groups import cpu_limit, memory_limit
+from jel.backend import memory
+from jel.backend.control_groups import cpu_limit, memory_limit
 
 NO_LIMIT = 9223372036854771712
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jel
-from jel.runtime import program_cache
+from jel.backend.compilation import program_cache
 from tests.helpers import compilations
 
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jel
-from jel.runtime import progress
-from jel.search import minimise
+from jel.backend import progress
+from jel.inference.search import numpy_surface
+from jel.kernels.search import minimise
 from tests.helpers import quiet
 
 pytestmark = quiet
@@ -34,7 +35,7 @@ class Notebook(io.StringIO):
 
 @pytest.fixture(autouse=True)
 def _one_lane_at_a_time(monkeypatch):
-    monkeypatch.setattr(minimise, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(numpy_surface, "_CHUNK_ENTRIES", 1)
 
 
 @pytest.mark.parametrize("name", WORK)

@@ -11,13 +11,14 @@ import pytest
 import threadpoolctl
 
 import jel
+from jel.backend import batch, launching
+from jel.backend.compilation import effort
+from jel.backend.compilation.safeguards import safeguards
+from jel.backend.executors import eagerly
+from jel.backend.placement import backend
 from jel.cli import main
-from jel.runtime import batch, compiling, launching
-from jel.runtime.executors import eagerly
-from jel.runtime.placement import backend
-from jel.runtime.safeguards import safeguards
-from jel.study import cell_runner, code_cache
-from jel.study.cell import Cell
+from jel.studies.cell import Cell
+from jel.studies.execution import cell_runner, code_cache
 from tests.helpers import compilations, python, quiet
 
 
@@ -130,7 +131,7 @@ def test_padded_fits_share_one_kernel_and_give_the_same(tmp_path, monkeypatch):
 def test_compiled_replicates_that_needed_the_safeguards_get_them(monkeypatch, replicates):
     x, calibration = np.eye(9)[:, :3] - 0.1, jel.Bootstrap(replicates, chunk_size=8)
     expected = jel.mean_test(x, calibration=calibration)
-    monkeypatch.setattr(compiling, "LONG_JOB", 0)
+    monkeypatch.setattr(effort, "LONG_JOB", 0)
     monkeypatch.setattr(launching, "_compiled_kernels", kernels := set())
     found = jel.mean_test(x, calibration=calibration)
     assert (found.unconverged, len(kernels)) == (0, 1 + (replicates > 200))

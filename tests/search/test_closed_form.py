@@ -11,13 +11,13 @@ from jax.tree_util import Partial
 
 import jel
 from jel import models
-from jel.models.glm import FAMILIES, GLM
-from jel.moments.base import ModelEquations
-from jel.moments.equations import CompiledEquations
-from jel.runtime.executors import eagerly
-from jel.search.geometry import Frame
-from jel.search.jax_surface import TracedProblem, TracedSurface
-from jel.search.numpy_surface import EagerProblem
+from jel.backend.executors import eagerly
+from jel.inference.models.base import ModelEquations
+from jel.inference.models.glm import FAMILIES, GLM
+from jel.inference.moments.equations import CompiledEquations
+from jel.inference.search.numpy_surface import EagerProblem
+from jel.kernels.search.geometry import Frame
+from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from tests import direct
 from tests.helpers import quiet
 

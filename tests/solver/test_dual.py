@@ -9,7 +9,7 @@ import pytest
 
 import jel
 from jel import Status
-from jel.numerics.arrays import log1p
+from jel.backend.numerics.arrays import log1p
 from jel.solver import careful
 from tests import direct
 from tests.helpers import in_numpy

@@ -12,7 +12,7 @@ import jax
 import pytest
 
 import jel
-from jel.study import tally, tasks
+from jel.studies.execution import tally, tasks
 
 CONFIG = {"n": [12, 13, 14, 15], "runs": 50, "likelihood": "Hotelling"}
 

@@ -8,8 +8,8 @@ import pytest
 
 import jel
 from jel.cli import main
-from jel.study.config import read_study
-from jel.study.reading import read_toml
+from jel.studies.config import read_study
+from jel.studies.reading import read_toml
 from tests.helpers import ROOT
 
 TEXT = """title = "Größe"

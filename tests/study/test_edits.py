@@ -10,7 +10,7 @@ import pytest
 
 import jel
 from jel.extending import ChiSquareNull, Model, Setup
-from jel.study.config import read_study
+from jel.studies.config import read_study
 from tests.fitting.test_moment_functions import with_rule
 
 

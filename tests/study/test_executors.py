@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import pytest
 
 import jel
-from jel.study import dispatch, ledger
+from jel.studies.execution import dispatch
+from jel.studies.storage import ledger
 
 
 def config_for(runs=6000):
@@ -209,7 +210,7 @@ def test_a_level_that_is_only_a_setting_and_a_truth_that_is_a_function():
     process = {"name": "linear_model", "slope": [0.5, 2.0]}
     config = {"measure": "interval", "process": process, "n": 30, "model": "gaussian", "of": 1}
     truths = [lambda slope: slope, lambda cell: cell["intercept"] + cell["n"], lambda **s: s["p"]]
-    cells = jel.study.config.read_study(config | {"truth": truths, "rival": with_a_setting}).cells
+    cells = jel.studies.config.read_study(config | {"truth": truths, "rival": with_a_setting}).cells
     assert [cell.subject.truth for cell in cells[::2]] == [0.5, 30, 1, 2.0, 30, 1]
     assert not cells[1].rival_gives_ends
     with pytest.raises(ValueError, match=r"the truth <lambda> failed on the settings .*slope"):

@@ -12,7 +12,8 @@ from scipy import stats
 
 import jel
 from jel import cli
-from jel.study import ledger, tally
+from jel.studies.execution import tally
+from jel.studies.storage import ledger
 from tests.helpers import quiet
 from tests.study.test_running import contents, data_sets
 

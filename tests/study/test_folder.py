@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import jel
-from jel.study import folder
-from jel.study.fingerprints import Fingerprint, Probe
+from jel.studies.storage import folder
+from jel.studies.storage.fingerprints import Fingerprint, Probe
 from tests.helpers import python
 
 KEPT = {"n": 12, "runs": 300, "keep_runs": True, "likelihood": "Hotelling"}

@@ -12,8 +12,9 @@ import pytest
 from scipy import stats
 
 import jel
-from jel.study import run, tally
-from jel.study.config import read_study
+from jel.studies import run
+from jel.studies.config import read_study
+from jel.studies.execution import tally
 from tests import direct
 
 CONFIG = {

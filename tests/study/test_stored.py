@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jel
-from jel.study import run
+from jel.studies import run
 
 
 @pytest.mark.parametrize(

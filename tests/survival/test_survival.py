@@ -15,10 +15,10 @@ from jax.test_util import check_grads
 from scipy import optimize
 
 import jel
+from jel.applied.survival.followup import Followup
+from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.calibration.draws import random_counts
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
-from jel.survival.followup import Followup
-from jel.survival.kaplan_meier import KaplanMeier
 from tests import direct
 from tests.helpers import compilations, quiet
 

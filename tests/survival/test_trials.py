@@ -10,9 +10,9 @@ import pytest
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import jel
+from jel.applied.survival import kaplan_meier, weighted_curve
+from jel.applied.survival.curves import band_threshold
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
-from jel.survival import kaplan_meier, weighted_curve
-from jel.survival.curves import band_threshold
 from tests.helpers import quiet
 
 WEEKS, RELAPSED, PLACEBO = jel.datasets.load("remission").values()

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jel
-from jel.weighting import tilting
+from jel.applied.surveys import tilting
 from tests import direct
 from tests.helpers import quiet
 

@@ -1,0 +1,431 @@
+"""A fitted model, and the inference that it offers."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from jel.applied import summaries
+from jel.applied.regression import predictions
+from jel.applied.regression.kept_formula import Regression
+from jel.backend.executors import eagerly
+from jel.backend.keys import checked_key
+from jel.backend.messages import warn
+from jel.backend.settings import whole_number
+from jel.backend.transform_errors import eager_counterpart_of
+from jel.calibration.base import Calibration
+from jel.data.inputs import checked_level
+from jel.data.report import Summary
+from jel.data.table import Table
+from jel.inference.diagnostics import advice, guards
+from jel.inference.fitting import confidence, joint_tests
+from jel.inference.fitting.posterior import floored_log_likelihood
+from jel.inference.fitting.selection import Selection, selected
+from jel.inference.fitting.solution import Nulls
+from jel.inference.hypothesis_test import HypothesisTest
+from jel.inference.models.base import Setup
+from jel.inference.profiles.base import Profile
+from jel.inference.profiles.parameters import Parameters
+from jel.inference.profiles.targets import Target, read_hypothesis, read_target
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.ratio import Ratio
+
+Key = int | Array
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit:
+    """A fitted model with its tests, intervals and regions, as `fit` and `glm` return it.
+
+    Its methods say what they are about by `of`, which is one of:
+
+    - None, for every parameter; a name or a position; or a list of names. A term's name, such as a
+      factor's, stands for all its coefficients;
+    - a vector or matrix, whose rows are linear combinations of the parameters in the order of
+      `names`; or a data frame of them, matched by name;
+    - a smooth JAX function of the parameters, in the structure of `init`. The results carry
+      its name; or give a mapping from names to functions.
+
+    Everything else is profiled out. `calibration=None` is the fit's calibration, and `key` seeds
+    it. Tests and intervals agree: `confidence_set` holds the values that the test does not reject,
+    and an interval is its piece round the estimate.
+
+    The fit of a formula or a ready-made model can be pickled, for the same version of jel.
+
+    Attributes:
+        params: The estimate: a vector, or in the structure of `init`.
+        names: A name for each entry of the flattened parameters.
+        covariance: The flattened estimate's covariance, from the curvature of the statistic.
+        ratio: The `Ratio` at the estimate, holding NumPy arrays.
+        n: The number of rows used, or of clusters.
+        likelihood: The likelihood used, with any setting that was left open filled in.
+        calibration: The default for tests and intervals.
+        dispersion: Pearson's estimate, for the quasi and Gamma families; otherwise None.
+        warnings: The warnings that were issued.
+
+    >>> age = jel.datasets.load("anes")["age"]
+    >>> fit = jel.fit(jel.models.Variance(), age)
+    >>> fit.names, fit.params.round(1)
+    (['mean', 'variance'], array([ 46.1, 271.2]))
+    >>> print(f"{fit.test('mean', 45).pvalue:.3f}")
+    0.388
+    """
+
+    params: Any
+    names: list[str]
+    covariance: np.ndarray
+    ratio: Ratio
+    n: int
+    likelihood: Likelihood
+    calibration: Calibration
+    dispersion: float | None
+    warnings: tuple[str, ...]
+    _title: str
+    _nulls: Nulls
+    _parameters: Parameters
+    _setup: Setup
+    _regression: Regression | None = None
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """The standard error of each parameter, in the order of `names`.
+
+        Like sandwich errors, they need no model for the variance.
+        """
+        return self._profile.errors(self._target(None))
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The implied probability of each row or block, then of any pseudo-rows."""
+        return np.asarray(self.ratio.probabilities)
+
+    @functools.cached_property
+    def overidentification(self) -> HypothesisTest | None:
+        """The test that all the moments can hold at once. None if there are none to spare."""
+        return self._issued(joint_tests.of_surplus(self._nulls, *self._method(None, 0)))
+
+    def overidentification_tests(self) -> Table:
+        """The over-identification test in three forms, all chi-square: rows "ratio", "LM", "J".
+
+        With W the mean of `g g'` at the estimate, LM is `n lambda' W lambda` and J is
+        `n mean(g)' W^-1 mean(g)`. The columns are statistic, df and pvalue.
+        """
+        return joint_tests.three_of_surplus(self._nulls)
+
+    @eager_counterpart_of("jel.profile")
+    def test(
+        self,
+        of: Any = None,
+        value: Any = None,
+        *,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> HypothesisTest:
+        """Test jointly that `of` equals `value`, which defaults to 0.
+
+        `of` may also be a mapping from names to values. With None, this tests what the model is
+        usually asked about, such as a regression's slopes or the differences between means.
+        """
+        calibration, key = self._method(calibration, key)
+        test = self._issued(self._joint_test(of, value, calibration, key))
+        assert test is not None
+        return test
+
+    def simultaneous_test(
+        self,
+        of: Any = None,
+        value: Any = None,
+        *,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """Test each component of `of` on its own, with p-values that control the family-wise error.
+
+        Each statistic is compared with the null distribution of the largest of them.
+        """
+        calibration, key = self._method(calibration, key)
+        target, values = self._read(of, value)
+        null = self._nulls.of_largest(target, calibration, key)
+        statistics = confidence.each_statistic(self._profile, target, values)
+        warn(advice.about_the_null(null, self._profile.ceiling, 0.95))
+        numbers = np.column_stack([target.estimates, values, statistics, null.pvalue(statistics)])
+        columns = ["estimate", "value", "statistic", "pvalue"]
+        return Table(f"Simultaneous tests, {calibration!r}", target.labels, columns, numbers)
+
+    @eager_counterpart_of("jel.interval or jel.mean_interval")
+    def confint(
+        self,
+        level: float = 0.95,
+        *,
+        of: Any = None,
+        simultaneous: bool = False,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """An interval for each component of `of`, by inverting the ratio: columns lower and upper.
+
+        An unbounded end is infinite. An end that could not be found is NaN, with a warning. With
+        `simultaneous`, all the intervals hold their true values at once with this probability.
+        If the test also accepts values apart from an interval, a warning gives them.
+        """
+        level, (calibration, key) = checked_level(level), self._method(calibration, key)
+        target = self._target(of)
+        if simultaneous:
+            nulls = [self._nulls.of_largest(target, calibration, key)]
+        else:
+            nulls = self._nulls.of_each(target, calibration, key)
+        ends, _ = confidence.interval_ends(self._profile, target, nulls, level)
+        kind = "simultaneous intervals" if simultaneous else "intervals"
+        title = f"{100 * level:.4g}% {kind}, {calibration!r}"
+        return summaries.with_estimates(
+            Table(title, target.labels, ["lower", "upper"], ends), target
+        )
+
+    def confidence_set(
+        self,
+        level: float = 0.95,
+        *,
+        of: Any = None,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """All the values of one quantity that the test does not reject: a row for each piece.
+
+        The columns are lower and upper, and the pieces are in order. Usually there is one, which
+        is the interval of `confint`. With a weak instrument, or for a ratio whose denominator may
+        be zero, there are often two half-lines. The pieces are found by a scan of the whole line.
+
+        >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+        >>> fit.confidence_set(of=lambda b: b[1] / b[2]).values.round()
+        array([[-inf, -44.],
+               [ 48.,  inf]])
+        """
+        level, (calibration, key) = checked_level(level), self._method(calibration, key)
+        target = self._one_target(of, "a confidence set")
+        (null,) = self._nulls.of_each(target, calibration, key)
+        pieces = confidence.all_pieces(self._profile, target, null, level)
+        title = f"{100 * level:.4g}% confidence set for {target.labels[0]}, {calibration!r}"
+        table = Table(title, range(len(pieces)), ["lower", "upper"], pieces)
+        return summaries.with_estimates(table, target)
+
+    def region(
+        self,
+        level: float = 0.95,
+        *,
+        of: Any = None,
+        points: int = 64,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """The boundary of the joint region for the two components of `of`, as points in order.
+
+        They lie on rays from the estimate. A ray that never leaves the region gives infinity.
+        """
+        level, (calibration, key) = checked_level(level), self._method(calibration, key)
+        target, points = self._target(of), whole_number("points", points, 3, 10_000)
+        confidence.require_a_plane(self._profile, target)
+        null = self._nulls.of_target(target, calibration, key)
+        boundary = confidence.region_boundary(self._profile, target, null, level, points)
+        title = f"{100 * level:.4g}% region, {calibration!r}"
+        return summaries.with_estimates(
+            Table(title, range(points), target.labels, boundary), target
+        )
+
+    def influence(self) -> Table:
+        """To first order, the estimate less the estimate without each row.
+
+        The last column, displacement, is that change's squared length in standard errors. Rows
+        are numbered as in the data, and one that was dropped has no influence. With clusters, there
+        is a row for each, under its label.
+        """
+        return summaries.influences(self)
+
+    def jackknife(self, *, calibration: Calibration | None = None) -> "Fit":
+        """The same estimates, with tests and intervals by jackknife EL, as in `jel.jackknife`.
+
+        Each row or cluster is deleted in turn, and the model fitted again. That allows for high
+        leverage, as HC3 errors do. `calibration=None` is `Bootstrap()`.
+
+        >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+        >>> fit.jackknife().confint(of="selfLR")[0].round(1)
+        array([0.6, 1.4])
+        """
+        from jel.applied.jackknife.jackknife_fit import jackknifed
+
+        return jackknifed(self, calibration)
+
+    def predict(
+        self,
+        new: Any = None,
+        level: float | None = 0.95,
+        *,
+        offset: Any = None,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+    ) -> Table:
+        """A regression's mean response at each row of `new`: columns estimate, lower and upper.
+
+        The interval is for the mean, and not for a new response. It is the inverse link of that for
+        the linear predictor. A row with a missing value gets NaN.
+
+        Args:
+            new: A data frame or a mapping of columns. None is the fit's own data.
+            level: None gives only the estimates, at once.
+            offset: For each new row, if the fit's offset was given as values.
+            calibration: None is the fit's calibration.
+            key: Seeds the calibration.
+
+        >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+        >>> fit.predict({"selfLR": 4, "age": 50})[0].round(3)
+        array([0.322, 0.237, 0.413])
+        """
+        return predictions.predict(self, new, level, offset, *self._method(calibration, key))
+
+    def marginal_effects(
+        self, level: float | None = 0.95, *, calibration: Calibration | None = None, key: Key = 0
+    ) -> Table:
+        """The average effect of each of a regression's data columns: estimate, lower and upper.
+
+        For a numeric column that is the mean response's derivative, through every term that uses
+        it. For a column of 0s and 1s it is the mean at 1 less that at 0, and for a factor, each
+        level's less the reference's. The average is over the rows, and the interval allows for
+        their being a sample. `level=None` gives only the estimates.
+
+        >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+        >>> fit.marginal_effects()["selfLR"].round(3)
+        array([0.178, 0.144, 0.208])
+        """
+        return predictions.marginal_effects(self, level, *self._method(calibration, key))
+
+    def select(self, penalty: float | None = None, *, keep: Any = ()) -> Selection:
+        """Set some parameters to exactly zero, by SCAD-penalized EL.
+
+        It finds a local minimum of `-log R + n sum(scad(|b_j|))`, as in Lahiri and Mukhopadhyay's
+        (2.4). b is the parameters in units of `sqrt(n)` standard errors, so their own units do not
+        matter. All the moments are kept.
+
+        Args:
+            penalty: SCAD's slope at zero. None takes the one with the least BIC, which is
+                `-2 log R + max(1, log log p) log(n)` for each parameter that is not zero.
+            keep: Names of parameters to spare from the penalty. An "Intercept" always is.
+
+        >>> jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select().selected
+        ['Intercept', 'selfLR']
+        """
+        self._nulls.require_the_same_likelihood()
+        weights = self._nulls.sample.weights
+        n = self.n if weights is None else weights.sum()
+        return selected(self._profile, self._parameters, n, keep, penalty)
+
+    def log_likelihood(self, params: Any) -> Array:
+        """The log likelihood to sample from, as a JAX function that is finite everywhere.
+
+        Add a log prior, or hand it to `numpyro.factor`. NUTS and variational inference then work
+        from any start. It is the log of the fit's likelihood plus a floor. The floor is e^-20 times
+        the normal approximation near the estimate, and a cone from `6 + sqrt(p)` standard errors
+        out. So the posterior is that of EL, unless the prior holds it about that far out.
+
+        Args:
+            params: The parameters to evaluate at, in the structure of `Fit.params`.
+
+        >>> fit = jel.fit(jel.models.Mean(), jel.datasets.load("anes")["age"])
+        >>> print(f"{fit.log_likelihood(45.0):.3f}", jax.grad(fit.log_likelihood)(0.0) > 0)
+        -0.373 True
+        """
+        self._nulls.require_the_same_likelihood()
+        return floored_log_likelihood(self._profile, self._parameters, params)
+
+    def to_frame(
+        self,
+        library: Literal["pandas", "polars"] = "pandas",
+        *,
+        level: float = 0.95,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+        of: Any = None,
+    ) -> Any:
+        """The table of `summary` as a data frame."""
+        method = self._method(calibration, key)
+        return summaries.table_of(self, of, checked_level(level), *method)[0].to_frame(library)
+
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        calibration: Calibration | None = None,
+        key: Key = 0,
+        of: Any = None,
+    ) -> Summary:
+        """The estimate, standard error and interval of each parameter, or each component of `of`.
+
+        Coefficients are also tested against zero one by one. A model gets its usual test, which
+        for a regression is that all the slopes are zero, and spare moments get theirs.
+        """
+        return summaries.in_full(self, of, checked_level(level), *self._method(calibration, key))
+
+    def __repr__(self) -> str:
+        return str(summaries.in_brief(self))
+
+    def _repr_html_(self) -> str:
+        return summaries.in_brief(self).html
+
+    def _joint_test(
+        self, of: Any, value: Any, calibration: Calibration, key: Any
+    ) -> HypothesisTest:
+        target, values = self._read(of, value)
+        errors = self._profile.errors_by_factor(self._target(None))
+        return joint_tests.of_target(self._nulls, target, values, errors, calibration, key)
+
+    def _issued(self, test: HypothesisTest | None) -> HypothesisTest | None:
+        """The test, with its own warnings issued and the whole fit's listed after them."""
+        if test is None:
+            return None
+        warn(test.warnings)
+        return replace(test, warnings=(*test.warnings, *self._doubts(test.calibration)))
+
+    @property
+    def _profile(self) -> Profile:
+        return self._nulls.profile
+
+    def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
+        self._nulls.require_the_same_likelihood()
+        if calibration is None:
+            return self.calibration, checked_key(key)
+        calibration = guards.for_the_design(calibration, self._nulls.sample) or calibration
+        warn(note for note in self._doubts(calibration) if note not in self.warnings)
+        return calibration, checked_key(key)
+
+    def _doubts(self, calibration: Calibration) -> list[str]:
+        with eagerly():
+            return list(self._nulls.doubts(calibration, self._parameters))
+
+    def _target(self, of: Any) -> Target:
+        with eagerly():
+            return read_target(of, self._parameters, self._profile.theta, self._profile.factor)
+
+    def _one_target(self, of: Any, what: str) -> Target:
+        target = self._target(of)
+        if len(target.labels) != 1:
+            raise ValueError(f"{what} is of one quantity; choose from {', '.join(target.labels)}")
+        return target
+
+    def _read(self, of: Any, value: Any) -> tuple[Target, np.ndarray]:
+        of, profile = self._setup.hypothesis if of is None else of, self._profile
+        with eagerly():
+            return read_hypothesis(of, value, self._parameters, profile.theta, profile.factor)
+
+
+def profile_curve(
+    fit: Fit, of: Any, level: float, calibration: Calibration | None, key: Key
+) -> confidence.ProfileCurve:
+    """One quantity's profile, for a plot."""
+    target = fit._one_target(of, "a profile")
+    (null,) = fit._nulls.of_each(target, *fit._method(calibration, key))
+    return confidence.profile_curve(fit._profile, target, null, level)
+
+
+def estimates_of(fit: Fit, of: Any) -> np.ndarray:
+    """The estimate of each component of `of`."""
+    return fit._target(of).estimates

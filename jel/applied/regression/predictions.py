@@ -1,0 +1,212 @@
+"""A regression's predictions and average marginal effects, with EL intervals."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jel.applied.regression.average_effect import (
+    AverageOverTheseRows,
+    WithAverageEffect,
+    effects_at,
+)
+from jel.applied.regression.changed_rows import Change, changes_in, data_columns
+from jel.applied.regression.kept_formula import Regression
+from jel.applied.regression.new_rows import Design
+from jel.backend.batch import in_chunks
+from jel.backend.compilation.tracing import flattened
+from jel.backend.executors import eagerly
+from jel.backend.messages import warn
+from jel.backend.numerics.arrays import norm
+from jel.backend.progress import progress
+from jel.calibration.base import Calibration, refits_resamples
+from jel.data.inputs import checked_level
+from jel.data.libraries import is_pandas
+from jel.data.table import Table, TableWithNotes
+from jel.inference.fitting import confidence
+from jel.inference.fitting.solution import Nulls
+from jel.inference.fitting.solving import solve_smooth
+from jel.inference.models.base import Setup
+from jel.inference.models.links import LINKS
+from jel.inference.moments.deletions import warn_of_a_wait
+from jel.inference.profiles.parameters import Parameters
+from jel.inference.profiles.smooth import SmoothProfile
+from jel.inference.profiles.targets import Target
+
+if TYPE_CHECKING:
+    from jel.applied.fit import Fit
+
+_ROWS_AT_ONCE = 64
+_SECONDS_FOR_AN_ENTRY = 1e-7  # in a search, roughly
+_ALIKE = 1e-7  # effects that differ by less, relative to their size, are the same in every row
+_NEGLIGIBLE = 1e-3  # the error from sampling the rows, as a share of that from the coefficients
+
+
+def _regression_of(fit: "Fit", what: str) -> Regression:
+    if fit._regression is None:
+        raise ValueError(
+            f"{what} is for a fit of a formula, by jel.glm. For any other, use confint(of=...)"
+        )
+    return fit._regression
+
+
+def _table(
+    what: str, labels: Any, values: np.ndarray, level: float | None, calibration: Calibration
+) -> Table:
+    if level is None:
+        return Table(what, labels, ["estimate"], values[:, :1])
+    title = f"{what}, with {100 * level:.4g}% intervals, {calibration!r}"
+    return Table(title, labels, ["estimate", "lower", "upper"], values)
+
+
+def _ends(
+    nulls: Nulls, target: Target, level: float, calibration: Calibration, key: Any
+) -> np.ndarray:
+    each = nulls.of_each(target, calibration, key)
+    return confidence.interval_ends(nulls.profile, target, each, level)[0]
+
+
+def _linear(labels: list[str], gradients: np.ndarray, theta: np.ndarray) -> Target:
+    return Target(None, labels, gradients @ theta, gradients, np.zeros(len(gradients)))
+
+
+@eagerly()
+def predict(
+    fit: "Fit", new: Any, level: float | None, offset: Any, calibration: Calibration, key: Any
+) -> Table:
+    """`Fit.predict`."""
+    regression, level = (
+        _regression_of(fit, "predict"),
+        None if level is None else checked_level(level),
+    )
+    if regression.model is None:
+        raise ValueError(
+            "absorbed effects are not estimated, so the fit cannot predict. Use "
+            "marginal_effects(), or write the effects as C(group)"
+        )
+    x, offsets = regression.recipe.at(new, offset)
+    is_usable = np.isfinite(x).all(axis=1) & np.isfinite(offsets)
+    if not is_usable.all():
+        count, first = np.sum(~is_usable), np.argmin(is_usable)
+        warn([f"{count} rows lack a finite value (the first is row {first}), so they get NaN"])
+    gradients = fit._parameters.combinations(np.where(is_usable[:, None], x, 0))
+    eta = np.repeat((gradients @ fit._profile.theta)[:, None], 3, axis=1)
+    if level is not None:
+        rows = np.flatnonzero(gradients.any(axis=1))
+        eta[rows, 1:] = _ends_of_rows(fit, gradients, rows, level, calibration, key)
+    eta = np.where(is_usable[:, None], eta + offsets[:, None], np.nan)
+    labels = list(new.index) if is_pandas(new, "DataFrame") else range(len(x))
+    return _table("The mean response", labels, _means(regression.link, eta), level, calibration)
+
+
+def _ends_of_rows(
+    fit: "Fit",
+    gradients: np.ndarray,
+    rows: np.ndarray,
+    level: float,
+    calibration: Calibration,
+    key: Any,
+) -> np.ndarray:
+    """The interval for each row's linear predictor. Equal rows share the work."""
+    _, firsts, places = np.unique(gradients[rows], axis=0, return_index=True, return_inverse=True)
+    places = places.ravel()  # NumPy 2.0.0 returns a column
+    distinct, ends, (n, q) = rows[firsts], np.empty((len(firsts), 2)), fit._nulls.moments.shape
+    is_refitted = refits_resamples(calibration) and isinstance(fit._profile, SmoothProfile)
+    searches = len(distinct) * (2 + is_refitted * calibration.draw_count(fit.likelihood, n, q))
+    way_out = "With level=None there are only estimates, at once"
+    warn_of_a_wait(
+        _SECONDS_FOR_AN_ENTRY * searches * n * q, f"{len(distinct):,} intervals", way_out
+    )
+    with progress(len(distinct), "rows") as advance:
+        for chunk in in_chunks(len(distinct), _ROWS_AT_ONCE) if len(distinct) else ():
+            labels = [f"row {row}" for row in distinct[chunk]]
+            target = _linear(labels, gradients[distinct[chunk]], fit._profile.theta)
+            ends[chunk] = _ends(fit._nulls, target, level, calibration, key)
+            advance(len(chunk))
+    return ends[places]
+
+
+def _means(link: str, eta: np.ndarray) -> np.ndarray:
+    """The estimate and the ends for the mean, from those for the linear predictor."""
+    if link in ("inverse", "sqrt"):  # which are monotone only on the estimate's side of zero
+        eta = np.where(eta * eta[:, :1] < 0, 0 * eta[:, :1], eta)
+    means = LINKS[link].inverse(eta)
+    return means[:, [0, 2, 1]] if link == "inverse" else means
+
+
+@eagerly()
+def marginal_effects(fit: "Fit", level: float | None, calibration: Calibration, key: Any) -> Table:
+    """`Fit.marginal_effects`."""
+    regression = _regression_of(fit, "marginal_effects")
+    level, sample, found = None if level is None else checked_level(level), regression.sample, {}
+    assert sample.kept is not None
+    names = [x for x in data_columns(regression.recipe) if x not in regression.absorbed_columns]
+    for change in (each for x in names for each in changes_in(regression.recipe, x, sample.kept)):
+        change = _in_theta(change, fit)
+        effects = effects_at(regression.link, *change[1:], fit._profile.theta)
+        average = np.average(effects, weights=sample.counts * regression.trials)
+        found[change.label] = [average, np.nan, np.nan]
+        if not np.isfinite(effects).all():
+            note = f"the mean has no derivative in {change.label!r}, so its effect is NaN"
+            warn([f"{note}. For a step, make it a factor or a column of 0s and 1s"])
+        elif level is not None:
+            nulls, target = _as_a_target(fit, regression, change, effects, calibration)
+            found[change.label] = [
+                target.estimates[0],
+                *_ends(nulls, target, level, calibration, key)[0],
+            ]
+    values = np.reshape(list(found.values()), (-1, 3))
+    table = _table("Average marginal effects", list(found), values, level, calibration)
+    if not regression.absorbed_columns:
+        return table
+    left_out = ", ".join(map(repr, regression.absorbed_columns))
+    note = f"Left out, since their own effects are absorbed: {left_out}"
+    return TableWithNotes(table.title, table.index, table.columns, table.values, footnotes=(note,))
+
+
+def _in_theta(change: Change, fit: "Fit") -> Change:
+    """The change with designs for theta."""
+
+    def converted(design: Design) -> Design:
+        return design._replace(x=fit._parameters.combinations(design.x))
+
+    return change._replace(upper=converted(change.upper), lower=converted(change.lower))
+
+
+def _as_a_target(
+    fit: "Fit",
+    regression: Regression,
+    change: Change,
+    effects: np.ndarray,
+    calibration: Calibration,
+) -> tuple[Nulls, Target]:
+    """A fit that has the average effect among its targets, and that target."""
+    (label, upper, lower, width), profile, sample = change, fit._profile, regression.sample
+    counts = sample.counts * regression.trials
+    theta, shares = profile.theta, counts / counts.sum()
+    function = AverageOverTheseRows(regression.link, upper, lower, width, shares)
+    average, gradient = (function.derivative(np.eye(len(theta)), theta, order) for order in (0, 1))
+    is_alike = np.ptp(effects) <= _ALIKE * abs(effects).max()  # so sampling the rows adds nothing
+    if regression.link == "identity" and is_alike:
+        return fit._nulls, Target(None, [label], average, gradient, average - gradient @ theta)
+    # A moment that hardly varies would confine the search to a narrow, curved valley.
+    of_sampling = np.sqrt(shares @ (effects - average) ** 2 / profile.rows)
+    is_negligible = of_sampling <= _NEGLIGIBLE * norm(gradient[0] @ profile.factor)
+    if regression.link != "identity" and (is_alike or is_negligible):
+        return fit._nulls, Target(function, [label], average, gradient, np.zeros(1))
+
+    if regression.model is None or not (isinstance(profile, SmoothProfile) or sample.strata):
+        raise ValueError(
+            f"the effect of {label!r} differs between rows, and a fit by the jackknife has no "
+            "interval for its average. Give level=None for the estimates, or ask confint for a "
+            "combination"
+        )
+    start = np.append(theta, average)
+    parameters = Parameters([*fit.names, label], flattened(start)[1])
+    setup = Setup(WithAverageEffect(regression.model, regression.link), start, parameters.names)
+    values = regression.values_in(fit._parameters), upper, lower, width, regression.trials
+    stacked = replace(sample, values=values)
+    nulls = solve_smooth(
+        setup, parameters, start, stacked, fit.likelihood, calibration, False
+    ).nulls
+    return nulls, _linear([label], np.eye(len(start))[-1:], nulls.profile.theta)

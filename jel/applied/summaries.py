@@ -1,0 +1,112 @@
+"""A fit's tables of estimates and influences, and its summary."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jel.backend.numerics.arrays import column_units
+from jel.calibration.base import Calibration
+from jel.data.report import Summary, counted, printable, report, shown_number, shown_pvalue
+from jel.data.table import Table, TableWithNotes, grid_of
+from jel.inference.fitting import confidence, joint_tests
+from jel.inference.profiles.targets import Target
+
+if TYPE_CHECKING:
+    from jel.applied.fit import Fit
+
+_BEYOND_DOUBT = 1e-4  # a p-value
+_MOST_NOTED = 8  # estimates, in a line below a table
+
+
+def table_of(
+    fit: "Fit", of: Any, level: float, calibration: Calibration, key: Any
+) -> tuple[Table, list[str]]:
+    """Each component's estimate, standard error and interval, and the warnings about those."""
+    target, profile = fit._target(of), fit._profile
+    nulls = fit._nulls.of_each(target, calibration, key)
+    ends, notes = confidence.interval_ends(profile, target, nulls, level)
+    numbers = [target.estimates, profile.errors(target), ends]
+    columns = ["estimate", "standard_error", "lower", "upper"]
+    if fit._setup.coefficients and target.function is None:
+        statistics = confidence.each_statistic(profile, target, np.zeros(len(nulls)))
+        pvalues = [null.pvalue(value) for null, value in zip(nulls, statistics, strict=True)]
+        numbers += [statistics, np.array(pvalues)]
+        columns += ["statistic", "pvalue"]
+    labels = fit.names if of is None else target.labels
+    return Table(fit._title, labels, columns, np.column_stack(numbers)), notes
+
+
+def in_full(fit: "Fit", of: Any, level: float, calibration: Calibration, key: Any) -> Summary:
+    """`Fit.summary`."""
+    facts = [("calibration", repr(calibration)), ("intervals", f"{100 * level:.4g}%")]
+    table, notes = table_of(fit, of, level, calibration, key)
+    tests = {"over-identification": joint_tests.of_surplus(fit._nulls, calibration, key)}
+    if of is None and _has_a_usual_test(fit):
+        label = "all slopes are 0" if fit._setup.coefficients else "test"
+        tests[label] = fit._joint_test(None, None, calibration, key)
+    for label, test in tests.items():
+        if test is not None:
+            pvalue = shown_pvalue(test.pvalue)
+            words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {pvalue}"
+            facts.append((label, f"{test.hypothesis}: {words}" if label == "test" else words))
+            # A doubt is only worth its lines if it could change the verdict.
+            if not test.pvalue < _BEYOND_DOUBT:
+                notes += [f"{label}: {note}" for note in test.warnings]
+    return _report(fit, facts, table, *notes)
+
+
+def _has_a_usual_test(fit: "Fit") -> bool:
+    hypothesis, strata = fit._setup.hypothesis, fit._nulls.sample.strata
+    if hypothesis is None:
+        return False
+    # A test of more equations than half a design's degrees of freedom rejects far too often.
+    if strata is not None and len(hypothesis) > max(1, strata.degrees_of_freedom / 2):
+        return False
+    try:
+        fit._profile.require_testable(fit._target(hypothesis))
+    except ValueError:
+        return False
+    return True
+
+
+def in_brief(fit: "Fit") -> Summary:
+    """What a fit prints as: its estimates and standard errors."""
+    values = np.column_stack([fit._parameters.flat(fit._profile.theta), fit.standard_errors])
+    return _report(fit, [], Table("", fit.names, ["estimate", "standard_error"], values))
+
+
+def _report(fit: "Fit", more: list[tuple[str, str]], table: Table, *notes: str) -> Summary:
+    facts = [*fit._setup.facts, ("likelihood", repr(fit.likelihood))]
+    facts.append(counted(fit.n, fit._nulls.sample.clustered_rows))
+    if (strata := fit._nulls.sample.strata) is not None:
+        facts.append(("strata", str(len(strata.counts))))
+    facts += more
+    if fit.dispersion is not None:
+        facts.append(("dispersion", f"{fit.dispersion:.6g}"))
+    return report(fit._title, facts, (*fit.warnings, *notes), grid_of(table))
+
+
+def with_estimates(table: Table, target: Target) -> Table:
+    """The table, with a line that gives a function's estimates, which no summary has shown."""
+    if target.function is None:
+        return table
+    pairs = list(zip(target.labels, target.estimates, strict=True))[:_MOST_NOTED]
+    words = ", ".join(f"{printable(label)} = {shown_number(value)}" for label, value in pairs)
+    return TableWithNotes(**vars(table), footnotes=(f"Estimate: {words}",))
+
+
+def influences(fit: "Fit") -> Table:
+    """`Fit.influence`."""
+    nulls, sample, factor = fit._nulls, fit._nulls.sample, fit._profile.factor
+    weights = np.ones(fit.n) if sample.weights is None else sample.weights
+    changes = nulls.moments @ nulls.linearisation.influence * (weights / weights.sum())[:, None]
+    units = column_units(factor.T)
+    in_errors = np.linalg.lstsq(factor / units[:, None], (changes / units).T, rcond=1e-13)[0]
+    values = np.column_stack([fit._parameters.changes(changes), np.sum(in_errors**2, axis=0)])
+    columns = [*fit.names, "displacement"]
+    if sample.strata is not None:
+        values = values[sample.strata.present]
+    if sample.cluster_labels is not None:
+        return Table("Influence of each cluster", sample.cluster_labels, columns, values)
+    values = sample.in_users_rows(values)
+    return Table("Influence of each row", range(len(values)), columns, values)

@@ -1,0 +1,122 @@
+"""From censored times to the estimate and its profile."""
+
+import numpy as np
+
+from jel.applied.survival.followup import Followup
+from jel.applied.survival.kaplan_meier import KaplanMeier
+from jel.applied.survival.means import CensoredMeans, from_levels
+from jel.applied.survival.means_profile import MeansProfile
+from jel.applied.survival.pairs_bootstrap import CensoredNulls, require_for_censoring
+from jel.applied.survival.quantile_profiles import CensoredSteps, SeveralQuantiles, TwoQuantiles
+from jel.applied.survival.stretches import Stretches
+from jel.backend.executors import Values
+from jel.backend.numerics.linalg import triangle_of
+from jel.calibration.base import Calibration
+from jel.calibration.chi_square import ChiSquare
+from jel.data.sample import Sample
+from jel.inference.models.base import Censored
+from jel.inference.profiles.base import Profile
+from jel.inference.profiles.stepped import StepProfile
+from jel.kernels.linearised_null import Linearisation
+from jel.likelihoods.base import Likelihood, is_plain
+from jel.likelihoods.ratio import Ratio
+from jel.solver.status import CONVERGED
+
+_TRACE = 1e-10  # of a parameter's size, as the least standard error, so that a factor is invertible
+
+
+def require_plain_likelihood(likelihood: Likelihood, n: int) -> None:
+    """Refuse any likelihood but plain EL, since no other has a form for censored times."""
+    if not is_plain(likelihood, n, 1) or likelihood.traits(n, 1).rows != n:
+        raise ValueError(
+            f"censored times have a likelihood of their own, which is plain EL when nothing is "
+            f"censored. It has no counterpart of {likelihood!r}: leave the likelihood out"
+        )
+
+
+def solve_censored_fit(
+    what: Censored, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
+) -> tuple[CensoredNulls, Calibration]:
+    """All that is known at the Kaplan-Meier estimate, and the fit's own calibration."""
+    followup, counts = Followup.of_sample(sample, Stretches.of(what)), sample.counts
+    require_plain_likelihood(likelihood, len(counts))
+    calibration = ChiSquare() if calibration is None else calibration
+    require_for_censoring(calibration, followup)
+    steps = []
+    if what.means_of is None:
+        assert what.quantile is not None
+        samples = range(len(followup.weights))
+        steps = [CensoredSteps.of(KaplanMeier.of(followup, k), what.quantile) for k in samples]
+        means, errors = _linearised_quantiles(followup, steps, counts)
+    else:
+        means = CensoredMeans.of(followup, what.means_of)
+    masses, influences = means.masses(), means.influences()
+
+    known = {"least": 0.0, "ceiling": np.inf, "rows": counts.sum()}
+    profile: Profile
+    if steps:
+        theta = from_levels(np.array([[each.estimate()] for each in steps])).sum(axis=0)
+        known |= {"theta": theta, "factor": triangle_of(from_levels(errors[:, None])).T}
+        if len(steps) == 1:
+            profile = StepProfile(**known, steps=steps[0])
+        elif len(steps) == 2:
+            profile = TwoQuantiles(**known, first=steps[0], second=steps[1])
+        else:
+            profile = SeveralQuantiles(**known, steps=steps, level_errors=errors)
+    else:
+        exact = triangle_of(means.greenwood_rows())
+        sizes = np.abs(means.values).max(axis=(0, 2))
+        trace = _TRACE * np.diag(np.where(sizes > 0, sizes, 1))
+        factor = triangle_of(np.vstack([exact, means.spare_influences(), trace])).T
+        known |= {"theta": means.parameters(masses), "factor": factor}
+        profile = MeansProfile(**known, means=means, exact_factor=exact.T)
+
+    p = len(profile.theta)
+    whitening = np.linalg.inv(profile.factor).T / counts.sum()
+    nulls = CensoredNulls(
+        profile=profile,
+        likelihood=likelihood,
+        moments=counts.sum() * influences,
+        ratio=_at_the_estimate(followup.in_given_order(masses), p),
+        sample=sample,
+        linearisation=Linearisation(whitening, influence=np.eye(p), surplus=np.zeros((p, 0))),
+        means=means,
+    )
+    return nulls, calibration
+
+
+def _linearised_quantiles(
+    followup: Followup, steps: list[CensoredSteps], counts: np.ndarray
+) -> tuple[CensoredMeans, np.ndarray]:
+    """The quantiles to first order, as multiples of the survival there; and their errors."""
+    limits, scales, errors = [], [], []
+    for each in steps:
+        place, curve = each.quantiles[0], each.curve
+        place -= place > 0 and curve.survivors[place] == 0  # a survival of zero cannot vary
+        deaths, survivors = curve.deaths[: place + 1], curve.survivors[: place + 1]
+        survival = curve.survival()[place]
+        variance = (
+            survival**2 * np.sum(deaths / survivors / (survivors + deaths)) if survival else 0.0
+        )
+        errors.append(
+            each.standard_error(survival * (1 - survival) / variance if survival else counts.sum())
+        )
+        scales.append(errors[-1] / np.sqrt(variance) if survival else 0.0)
+        limits.append(curve.times[place])
+
+    def scaled_indicators(time: np.ndarray) -> np.ndarray:
+        return (np.array(scales)[:, None] * (time > np.array(limits)[:, None]))[:, None]
+
+    return CensoredMeans.of(followup, scaled_indicators), np.array(errors)
+
+
+def _at_the_estimate(masses: np.ndarray, p: int) -> Ratio:
+    fields: dict[str, Values] = {
+        "statistic": np.float64(0),
+        "log_ratio": np.float64(0),
+        "probabilities": masses,
+        "multiplier": np.zeros(p),
+        "status": np.int8(CONVERGED),
+        "rank": np.int32(p),
+    }
+    return Ratio(**fields)

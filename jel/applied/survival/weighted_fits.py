@@ -1,0 +1,119 @@
+"""Censored times with sampling weights, clusters or strata, as plain EL of pseudo-values.
+
+The censored likelihood is chi-square only for independent rows of equal weight. So with weights w,
+and e a group's weighted Kaplan-Meier estimate, each of its rows gets the pseudo-value
+
+    z_i = e + sum(w) de/dw_i.
+
+The moments `z_i - theta`, in a column for each group, then go the way of any others.
+
+If a group has no death between two tested times, those moments do not vary, though a death there
+was possible. The fit is then of the influences themselves, with that death as an unseen one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jel.applied.survival.events import continuing_shares, samples_called
+from jel.applied.survival.followup import Followup, weights_by_sample
+from jel.applied.survival.means import CensoredMeans, shares_of
+from jel.applied.survival.stretches import Stretches
+from jel.backend.executors import Values
+from jel.backend.numerics.arrays import matvec
+from jel.data.sample import Sample
+from jel.inference.models.base import Model, Setup
+from jel.inference.moments.deletions import Influences
+from jel.inference.moments.equations import Derivatives, Differentiate
+
+_STEP = 1e-4  # the share of a death by which its change is measured
+_ROUNDING = 1e-7  # of a time
+
+
+@dataclass(frozen=True)
+class _GroupLevels(Model):
+    """The data are `(z, marks, to_levels)`: `marks` is 1 in the columns of a person's group."""
+
+    has_closed_form = True
+    is_regular = True
+
+    def moments(self, params: Values, data: Any) -> Values:
+        z, marks, to_levels = data
+        return z - marks * matvec(to_levels, params)[..., None, :]
+
+    def setup(self, sample: Sample) -> Setup:
+        raise NotImplementedError("`by_influences` makes its data")
+
+    def derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
+        marks, moves = data[1], data[2] @ basis
+
+        def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
+            return Derivatives(
+                -(marks * lam[:, None]) @ moves, -(weights @ marks)[..., None] * moves, 0.0
+            )
+
+        return differentiate
+
+
+def by_influences(setup: Setup, sample: Sample) -> Setup:
+    """A censored model's setup, made over for a sample whose rows are weighted or in a design."""
+    assert setup.censored is not None
+    if (function := setup.censored.means_of) is None:
+        raise ValueError(
+            "a censored quantile has no influence for each row, so it takes no sampling_weights, "
+            "clusters or strata. Use Survival or RestrictedMean, or read it from survival_curve"
+        )
+    followup, weights = Followup.of_sample(sample, Stretches.of(setup.censored)), sample.counts
+    means, units = CensoredMeans.of(followup, function), sample.units
+    assert units is not None
+    theta, influences = means.parameters(means.masses()), means.influences()
+    samples, p = len(means.values), len(theta)
+    by_sample = weights_by_sample(weights, sample.values[2] if samples > 1 else None, samples)
+    _require_two_clusters(by_sample, sample)
+    by_column = by_sample.repeat(p // samples, axis=0).T
+    to_levels = np.kron(np.linalg.inv(shares_of(samples)).T, np.eye(p // samples))
+    changes = influences @ to_levels.T * (by_column > 0)
+
+    top = np.tile(function(np.full((1, 1), np.inf)).ravel(), samples)
+    is_a_difference = np.arange(p) < p - p // samples
+    setup = setup._replace(init=theta, censored=None, bounds=(-top * is_a_difference, top))
+    if followup.open_places().any():
+        unseen = _unseen_deaths(means, by_sample, sample)
+        return setup._replace(deletions=Influences(theta, units.summed(influences), unseen))
+    marks = 1.0 * (by_column > 0)
+    if sample.clusters is not None:  # each person counts once, however many rows they have
+        marks *= 1 - continuing_shares(sample)[:, None]
+    data = marks * (to_levels @ theta) + weights @ marks * changes, marks, to_levels
+    return setup._replace(moments=_GroupLevels(), values=data)
+
+
+def _require_two_clusters(by_sample: np.ndarray, sample: Sample) -> None:
+    for weights, name in zip(by_sample, samples_called(sample), strict=True):
+        if sample.clusters is not None and np.ptp(sample.clusters[weights > 0]) == 0:
+            raise ValueError(
+                f"{name} lies in only one cluster, so its survival cannot be told from that "
+                "cluster's own noise, and has no interval"
+            )
+
+
+def _unseen_deaths(means: CensoredMeans, by_sample: np.ndarray, sample: Sample) -> np.ndarray:
+    """(places, p): the change from the death of one typical unit at each open spare place.
+
+    Among the units at risk there, with weights w, a typical one weighs `sum(w^2) / sum(w)`. So
+    they count as Kish's effective number.
+    """
+    followup, theta = means.followup, means.parameters(means.masses())
+    time, entry = sample.values[0], getattr(sample, "entry", None)
+    units, changes = np.arange(len(time)) if sample.clusters is None else sample.clusters, []
+    for group, place in np.argwhere(followup.open_places()):
+        when = min(followup.time[place], time[by_sample[group] > 0].max())
+        is_at_risk = time >= when * (1 - _ROUNDING)
+        if entry is not None:
+            is_at_risk &= entry <= max(when * (1 - _ROUNDING), entry[by_sample[group] > 0].min())
+        totals = np.bincount(units, by_sample[group] * is_at_risk)
+        weights = followup.weights.copy()
+        weights[group, place] = _STEP * (totals @ totals) / totals.sum()
+        moved = means._replace(followup=followup._replace(weights=weights))
+        changes.append((moved.parameters(moved.masses()) - theta) / _STEP)
+    return np.array(changes)

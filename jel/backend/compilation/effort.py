@@ -1,0 +1,105 @@
+"""When compiling is worth the wait, and how hard XLA should then work.
+
+On a CPU, optimising a kernel takes seconds, and a small job is over in milliseconds. Work is
+counted in array entries, never by a clock, so that a program gives the same bits on every run.
+"""
+
+import enum
+import functools
+from collections import Counter
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+
+from jel.backend.compilation.program_cache import kernel
+from jel.backend.compilation.wrong_sums import OPTIONS_FOR_RIGHT_SUMS
+from jel.backend.forks import is_jax_usable, require_usable_jax
+from jel.backend.placement import backend
+
+
+class Effort(enum.Enum):
+    """How hard XLA works on a kernel for a CPU."""
+
+    LEAST = enum.auto()  # compiles about four times faster than FULL, and runs five times slower
+    SOME = enum.auto()  # compiles twice as fast, and runs up to a third slower
+    FULL = enum.auto()
+
+
+_TO_COMPILE_SOON: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+_TO_RUN_FAST: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    # Every core already has a batch of its own, so sharing out a loop only makes it wait.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_OPTIONS = {
+    Effort.LEAST: _TO_COMPILE_SOON | {"xla_backend_optimization_level": 0},
+    Effort.SOME: _TO_COMPILE_SOON | _TO_RUN_FAST | {"xla_backend_optimization_level": 1},
+    Effort.FULL: _TO_RUN_FAST,
+}
+# Up to this many entries, a job in NumPy takes under a second or so.
+LONG_JOB = 2**23
+# Shorter jobs of one kind that add up to this many are taken to be a loop, which will go on.
+LONG_LOOP = 2**22
+# From this many, what full effort saves in running is more than it costs in compiling.
+_VERY_LONG_JOB = 2**30
+_MOST_KINDS = 4096
+
+_work_done = Counter[Hashable]()
+
+
+def is_short(entries: int) -> bool:
+    """Whether an unoptimised kernel would finish this many entries before XLA had optimised it."""
+    return entries <= 2 * LONG_JOB
+
+
+def effort_for(entries: int) -> Effort:
+    """The effort with which a job of this many entries is over soonest."""
+    if is_short(entries):
+        return Effort.LEAST
+    return Effort.FULL if entries > _VERY_LONG_JOB else Effort.SOME
+
+
+def is_worth_optimising(kind: Hashable, entries: int, slowness: float = 1.0) -> bool:
+    """Whether this job is long, or is one of many. Jobs of one `kind` would share a kernel.
+
+    So the executor of a call depends on earlier calls of the same kind, and its answer only by
+    rounding. A loop of 1,000 bootstrap tests is 1.9 times as fast for it, compiling included, and
+    a long loop of chi-square tests 1.5 times.
+    """
+    if len(_work_done) >= _MOST_KINDS and kind not in _work_done:
+        _work_done.clear()
+    earlier = _work_done[kind]
+    _work_done[kind] += entries
+    return (earlier > LONG_LOOP or entries * slowness > LONG_JOB) and is_jax_usable()
+
+
+def compiled(function: Callable[..., Any], effort: Effort) -> Any:
+    """`kernel(function)`, for use outside any transform. Only a CPU ever leaves it unoptimised."""
+    require_usable_jax()
+    return _with_options(function, effort, backend())
+
+
+@functools.cache
+def _with_options(function: Callable[..., Any], effort: Effort, platform: str) -> Any:
+    options = _known(_OPTIONS[effort]) | OPTIONS_FOR_RIGHT_SUMS if platform == "cpu" else {}
+    return kernel(function, tuple(options.items()))
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that this XLA knows. They come and go between its versions."""
+    if _are_known(*options.items()):
+        return options
+    return dict(filter(_are_known, options.items()))
+
+
+@functools.cache
+def _are_known(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

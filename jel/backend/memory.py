@@ -1,0 +1,59 @@
+"""How much memory there is, and refusing work that would not fit."""
+
+import contextlib
+import functools
+import math
+import os
+import sys
+
+import jax
+
+from jel.backend.control_groups import memory_limit
+from jel.backend.placement import backend
+
+_ADDRESSABLE = 2**47  # bytes, by a 64-bit process
+_ALWAYS_FITS = 2**26  # bytes; asking a device for its size would start JAX's backend
+_BYTES_PER_ENTRY = 40  # a kernel holds about five float64 copies of its largest array
+
+
+def require_memory(entries: int, what: str, way_out: str, in_a_kernel: bool = False) -> None:
+    """Refuse work on this many array entries at once if the machine cannot hold it.
+
+    Work `in_a_kernel` must also fit on the device that runs it.
+    """
+    if (needed := _BYTES_PER_ENTRY * entries) <= _ALWAYS_FITS:
+        return
+    available = min(_memory(), _address_space(), _on_the_device() if in_a_kernel else math.inf)
+    if needed > available:
+        raise ValueError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and there are "
+            f"{available / 2**30:,.1f}; {way_out}"
+        )
+
+
+def _on_the_device() -> float:
+    if backend() == "cpu":
+        return math.inf
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+
+
+def _address_space() -> float:
+    """The limit that `ulimit -v` sets, or infinity."""
+    with contextlib.suppress(ImportError):  # on Windows
+        import resource
+
+        return min((x for x in resource.getrlimit(resource.RLIMIT_AS) if x > 0), default=math.inf)
+    return math.inf
+
+
+@functools.cache
+def _memory() -> float:
+    """Bytes in the machine, its container or its job."""
+    limits = [_ADDRESSABLE, memory_limit()]
+    if sys.platform == "win32":
+        import psutil
+
+        limits.append(psutil.virtual_memory().total)
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    return min(limits)

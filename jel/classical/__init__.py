@@ -1,1 +1,0 @@
-"""The classical methods that EL is compared with."""

@@ -1,1 +1,0 @@
-"""Where a method cannot work or is known to mislead."""

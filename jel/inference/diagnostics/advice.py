@@ -1,0 +1,264 @@
+"""Where a method cannot work or is known to mislead, and what to use instead."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jel.calibration.base import Calibration, is_chi_square
+from jel.calibration.distributions import Null, SimulatedNull
+from jel.data.sample import Sample
+from jel.inference.diagnostics.guards import FOR_MANY_MOMENTS, needs_hull
+from jel.inference.diagnostics.serial import about_serial_correlation
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.dual_likelihood import DualLikelihood
+from jel.solver.status import Status
+
+_ENOUGH_ROWS = 10  # for each moment
+_ENOUGH_DEGREES = 3  # of freedom in a design with strata, for each moment
+_ENOUGH_CLUSTERS, _ENOUGH_FOR_SEVERAL = 50, 70  # for one moment, and for more
+
+
+def about_the_data(
+    likelihood: Likelihood,
+    calibration: Calibration,
+    g: np.ndarray,
+    rows: int,
+    rank: int,
+    sample: Sample,
+    is_sorted: bool = False,
+) -> Iterator[str]:
+    """Warnings of too few rows or clusters, nearly dependent columns or serial correlation."""
+    # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
+    if sample.strata is not None:
+        yield from about_strata(calibration, sample.strata.degrees_of_freedom, rank)
+    elif are_few(rows, rank) and needs_hull(likelihood, *g.shape):
+        yield from _few_rows(
+            likelihood, calibration, rows, rank, resampling_for(likelihood, g), sample
+        )
+    elif has_few_clusters(sample, rank) and is_chi_square(calibration):
+        yield (
+            f"with only {len(g)} clusters the chi-square test rejects too often, and intervals are "
+            f"too narrow. Use calibration={resampling_for(likelihood, g)}, which goes by cluster"
+        )
+    if likelihood.affine_invariant:
+        yield from about_dependence(g, rank)
+    if sample.weights is None and sample.clusters is None and sample.strata is None:  # in order
+        yield from about_serial_correlation(likelihood, calibration, g, sample, is_sorted)
+
+
+def about_strata(calibration: Calibration, df: int, rank: int) -> Iterator[str]:
+    """Warnings that a design with strata has too few degrees of freedom."""
+    if rank > 1 and df < _ENOUGH_DEGREES * rank:
+        yield (
+            f"the design has only {df} degrees of freedom for {rank} moments, so a test of many "
+            "at once rejects too often, and intervals may be too narrow. Use fewer moments or "
+            "terms, and test few at a time"
+        )
+    if is_chi_square(calibration) and df < _ENOUGH_CLUSTERS:
+        yield (
+            f"the design has only {df} degrees of freedom, so the chi-square test rejects too "
+            "often. Leave the calibration out, for F"
+        )
+
+
+def has_few_clusters(sample: Sample, rank: int) -> bool:
+    """Whether the sample has too few clusters for the chi-square limit, whatever their tails."""
+    enough = _ENOUGH_CLUSTERS if rank == 1 else _ENOUGH_FOR_SEVERAL
+    return sample.cluster_labels is not None and len(sample.cluster_labels) < enough
+
+
+def about_frequencies(sample: Sample) -> Iterator[str]:
+    """A warning if the frequency weights are not whole numbers, and so cannot be counts."""
+    if sample.weights is not None and (sample.weights % 1).any():
+        yield (
+            "weights are read as counts of repeated rows, and these are not whole numbers. If they "
+            "are survey weights, the intervals are wrong: pass them as sampling_weights"
+        )
+
+
+def about_balancing(
+    likelihood: Likelihood, g: np.ndarray, status: Status, sample: Sample
+) -> Iterator[str]:
+    """Warnings for those who take a test's probabilities as balancing weights."""
+    rakes = (
+        isinstance(likelihood, DualLikelihood) and not likelihood.solved_divergence().is_likelihood
+    )
+    if rakes and sample.sampling_weights is not None:
+        yield (
+            "sampling_weights multiply the moments, so this ratio's probabilities are not raking "
+            "or regression weights. The test is right; for such weights, use jel.balance"
+        )
+    totals = g.sum(axis=1)
+    if status == Status.OUTSIDE_HULL and g.shape[1] > 1 and np.ptp(totals) < 1e-9 * abs(totals[0]):
+        yield (
+            f"the columns have the same sum in every row, and the hypothesis misses it by "
+            f"{abs(totals[0]):.2g}, as rounded shares do. Divide them by their sum, or use "
+            "jel.balance"
+        )
+
+
+def are_few(rows: int, rank: int) -> bool:
+    """Whether the rows are too few for the chi-square limit, whatever their distribution."""
+    return rows < _ENOUGH_ROWS * rank
+
+
+def resampling_for(likelihood: Likelihood, g: np.ndarray) -> str:
+    """The resampling calibration that a warning recommends in place of chi-square."""
+    if likelihood.time_series:
+        return "SieveBootstrap()"
+    return "Bootstrap()" if likelihood.traits(*g.shape).allows_repeats else "SignFlip()"
+
+
+def _few_rows(
+    likelihood: Likelihood,
+    calibration: Calibration,
+    rows: int,
+    rank: int,
+    resampling: str,
+    sample: Sample,
+) -> Iterator[str]:
+    unit = "blocks" if likelihood.time_series else sample.unit_name
+    if 2 * rank > rows:
+        way_out = (
+            "shorter blocks"
+            if likelihood.time_series
+            else f"{FOR_MANY_MOMENTS} for a test of given values"
+        )
+        yield (
+            f"{rank} moments are more than half of the {rows} {unit}, so the true mean is usually "
+            f"outside their convex hull and {type(likelihood).__name__} breaks down. Use fewer "
+            f"moments, or {way_out}"
+        )
+    elif is_chi_square(calibration):
+        yield (
+            f"there are only {rows / rank:.1f} {unit} for each moment, so the chi-square p-value "
+            f"is unreliable. Use calibration={resampling}"
+        )
+
+
+def about_dependence(g: np.ndarray, rank: int) -> Iterator[str]:
+    """Warnings of columns so near to dependent that the rank may not be the one that was meant."""
+    if g.shape[1] < 2 or rank < 1:
+        return
+    if rank < g.shape[1] and (spectrum := _spectrum(g)).size > rank and spectrum[rank] > 1e-13:
+        yield (
+            "a column is a combination of the others to about eleven digits, but not exactly, and "
+            "was left out. If it is a small variation about a large value, centre it first"
+        )
+    with np.errstate(all="ignore"):
+        gram = g.T @ g
+        lengths = np.sqrt(gram.diagonal())
+        gram /= lengths * lengths[:, None]
+        # The other eigenvalues multiply to less than e, so the determinant bounds the smallest.
+        if np.linalg.det(gram) > 1e-10:
+            return
+    if np.isfinite(gram).all() and np.linalg.eigvalsh(gram)[-rank] > 1e-11:
+        return
+    # A distant hypothesis makes the columns look alike too, until a typical row is taken off.
+    typical = g[np.argsort(np.abs(g).max(axis=1))[len(g) // 2]]
+    if all(_spectrum(view)[rank - 1] < 3e-7 for view in (g, g - typical)):
+        yield (
+            "the columns are linearly dependent to about six digits but not exactly, and were "
+            "treated as independent. If one was computed from the others and rounded, drop it"
+        )
+
+
+def _spectrum(g: np.ndarray) -> np.ndarray:
+    """Singular values over the largest, whatever the columns' units and however far an outlier."""
+    typical = np.quantile(np.abs(g), 0.75, axis=0)
+    typical = np.where(typical > 0, typical, np.abs(g).max(axis=0))
+    scaled = g / np.where(typical > 0, typical, 1)
+    scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1)
+    values = np.linalg.svd(np.nan_to_num(scaled), compute_uv=False)
+    return values / max(values[0], np.finfo(float).tiny)
+
+
+def about_gaps(likelihood: Likelihood, calibration: Calibration, sample: Sample) -> Iterator[str]:
+    """A warning if rows were dropped from the middle of a time series."""
+    dropped = sample.inner_gaps()
+    if dropped and (likelihood.time_series or calibration.allows_dependence):
+        yield (
+            f"{dropped} of the rows dropped lay inside the series, so rows that were apart in "
+            "time were taken for neighbours. Fill the gaps, or use an unbroken stretch"
+        )
+
+
+def about_influence(influences: np.ndarray, sample: Sample, names: list[str]) -> Iterator[str]:
+    """A warning of parameters that rest on a handful of rows, however many there are in all."""
+    weights = np.ones(len(influences)) if sample.weights is None else sample.weights
+    squares = (influences / np.abs(influences).max(axis=0)) ** 2
+    # For normal rows this is a third of their number.
+    carrying = (weights @ squares) ** 2 / (weights @ squares**2)
+    if thin := [repr(name) for name, count in zip(names, carrying, strict=True) if count < 4]:
+        yield (
+            f"a handful of {sample.unit_name} decide {', '.join(thin[:5])} (a small group, a rare "
+            "level, a far tail or outliers), so intervals are likely to be too narrow. See "
+            "influence()"
+        )
+
+
+def about_the_status(
+    status: Status, likelihood: Likelihood, searched: bool = False
+) -> Iterator[str]:
+    """A warning if the statistic is infinite or NaN. `searched` if parameters were profiled out."""
+    if status == Status.OUTSIDE_HULL:
+        where = "the search found no parameters that satisfy the hypothesis inside the convex hull"
+        if not searched:
+            where = "the hypothesis is outside the convex hull of the data, or on its boundary"
+        adjusted = "AdjustedBlockEL()" if likelihood.time_series else "AdjustedEL()"
+        way_out = f". An adjusted likelihood, such as {adjusted}, stays finite"
+        # The others are for more moments than an adjusted likelihood takes.
+        yield f"{where}, so the statistic is infinite{way_out * likelihood.affine_invariant}"
+    elif status != Status.CONVERGED:
+        yield f"the solver failed ({status.name}), so the statistic and the p-value are NaN"
+
+
+def about_the_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
+    """Warnings of failed or degenerate replicates, and of a test that cannot reject."""
+    if isinstance(null, SimulatedNull) and (failed := count_failures(null)):
+        yield (
+            f"{failed} of {null.status.size} replicates did not converge. They were counted as "
+            "exceeding the statistic, so the p-value may be too large"
+        )
+    if isinstance(null, SimulatedNull) and null.status.size > 9 and null.statistics.max() < 1e-12:
+        yield (
+            "every replicate is 0, so the p-value means nothing. The rows may be constant, or a "
+            "likelihood of your own may ignore the weights by which Bootstrap resamples"
+        )
+    bound = null.ceiling if isinstance(null, SimulatedNull) else None
+    if bound is not None and math.inf > float(null.critical_value(level)) > bound / 2:
+        yield (
+            f"on a subsample the adjusted statistic cannot exceed {bound:.3g}, which holds the "
+            "critical value down, so the test rejects too often. Use a larger size, a smaller a, "
+            "or the likelihood's default calibration"
+        )
+    yield from cannot_reject(ceiling, null, level)
+
+
+def count_failures(null: SimulatedNull) -> int:
+    """How many replicates have no value."""
+    return int(np.isnan(null.statistics).sum())
+
+
+def cannot_reject(ceiling: float, null: Null, level: float) -> Iterator[str]:
+    """A warning if no statistic could exceed the critical value."""
+    if ceiling == math.inf and not isinstance(null, SimulatedNull):
+        return
+    critical = float(null.critical_value(level))
+    start = f"the test cannot reject at the {100 * (1 - level):.4g}% level"
+    if isinstance(null, SimulatedNull) and critical == math.inf:
+        count = null.statistics.size
+        if (count + 1) * (1 - level) < 1 - 1e-9:
+            yield f"{start}: its critical value is infinite, as {count} replicates are too few"
+        else:
+            yield (
+                f"{start}: its critical value is infinite, as are "
+                f"{np.sum(~np.isfinite(null.statistics))} of the {count} replicates. "
+                "Use an adjusted likelihood, fewer moments or more data"
+            )
+    elif ceiling * (1 - 1e-9) <= critical:
+        yield (
+            f"{start}: the adjusted statistic has the ceiling {ceiling:.4g}, and the critical "
+            f"value is {critical:.4g}. Use a smaller a, shorter blocks or resampling"
+        )

@@ -1,0 +1,90 @@
+"""When a fit's chi-square test is likely to reject a true hypothesis too often.
+
+The statistic's mean exceeds its degrees of freedom by terms of order 1/n in the fourth moments.
+They are large when the rows that decide a test also stand out among all the moments. So the excess
+is foretold by the rows' mean leverage, with each weighted by its share of the test's variance. The
+part of a leverage that comes from other moments than those tested counts for less.
+`benchmarks.level_warning` measures how well.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jel.backend.executors import to_numpy
+from jel.backend.numerics.arrays import column_units
+from jel.calibration.distributions import ChiSquareNull
+from jel.data.sample import Sample
+from jel.likelihoods.base import Likelihood, evaluate, is_plain
+from jel.likelihoods.plain import EL
+
+_TOO_OFTEN = 0.075  # for a 5% test
+_EXCESS_PER_LEVERAGE = 1.3  # from simulations of regressions; a sample understates its own tails
+_SHARE_OF_OTHERS = 0.4  # from the same, with 2 to 10 coefficients
+_WAY_OUT = "Use calibration=Bootstrap()"
+
+
+@dataclass(frozen=True)
+class Leverages:
+    """The leverage of each row among the moments at the estimate.
+
+    Attributes:
+        statistic_ratio: The likelihood's statistic over plain EL's, near a critical value.
+    """
+
+    values: np.ndarray
+    weights: np.ndarray
+    statistic_ratio: float
+    unit: str
+
+    @classmethod
+    def of(cls, white: np.ndarray, sample: Sample, likelihood: Likelihood) -> Self:
+        """The leverages of moments whose columns are orthonormal under the weights."""
+        weights = sample.weights
+        counts, statistic_ratio = np.ones(len(white)) if weights is None else weights, 1.0
+        if not is_plain(likelihood, *white.shape) and likelihood.affine_invariant:
+            moved = white - counts @ white / counts.sum()
+            moved[:, 0] += 1 / counts.sum()  # one standard error
+            own, plain = (evaluate(to_numpy(each), moved, weights) for each in (likelihood, EL()))
+            statistic_ratio = float(np.nan_to_num(own.statistic / plain.statistic, nan=1)) or 1.0
+        return cls(np.vecdot(white, white), counts, statistic_ratio, sample.unit_name)
+
+    @property
+    def cause(self) -> str:
+        """The opening words of a warning that a chi-square test rejects too often."""
+        return f"the {self.unit} are too few, or their tails too heavy, for the chi-square limit"
+
+    def rejects_too_often(self, shares: np.ndarray, df: int) -> np.ndarray:
+        """Whether a 5% test is likely to reject too often, from rows' shares of its variance."""
+        whole, own = (self.weights * self.values) @ shares, df * self.weights @ shares**2
+        excess = _EXCESS_PER_LEVERAGE * (own + _SHARE_OF_OTHERS * (whole - own))
+        limit = ChiSquareNull(np.float64(df), np.float64(1))
+        return limit.critical_value(0.95) < self.statistic_ratio * (
+            1 + excess
+        ) * limit.critical_value(1 - _TOO_OFTEN)
+
+
+def about_each(leverages: Leverages, influences: np.ndarray, names: list[str]) -> Iterator[str]:
+    """A warning that names the parameters whose own tests are likely to reject too often."""
+    squares = (influences / column_units(influences)) ** 2
+    is_doubtful = leverages.rejects_too_often(squares / (leverages.weights @ squares), 1)
+    if doubtful := [repr(names[j]) for j in np.flatnonzero(is_doubtful)]:
+        more = f" and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
+        yield (
+            f"{leverages.cause}: a 5% test of {', '.join(doubtful[:5])}{more} is likely to reject "
+            f"over {_TOO_OFTEN:.1%} of the time, and intervals to be too narrow. {_WAY_OUT}"
+        )
+
+
+def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
+    """A warning if a joint test, to first order of these columns' means, rejects too often."""
+    scaled = columns / column_units(columns)
+    triangle = np.linalg.qr(scaled * np.sqrt(leverages.weights)[:, None], mode="r")
+    white, df = scaled @ np.linalg.pinv(triangle), columns.shape[1]
+    if leverages.rejects_too_often(np.vecdot(white, white) / df, df):
+        yield (
+            f"{leverages.cause} on {df} df: a 5% test is likely to reject over {_TOO_OFTEN:.1%} of "
+            f"the time. {_WAY_OUT}"
+        )

@@ -1,0 +1,110 @@
+"""A fit's joint tests. Their warnings are listed, and are for the caller to issue."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jel.backend.compilation.editions import in_edition
+from jel.backend.executors import eagerly, to_numpy
+from jel.calibration.base import Calibration
+from jel.calibration.distributions import Null, chi_square_null
+from jel.data.table import Table
+from jel.inference.diagnostics import advice
+from jel.inference.fitting.solution import Nulls
+from jel.inference.hypothesis_test import HypothesisTest
+from jel.inference.profiles.targets import Target, independent_part, well_posed
+from jel.likelihoods.dual_likelihood import DualLikelihood
+from jel.solver.status import Status
+
+
+def of_target(
+    nulls: Nulls,
+    target: Target,
+    values: np.ndarray,
+    errors: np.ndarray,
+    calibration: Calibration,
+    key: Any,
+) -> HypothesisTest:
+    """The test that the target has these values. `errors` are the parameters' standard errors."""
+    profile = nulls.profile
+    profile.require_testable(target)
+    target, values = independent_part(target, values, profile.factor, errors)
+    words = ", ".join(f"{a} = {b:.6g}" for a, b in zip(target.labels, values, strict=True))
+    target, values = well_posed(target, values, profile.theta, profile.factor)
+    null = nulls.of_target(target, calibration, key)
+    found = profile.at(target, np.eye(len(values))[None], values[None])
+    status = Status(found.status[0])
+    with eagerly():
+        gaps = values - target.estimates
+        shortest = np.linalg.lstsq(target.gradients @ profile.factor, gaps, rcond=0)[0]
+        notes = nulls.about_the_status(status, shortest @ shortest, len(values))
+    return _result(nulls, target, words, found.statistic[0], status, calibration, null, notes)
+
+
+def of_surplus(nulls: Nulls, calibration: Calibration, key: Any) -> HypothesisTest | None:
+    """The test that all the moments can hold at once. None if there are none to spare."""
+    if not nulls.linearisation.surplus.size:
+        return None
+    null, words = nulls.of_surplus(calibration, key), "all the moment conditions hold"
+    return _result(nulls, None, words, nulls.profile.least, Status.CONVERGED, calibration, null)
+
+
+def three_of_surplus(nulls: Nulls) -> Table:
+    """The ratio, LM and J tests of over-identification, each against chi-square."""
+    likelihood, df = nulls.likelihood, nulls.linearisation.surplus.shape[1]
+    if not df:
+        raise ValueError("there are no more moments than parameters, so there is nothing to test")
+    if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
+        raise ValueError(
+            f"the LM test needs the multiplier of an exact constraint, which "
+            f"{type(likelihood).__name__} is not known to have. Use overidentification"
+        )
+    rows = likelihood.solved_rows(nulls.moments)
+    weights = np.ones(len(rows)) if nulls.sample.weights is None else nulls.sample.weights
+    scale = likelihood.statistic_scale(*nulls.moments.shape)
+    lm = weights @ (rows @ nulls.ratio.multiplier) ** 2
+    j = np.sum((weights @ rows @ nulls.linearisation.whitening) ** 2)
+    statistics = np.array([nulls.profile.least, scale * lm, scale * j])
+    values = np.column_stack([statistics, np.full(3, df), chi_square_null(df).pvalue(statistics)])
+    title = "Tests that all the moment conditions hold, ChiSquare()"
+    return Table(title, ["ratio", "LM", "J"], ["statistic", "df", "pvalue"], values)
+
+
+def _result(
+    nulls: Nulls,
+    target: Target | None,
+    words: str,
+    statistic: float,
+    status: Status,
+    calibration: Calibration,
+    null: Null,
+    about_the_status: Iterable[str] = (),
+) -> HypothesisTest:
+    df = nulls.linearisation.surplus.shape[1] if target is None else len(target.labels)
+    ceiling = nulls.profile.ceiling + (nulls.profile.least if target is None else 0)
+    notes = [*about_the_status, *advice.about_the_null(null, ceiling, 0.95)]
+    if df > 1 or target is None:  # the fit has warned of tests of one parameter
+        with eagerly():
+            notes += nulls.doubts_about_a_test(calibration, target)
+    if statistic < -1e-6:
+        notes.append(
+            "the hypothesis fits better than the estimate, which is only a local optimum; "
+            "refit from another init"
+        )
+    statistic = float(np.maximum(statistic, 0))
+    return HypothesisTest(
+        statistic=statistic,
+        pvalue=float(null.pvalue(statistic)),
+        status=status,
+        df=df,
+        n=len(nulls.moments),
+        hypothesis=words,
+        likelihood=in_edition(nulls.likelihood, None),
+        calibration=calibration,
+        ratio=None,
+        warnings=tuple(notes),
+        null=to_numpy(null),
+        ceiling=ceiling,
+        clustered_rows=nulls.sample.clustered_rows,
+    )

@@ -1,0 +1,136 @@
+"""Choosing among a fit's parameters, by SCAD-penalized EL."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jel.backend.executors import eagerly
+from jel.backend.messages import warn
+from jel.backend.numerics.arrays import norm
+from jel.data.report import Summary, report
+from jel.data.table import Table, grid_of
+from jel.inference.profiles.base import Profile
+from jel.inference.profiles.parameters import Parameters
+from jel.inference.profiles.smooth import SmoothProfile
+from jel.inference.profiles.targets import places_of
+from jel.inference.search.scad import ScadProblem, Sparse
+
+# Penalties, in standard errors of a coefficient. Each is this many times the last.
+_FIRST, _GROWTH, _MOST = 0.25, 1.15, 80
+_ON_THE_PATH, _AT_THE_END = 1e-3, 1e-7  # tolerances, in standard errors
+_NO_INTERVALS = (
+    "no intervals are given, because those of a fit of the chosen terms alone would ignore the "
+    "selection, and be too narrow. Use those of the full fit"
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Selection:
+    """The parameters chosen by `Fit.select`, with their path. It prints as its `summary()`.
+
+    See Otsu (2007); Tang and Leng (2010).
+
+    Attributes:
+        params: The penalized estimates in the order of `names`, with exact zeros.
+        names: The names of all the fit's parameters.
+        selected: The names whose parameters are not zero.
+        penalty: SCAD's slope at zero, as it was given or chosen by BIC.
+        statistic: How far the fit's statistic has risen from its least.
+        path: A row for each penalty tried: the penalty, the BIC, and then the parameters.
+        scales: The size of each parameter that the penalty counts as 1.
+
+    >>> chosen = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select()
+    >>> chosen.params.round(1)
+    array([-5. ,  1.1,  0. ])
+    """
+
+    params: np.ndarray
+    names: list[str]
+    selected: list[str]
+    penalty: float
+    statistic: float
+    path: Table
+    scales: np.ndarray
+    _is_chosen: bool
+
+    def summary(self) -> Summary:
+        """The estimates with and without the penalty, as text."""
+        facts = [
+            ("penalty", f"{self.penalty:.4g}" + (", chosen by BIC" if self._is_chosen else "")),
+            ("selected", f"{len(self.selected)} of {len(self.names)}"),
+            ("statistic", f"{self.statistic:.4g}"),
+        ]
+        values = np.column_stack([self.params, self.path.values[0, 2:]])
+        table = grid_of(Table("", self.names, ["estimate", "unpenalized"], values))
+        return report("Selection by SCAD-penalized EL", facts, [_NO_INTERVALS], table)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().html
+
+
+@eagerly()
+def selected(
+    profile: Profile, parameters: Parameters, n: float, keep: Any, penalty: float | None
+) -> Selection:
+    """The `Selection` at the given penalty or the best by BIC, along a path from the estimate."""
+    if not isinstance(profile, SmoothProfile):
+        raise ValueError(
+            "select needs smooth moments, which tied quantiles, censored times and the jackknife "
+            "lack"
+        )
+    parameters.require_free("select")
+    is_number = isinstance(penalty, numbers.Real) and not isinstance(penalty, bool)
+    if penalty is not None and not (is_number and 0 <= penalty < math.inf):
+        raise ValueError(f"penalty must be None or a finite number, at least 0; got {penalty!r}")
+    is_spared = np.array([name == "Intercept" for name in parameters.names])
+    for name in [keep] if isinstance(keep, str) else keep:
+        is_spared[places_of(name, parameters.names, parameters.terms)] = True
+    if is_spared.all():
+        raise ValueError("every parameter is spared from the penalty, so there is none to select")
+    # A coefficient of 1 is sqrt(n) standard errors, as when covariates and errors are standardised.
+    scales = math.sqrt(n) * norm(parameters.changes(profile.factor.T).T)
+    problem = ScadProblem(profile.surface, parameters.theta_at(np.diag(scales)), n * ~is_spared)
+    penalties = _FIRST / math.sqrt(n) * _GROWTH ** np.arange(_MOST)
+    if penalty is not None:
+        penalties = np.append(penalties[penalties < penalty], penalty)
+    path = {0.0: problem.at(parameters.flat(profile.theta) / scales)}
+    here, is_cut_short = path[0.0], False
+    for each in penalties.tolist():
+        if (found := problem.solved(here, each, _ON_THE_PATH)) is None:
+            is_cut_short = True
+            break
+        here = path[each] = found
+        if penalty is None and not here.beta[~is_spared].any():
+            break
+
+    charge = max(1, math.log(math.log(max(len(scales), 3)))) * math.log(n)
+
+    def bic(point: Sparse) -> float:
+        return point.expansion.statistic - profile.least + charge * np.count_nonzero(point.beta)
+
+    best = min(path, key=lambda each: bic(path[each])) if penalty is None else penalty
+    if best not in path or (found := problem.solved(path[best], best, _AT_THE_END)) is None:
+        raise ValueError(
+            f"the penalized search failed beyond the penalty {max(path):.4g}, as it may near the "
+            "edge of the convex hull. Give a smaller penalty, or fit with AdjustedEL()"
+        )
+    if is_cut_short and best == max(path):
+        warn([f"the penalized search failed beyond the penalty {best:.4g}; a larger may be better"])
+    path[best], names = found, parameters.names
+    rows = [[each, bic(point), *(point.beta * scales)] for each, point in path.items()]
+    return Selection(
+        params=found.beta * scales,
+        names=names,
+        selected=[names[j] for j in np.flatnonzero(found.beta)],
+        penalty=best,
+        statistic=max(float(found.expansion.statistic) - profile.least, 0.0),
+        path=Table("The path", range(len(rows)), ["penalty", "bic", *names], np.array(rows)),
+        scales=scales,
+        _is_chosen=penalty is None,
+    )

@@ -1,1 +1,0 @@
-"""Finding the ends of intervals, and the pieces of confidence sets."""

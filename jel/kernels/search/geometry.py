@@ -1,0 +1,193 @@
+"""What a search minimises, and the geometry that it works in.
+
+The searches are written once, against these classes. `jax_surface` fills them in by autodiff, for
+kernels and studies. `numpy_surface` and `restrictions` fill them in with closed forms, for fits.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
+
+from jel.backend.executors import Values, iterate, namespace
+from jel.backend.numerics import tolerances
+from jel.backend.numerics.arrays import dot, eps, inverse_root, matvec, norm, power_of_two, vecmat
+from jel.backend.numerics.columns import independent_columns, whitener
+
+_MAX_PROJECTIONS = 50
+_DAMPINGS = 0.25 ** np.arange(8)
+
+
+class Frame(NamedTuple):
+    """Coordinates `theta + basis @ u` in which one unit of u is about one standard error."""
+
+    basis: Values
+    inverse: Values
+    least_size: float | None = None  # where theta goes through a calculation that loses digits
+
+    def size(self, theta: Values) -> Values:
+        """The magnitude of theta in these units. Its rounding error is eps times this."""
+        size = norm(matvec(abs(self.inverse), abs(theta)))
+        return size if self.least_size is None else size + self.least_size
+
+
+class Expansion(NamedTuple):
+    """The statistic at a point, with its derivatives in the frame and the status of its ratio."""
+
+    statistic: Values
+    gradient: Values
+    hessian: Values
+    status: Values
+    hint: Any = None  # whatever makes the next expansion, near by, quicker
+
+
+class Normals(NamedTuple):
+    """The directions that cross a constraint, in the frame."""
+
+    across: Values  # (p, k), orthonormal
+    mixing: Values  # (k, k): `across` is the constraint's gradients times this
+
+
+class Surface(Protocol):
+    """The statistic as a function of the parameters."""
+
+    @property
+    def frame(self) -> Frame:
+        """The coordinates of its derivatives."""
+
+    def reweighted(self, weights: Values) -> Self:
+        """The surface with these weights on the rows."""
+
+    def expansion(self, theta: Values, reach: Values, hint: Any) -> Expansion:
+        """The statistic and two derivatives at theta, with the moments' mean cut to `reach`.
+
+        `hint` is that of an expansion near by, or None.
+        """
+
+
+@dataclass(frozen=True)
+class Constraint(abc.ABC):
+    """k equations in the parameters, of which any may be identically zero. In JAX, a pytree."""
+
+    frame: Frame
+
+    @abc.abstractmethod
+    def violation(self, theta: Values) -> Values:
+        """How far each equation is from holding."""
+
+    @abc.abstractmethod
+    def gradients(self, theta: Values) -> Values:
+        """The (p, k) derivatives of the violation, in the frame."""
+
+    def curvature(self, theta: Values, multipliers: Values) -> Values:
+        """The Hessian of `multipliers @ violation`, in the frame."""
+        return 0.0
+
+    @abc.abstractmethod
+    def shifted(self, change: Values) -> Self:
+        """The constraint with this added to the value that it holds."""
+
+    def lanes(self, chosen: np.ndarray) -> Self:
+        """The constraint of some of NumPy's lanes."""
+        return self
+
+    def normals(self, theta: Values) -> Normals:
+        """The gradients, made orthonormal."""
+        gradients = self.gradients(theta)
+        if gradients.shape[-1] == 1:  # a length is all that is needed, and it compiles no loop
+            unit = power_of_two(abs(gradients).max(axis=-2, keepdims=True))
+            mixing = inverse_root(((gradients / unit) ** 2).sum(axis=-2, keepdims=True)) / unit
+        else:
+            mixing = whitener(gradients, independent_columns(gradients))
+        return Normals(dot(gradients, mixing), mixing)
+
+    def projected(self, theta: Values) -> Values:
+        """A point near theta at which the equations hold, by damped Newton steps. NaN if none."""
+        xp, lanes = namespace(theta), theta.shape[:-1]
+        dampings = xp.asarray(_DAMPINGS, theta.dtype)
+
+        def step(state: _Projection) -> _Projection:
+            theta = state.theta
+            (across, mixing), violation = self.normals(theta), self.violation(theta)
+            distance = distance_across(violation, mixing)
+            move = -matvec(self.frame.basis, matvec(across, distance))
+            trials = theta[None] + dampings.reshape(-1, *[1] * theta.ndim) * move[None]
+            is_nearer = norm(vecmat(self.violation(trials), mixing)) <= norm(distance)
+            damping = dampings[is_nearer.argmax(axis=0)]
+            # A violated equation with no gradient can never be met.
+            stuck = ((violation != 0) & (mixing == 0).all(axis=-1)).any(axis=-1)
+            noise = tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * self.frame.size(theta)
+            remaining = xp.where(stuck, np.nan, norm(distance) / noise)
+            return _Projection(theta + damping[..., None] * move, remaining, state.steps + 1)
+
+        end = iterate(
+            lambda state: (state.remaining > 1) & (state.steps < _MAX_PROJECTIONS),
+            step,
+            _Projection(theta, xp.full(lanes, np.inf, theta.dtype), xp.zeros(lanes, np.int32)),
+            None if xp is np else self,
+        )
+        return xp.where((end.remaining <= 1)[..., None], end.theta, np.nan)
+
+
+def distance_across(violation: Values, mixing: Values) -> Values:
+    """How far a point is from a constraint, in standard errors along each of its normals.
+
+    A negligible distance is zero. Otherwise each projection onto `theta = 0` would shrink theta by
+    16 more digits, until a ratio whose hull ends at 0 could not be solved.
+    """
+    distance = vecmat(violation, mixing)
+    return namespace(distance).where(abs(distance) < eps(distance) ** 2, 0, distance)
+
+
+class Lagrangian(NamedTuple):
+    """The statistic's curvature under a constraint, and the constraint's local geometry."""
+
+    hessian: Values
+    slope: Values  # of the least statistic, as the constraint's value changes
+    normals: Normals
+    crossing: Values  # the projection onto the normals
+    along: Values  # the projection onto the directions that keep to the constraint
+
+
+def lagrangian(expansion: Expansion, constraint: Constraint, theta: Values) -> Lagrangian:
+    """The Lagrangian at theta, with the multipliers that best explain the gradient there."""
+    across, mixing = normals = constraint.normals(theta)
+    slope = matvec(mixing, vecmat(expansion.gradient, across))
+    crossing = dot(across, across.mT)
+    return Lagrangian(
+        hessian=expansion.hessian - constraint.curvature(theta, slope),
+        slope=slope,
+        normals=normals,
+        crossing=crossing,
+        along=namespace(theta).eye(theta.shape[-1], dtype=theta.dtype) - crossing,
+    )
+
+
+class _Projection(NamedTuple):
+    theta: Values
+    remaining: Values  # the distance before the last step, over its rounding error
+    steps: Values
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Unconstrained(Constraint):
+    """The constraint that has no equations."""
+
+    def violation(self, theta: Values) -> Values:
+        return theta[..., :0]
+
+    def gradients(self, theta: Values) -> Values:
+        return namespace(theta).zeros((*theta.shape, 0), theta.dtype)
+
+    def shifted(self, change: Values) -> Self:
+        return self
+
+    def normals(self, theta: Values) -> Normals:
+        gradients = self.gradients(theta)
+        return Normals(gradients, gradients[..., :0, :])
+
+    def projected(self, theta: Values) -> Values:
+        return theta

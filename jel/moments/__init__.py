@@ -1,1 +1,0 @@
-"""Moment functions with their data and derivatives, and the protocol that models follow."""

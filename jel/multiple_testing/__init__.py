@@ -1,1 +1,0 @@
-"""A test of each of many columns, with error rates for them all together."""

@@ -1,1 +1,0 @@
-"""Null distributions of statistics in which parameters were estimated."""

@@ -1,1 +1,0 @@
-"""Array helpers, small linear algebra and named tolerances."""

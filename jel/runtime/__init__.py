@@ -1,1 +1,0 @@
-"""How work runs: the two executors, batches, compiling, tracing and random keys."""

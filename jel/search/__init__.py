@@ -1,1 +1,0 @@
-"""Minimising a statistic over the parameters, with closed-form or traced derivatives."""

@@ -1,0 +1,234 @@
+"""The processes, models, methods and calibrations that a config can name."""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jel.applied.survival.models import RestrictedMean, Survival, SurvivalQuantile
+from jel.backend.compilation.editions import in_edition
+from jel.backend.settings import Settings
+from jel.calibration.block_bootstrap import BlockBootstrap
+from jel.calibration.chi_square import Bartlett, ChiSquare, F
+from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
+from jel.calibration.resampling import Bootstrap, SignFlip
+from jel.calibration.sieve import SieveBootstrap
+from jel.calibration.subsampling import Subsampling
+from jel.calibration.wiener import WienerPaths
+from jel.inference.models.descriptive import Correlation, Kurtosis, Mean, Skewness, Variance
+from jel.inference.models.glm import FAMILIES, GLM
+from jel.inference.models.group_means import ANOVA, TwoSample
+from jel.inference.models.instruments import InstrumentalVariables
+from jel.inference.models.quantile import Quantile
+from jel.inference.models.ranks import AUC, Gini, Kendall
+from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
+from jel.likelihoods.block import AdjustedBlockEL, BlockEL
+from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
+from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
+from jel.likelihoods.plain import EL
+from jel.likelihoods.split import SplitEL
+from jel.studies.objects import described_fields, with_tuples_for_lists
+from jel.studies.processes.censored_times import censored
+from jel.studies.processes.high_dimensional import long_range, non_ergodic, regression, short_range
+from jel.studies.processes.noise import independent, wiener
+from jel.studies.processes.regressions import clustered, instrumental, linear_model
+from jel.studies.processes.series import arma, autoregressive, garch
+from jel.studies.processes.two_groups import two_samples
+from jel.studies.reading import matched, with_known_keys
+from jel.studies.rivals import HC3, Hotelling, Sandwich
+
+
+def _family(family: str, link: str | None = None) -> GLM:
+    return GLM(family, FAMILIES[family][0] if link is None else link)
+
+
+def _by_name(*factories: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    return {factory.__name__: factory for factory in factories}
+
+
+CATALOGUE = {
+    "process": _by_name(
+        *(arma, autoregressive, censored, clustered, garch, independent, instrumental),
+        *(linear_model, long_range, non_ergodic, regression, short_range, two_samples, wiener),
+    ),
+    "likelihood": _by_name(
+        *(EL, AdjustedEL, BalancedEL, MahalanobisEL, PenalizedEL, SplitEL),
+        *(Hotelling, Sandwich, HC3),
+        *(BlockEL, AdjustedBlockEL, ProgressiveBlockEL, ExpansiveBlockEL),
+    ),
+    "calibration": _by_name(
+        *(ChiSquare, F, Bartlett, Bootstrap, SignFlip, Subsampling, Normal, LimitLaw),
+        *(Conservative, BlockBootstrap, SieveBootstrap, WienerPaths),
+    )
+    | {"default": lambda: None},
+    "model": _by_name(
+        *(ANOVA, AUC, Correlation, Gini, InstrumentalVariables, Kendall, Kurtosis, Mean),
+        *(Quantile, RestrictedMean, Skewness, Survival, SurvivalQuantile, TwoSample, Variance),
+    )
+    | {family: functools.partial(_family, family) for family in FAMILIES},
+    "rival": _by_name(Hotelling, Sandwich, HC3),
+}
+REGRESSIONS = *FAMILIES, "InstrumentalVariables"
+# How many arguments come before the settings, in a function that is the thing itself.
+_LEADING = {"process": 3, "model": 2, "rival": 2}
+Own = Mapping[str, Callable[..., Any]]
+_LIST_VALUED = ("ar", "ma")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One process, model, method or calibration, with one value for each of its settings.
+
+    Attributes:
+        is_function: Whether `factory` is the user's moment function or rival, and makes nothing.
+        is_users: Whether it is not in the catalogue, and so can be edited.
+        given: The object that the config holds, if it holds one. `settings` then only describe it.
+        edition: For a user's own, a mark of the reading of the config, so that it is traced anew.
+    """
+
+    name: str
+    factory: Callable[..., Any]
+    settings: tuple[tuple[str, Any], ...]
+    is_function: bool = False
+    is_users: bool = False
+    given: Settings | None = dataclasses.field(default=None, compare=False)
+    edition: str | None = None
+    _given_id: int | None = None  # two objects may be described alike
+
+    def made(self) -> Any:
+        """The chosen likelihood, calibration or model."""
+        made = self.factory(**dict(self.settings)) if self.given is None else self.given
+        return in_edition(made, self.edition)
+
+    def arrays(self) -> list[Any]:
+        """The arrays in the given object's fields, which its description only outlines."""
+        return [leaf for leaf in jax.tree.leaves(self.given) if np.ndim(leaf)]
+
+    def bound(self) -> Callable[..., Any]:
+        """The chosen function, with its settings bound as keyword arguments."""
+        return _bound(self)
+
+    def all_settings(self, kind: str) -> dict[str, Any]:
+        """Every setting of this kind of choice by name, those left at their defaults included."""
+        parameters = inspect.signature(self.factory).parameters
+        defaults = {name: parameters[name].default for name in known_settings(self.factory, kind)}
+        known = {name: x for name, x in defaults.items() if x is not inspect.Parameter.empty}
+        return known | dict(self.settings)
+
+    def __str__(self) -> str:
+        shown = ", ".join(f"{name}={value!r}" for name, value in self.settings)
+        return f"{self.name}({shown})" if shown else self.name
+
+
+@functools.lru_cache(maxsize=256)  # so that `jit` knows it again
+def _bound(choice: Choice) -> Callable[..., Any]:
+    return functools.partial(choice.factory, **dict(choice.settings))
+
+
+@dataclass(frozen=True)
+class Family:
+    """A `Choice` whose settings may each have several values."""
+
+    name: str
+    factory: Callable[..., Any]
+    options: dict[str, list[Any]]
+    is_function: bool = False
+    given: Settings | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of choices."""
+        return math.prod(map(len, self.options.values()))
+
+    def choices(self, edition: str) -> Iterator[Choice]:
+        """Each choice. Those that are the user's own get this edition."""
+        is_users = not any(self.factory in table.values() for table in CATALOGUE.values())
+        for values in itertools.product(*self.options.values()):
+            settings = tuple(zip(self.options, values, strict=True))
+            yield Choice(
+                *(self.name, self.factory, settings, self.is_function, is_users),
+                given=self.given,
+                edition=edition if is_users else None,
+                _given_id=id(self.given) if is_users and self.given is not None else None,
+            )
+
+
+def as_list(value: Any, key: str) -> list[Any]:
+    """The values that a key takes across a grid."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    values = list(value) if isinstance(value, list | tuple | range) else [value]
+    if not values:
+        raise ValueError(f"{key} is an empty list, so the grid would have no cells")
+    return values
+
+
+def read_family(entry: Any, kind: str, own: Own) -> Family:
+    """The `Family` for a config's entry: a name, a table with a `name`, a function or an object.
+
+    A name is jel's, or else one of the user's `own`.
+    """
+    if isinstance(entry, Settings) and kind != "process":
+        return _from_object(entry)
+    table = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+    key = next((key for key in table if str(key).casefold() == "name"), None)
+    if key is None:
+        raise ValueError(f'a {kind} table needs a name, as in {{ name = "..." }}; got {entry!r}')
+    factory = table.pop(key)
+    if callable(factory):
+        name = getattr(factory, "__name__", type(factory).__name__)
+    elif isinstance(factory, str) and factory in own and factory not in CATALOGUE[kind]:
+        name, factory = factory, own[factory]
+    else:
+        known = {**own, **CATALOGUE[kind]}
+        name = matched(factory, known, kind)
+        factory = known[name]
+    table = with_known_keys(table, known_settings(factory, kind), f"setting of {name}")
+    fold, is_function = factory in CATALOGUE[kind].values(), _is_function(factory, kind)
+    if is_function and not fold:
+        # Under a new identity it is traced anew, with today's value of any variable that it reads.
+        factory = functools.partial(factory)
+    options = {key: _options(key, table[key], fold) for key in sorted(table)}
+    return Family(name, factory, options, is_function and kind != "process")
+
+
+def _is_function(factory: Callable[..., Any], kind: str) -> bool:
+    is_factory = inspect.isclass(factory) or factory in CATALOGUE[kind].values()
+    return kind == "process" or (kind in _LEADING and not is_factory)
+
+
+def known_settings(factory: Callable[..., Any], kind: str) -> list[str]:
+    """The names of the arguments that a config may give to this factory."""
+    parameters = list(inspect.signature(factory).parameters)
+    if _is_function(factory, kind):
+        return parameters[_LEADING[kind] :]
+    return [name for name in parameters if name != "chunk_size"]
+
+
+def _options(key: str, value: Any, built_in: bool) -> list[Any]:
+    values = [] if built_in and key in _LIST_VALUED and value == [] else as_list(value, key)
+    if built_in and key in _LIST_VALUED and not any(isinstance(v, list | tuple) for v in values):
+        values = [values]
+    return [_hashable(key, value, built_in) for value in values]
+
+
+def _hashable(key: str, value: Any, fold: bool) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(_hashable(key, item, fold) for item in value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if not isinstance(value, int | float | str | None):
+        raise ValueError(f"{key} must be a number, a word, or true or false; got {value!r}")
+    return value.casefold().strip() if fold and isinstance(value, str) else value
+
+
+def _from_object(entry: Settings) -> Family:
+    options = {name: [value] for name, value in described_fields(entry).items()}
+    return Family(type(entry).__name__, type(entry), options, given=with_tuples_for_lists(entry))

@@ -1,0 +1,136 @@
+"""The outcome of a fit to one data set, which is what a study maps over.
+
+The searches and the nulls are those of `fit`, but with no other starts and no scan for more pieces.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jel.backend.batch import map_replicates
+from jel.backend.numerics.arrays import dot
+from jel.backend.numerics.columns import independent_columns
+from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, ratio_and_null
+from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, chi_square_null
+from jel.calibration.draws import random_counts
+from jel.kernels.interval import Interval
+from jel.kernels.intervals.search_tasks import (
+    Optimum,
+    end_legs,
+    estimate_leg,
+    near_the_optimum,
+    run_legs,
+    tested_leg,
+)
+from jel.kernels.linearised_null import linearise, null_rows, whitening_of
+from jel.kernels.refitted_null import Refit, Refits, has_an_exact_fit, is_refitted, nulls_from
+from jel.kernels.search.geometry import Constraint
+from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.plain import EL
+from jel.solver.status import CONVERGED
+from jel.studies.outcomes.outcome import Outcome, Question, fitted, status_of
+from jel.studies.outcomes.wald import wald_estimate
+
+
+def by_likelihood(
+    question: Question, likelihood: Likelihood, calibration: Calibration, data: Any, key: Array
+) -> Outcome:
+    """The outcome by a likelihood and its calibration."""
+    moments = Partial(question.moments, data)
+    problem = TracedProblem(moments, likelihood, question.weights, question.of, value=jnp.zeros(1))
+    optimum = near_the_optimum(problem, question.init)
+
+    # A chi-square null does not depend on the estimate, so one loop then runs all the legs.
+    legs = {"estimate": estimate_leg(float)}
+    if not is_chi_square(calibration):
+        optimum, _ = run_legs(problem, optimum, estimate=legs.pop("estimate"))
+    null, surplus_null = _nulls(problem, optimum, calibration, question.is_regular, key)
+    if question.levels:
+        legs["ends"] = end_legs(*question.ends_sought(null))
+    if question.value is not None:
+        legs["test"] = tested_leg(jnp.asarray(question.value, float))
+    optimum, found = run_legs(problem, optimum, **legs)
+
+    statistic = ends = None
+    if "test" in found:
+        statistic = found["test"].probe.statistic[0]
+    if "ends" in found:
+        ends = found["ends"].value(optimum.estimate, legs["ends"].sign * optimum.error)
+    outcome = fitted(null, optimum.status, optimum.estimate, statistic, ends, optimum.ceiling)
+    if surplus_null is None:
+        return outcome
+    least = jnp.where(optimum.status == CONVERGED, optimum.least, jnp.nan)
+    return outcome._replace(surplus_pvalue=surplus_null.pvalue(least))
+
+
+def _nulls(
+    problem: TracedProblem, optimum: Optimum, calibration: Calibration, is_regular: bool, key: Array
+) -> tuple[Null, Null | None]:
+    """The null distribution for the target, and that of over-identification if there is any."""
+    theta, frame, likelihood = optimum.theta, optimum.frame, problem.likelihood
+    g = problem.rows(theta)
+    (n, q), p = g.shape, len(theta)
+    solved_rows = likelihood.solved_rows(g)
+    rank = independent_columns(solved_rows).sum() if q > p else p
+
+    if is_chi_square(calibration):
+        surplus_null: Null = ChiSquareNull(jnp.asarray(rank - p, float), 1.0)
+        return chi_square_null(1), surplus_null if q > p else None
+
+    if is_refitted(calibration, likelihood, n, q):
+        centred = TracedSurface(replace(problem, offset=g.mean(axis=0)), frame)
+        hypothesis = problem.constraint_in(frame).shifted(optimum.estimate[None])
+        resamples = Refits(centred, theta, has_an_exact_fit(is_regular, likelihood, n, q, p))
+        draw = Partial(_refit, resamples, hypothesis, g[:, 0])
+        count = calibration.draw_count(likelihood, n, q)
+        refits = map_replicates(keyed_replicates(draw, key, count, n * q * (p + 1)))
+        null, surplus_null = nulls_from(Refit(*refits))
+        return null, surplus_null if q > p else None
+
+    def on(combinations: Array) -> Null:
+        return ratio_and_null(calibration, likelihood, null_rows(g, combinations), key)[1]
+
+    maps = linearise(whitening_of(solved_rows, None, rank), problem.mean_slopes(theta), frame.basis)
+    gradient = jax.jacfwd(problem.violation)(theta)
+    return on(dot(maps.influence, gradient.T)), on(maps.surplus) if q > p else None
+
+
+def _refit(refits: Refits, hypothesis: Constraint, column: Array, key: Array) -> Refit:
+    return refits.refit(random_counts(key, len(column), column.dtype), [hypothesis])
+
+
+def by_wald(leave_out: bool, question: Question, data: Any, key: Array) -> Outcome:
+    """The outcome by the sandwich and the normal law or, with `leave_out`, HC3 and Student's."""
+    free = TracedProblem(Partial(question.moments, data), EL())
+    estimate, error = wald_estimate(free, question.of, question.init, leave_out)
+    df = len(jax.eval_shape(free.rows, question.init)) - len(question.init)
+    null = HotellingNull(1.0, df + 1.0) if leave_out else chi_square_null(1)
+    return wald_outcome(question, null, estimate, error)
+
+
+def wald_outcome(question: Question, null: Null, estimate: Array, error: Array) -> Outcome:
+    """The outcome by Wald's method. The null is that of the squared distance in standard errors."""
+    statistic = None if question.value is None else ((estimate - question.value) / error) ** 2
+    signs, critical_values = question.ends_sought(null)
+    ends = estimate + signs * error * jnp.sqrt(critical_values) if question.levels else None
+    return fitted(null, status_of(estimate + error), estimate, statistic, ends)
+
+
+def own_interval(rival: Any, levels: tuple[float, ...], data: Any, key: Array) -> Outcome:
+    """The intervals from the user's own function. Ends that are out of order are a failure."""
+    ends = jnp.stack([as_ends(rival(data, key, level)) for level in levels])
+    ends = jnp.where(ends[:, :1] <= ends[:, 1:], ends, jnp.nan)
+    nothing = jnp.full((), jnp.nan)
+    status = status_of(ends.max())
+    return Outcome(status, jnp.zeros((), int), nothing, jnp.zeros(()), estimate=nothing, ends=ends)
+
+
+def as_ends(result: Any) -> Array:
+    """The numbers that a rival returns, as a vector. Of an `Interval`, the two ends."""
+    result = result[:2] if isinstance(result, Interval) else result
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(result)])

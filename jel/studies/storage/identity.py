@@ -1,0 +1,158 @@
+"""What decides a cell's results, so that a folder can tell which of them it already holds."""
+
+import collections
+import itertools
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from jel.studies.catalogue import Choice
+from jel.studies.cell import Cell
+from jel.studies.storage.fingerprints import Fingerprint, Probe
+
+Identity = dict[str, Any]
+_PROBED = "process's code", "model's code", "rival's code", "arrays"
+
+
+def portable(value: Any) -> Any:
+    """The value as JSON can hold it: with lists for tuples, and text for infinity."""
+    if isinstance(value, dict):
+        return {key: portable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [portable(item) for item in value]
+    return str(value) if value in (math.inf, -math.inf) else value
+
+
+def identities(cells: list[Cell]) -> list[Identity]:
+    """The settings that decide each cell's results. Its label and number of runs are left out.
+
+    A user's function is there as a `Probe`, which `as_stored` replaces.
+    """
+    own = dict.fromkeys(cell.source for cell in cells if cell.source.process.is_users)
+    probes = {source: source.probe() for source in own}
+    found = []
+    for cell in cells:
+        identity = {
+            "process": _table(cell.source.process),
+            "n": cell.source.n,
+            "p": cell.source.p,
+            "shift": cell.shift,
+            "shifted_share": cell.shifted_share,
+            "likelihood": _table(cell.likelihood),
+            "calibration": _table(cell.calibration),
+        }
+        if subject := cell.subject:
+            identity |= vars(subject) | {"model": _table(subject.model), "of": str(subject.of)}
+        if cell.source in probes:
+            identity["process's code"] = probes[cell.source]
+        found.append(portable(identity) | cell.probes())
+    return found
+
+
+def fingerprints_in(wanted: list[Identity]) -> dict[str, Fingerprint]:
+    """The fingerprint of each of their probes, by its digest."""
+    values = (value for identity in wanted for value in identity.values())
+    return {each.digest: each.fingerprint for each in values if isinstance(each, Probe)}
+
+
+def as_stored(
+    wanted: list[Identity], known: Sequence[Identity] = (), fingerprints: Mapping[str, Any] = {}
+) -> list[Identity]:
+    """The identities with a digest for each probe.
+
+    If a known cell has the same settings, and values that differ only by rounding, it gives the
+    digests. `fingerprints` are the known cells', by digest, as far as they were kept.
+    """
+
+    def is_like(probe: Probe, digest: Any) -> bool:
+        if digest in fingerprints:
+            return probe.fingerprint.is_like(Fingerprint(*fingerprints[digest]))
+        return probe.might_have(digest)
+
+    by_settings = collections.defaultdict(list)
+    for identity in known:
+        by_settings[_key_of_settings(identity)].append(identity)
+    found = []
+    for identity in wanted:
+        probes = {name: each for name, each in identity.items() if isinstance(each, Probe)}
+        own = identity | {name: probe.digest for name, probe in probes.items()}
+        others = by_settings[_key_of_settings(own)] if probes else []
+        if key_of(own) not in map(key_of, others):
+            alike = (x for x in others if all(is_like(probes[k], x[k]) for k in probes))
+            own = next(alike, own)
+        found.append(own)
+    return found
+
+
+def _key_of_settings(identity: Identity) -> str:
+    return key_of({name: name in _PROBED or value for name, value in identity.items()})
+
+
+def _table(choice: Choice) -> dict[str, Any]:
+    return {"name": choice.name, **dict(choice.settings)}
+
+
+def identities_in_format_1(manifest: Mapping[str, Any]) -> list[Identity]:
+    """The cells' identities from a format 1 manifest's config, in the order of its axes."""
+    digests, sources, found = iter(manifest["process_digests"]), {}, []
+    # Whether a process is the user's own is recorded only by its having a digest.
+    built_in = {"independent", "wiener", "autoregressive", "arma", "garch", "regression"}
+    built_in |= {"non_ergodic", "long_range", "short_range"}
+    names = (
+        "process",
+        "n",
+        "p",
+        "shift",
+        "local_shift",
+        "shifted_share",
+        "likelihood",
+        "calibration",
+    )
+    for grid in manifest["config"]["grid"]:
+        families = {name: grid[name] for name in ("process", "likelihood", "calibration")}
+        axes = grid | {name: list(_expanded(tables)) for name, tables in families.items()}
+        for values in itertools.product(*(axes[name] for name in names)):
+            identity = dict(zip(names, values, strict=True))
+            identity["shift"] += identity.pop("local_shift") / math.sqrt(identity["n"])
+            found.append((identity, id(grid)))
+    is_own = [identity["process"]["name"] not in built_in for identity, _ in found]
+    if not any(is_own):
+        is_own = [bool(manifest["process_digests"])] * len(found)
+    owned = list(itertools.compress(found, is_own))
+    # A process that several grids share was fingerprinted once in each.
+    for identity, grid_id in owned:
+        source = grid_id, key_of({name: identity[name] for name in ("process", "n", "p")})
+        if source not in sources:
+            sources[source] = next(digests, None)
+        identity["process's code"] = sources[source]
+    return [identity for identity, _ in found]
+
+
+def _expanded(tables: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for table in tables:
+        options = {name: [value] if name == "name" else value for name, value in table.items()}
+        for values in itertools.product(*options.values()):
+            yield dict(zip(options, values, strict=True))
+
+
+def key_of(identity: Identity) -> str:
+    """A text key that is the same for equal identities, however a number is written."""
+    return json.dumps(json.loads(json.dumps(identity), parse_int=float), sort_keys=True)
+
+
+def differences(old: Identity, new: Identity) -> dict[str, str]:
+    """For each setting that differs, its two values in words."""
+    found: dict[str, str] = {}
+    for name in old | new:
+        before, after = old.get(name), new.get(name)
+        if isinstance(before, dict) and isinstance(after, dict):
+            is_alike = before["name"] == after["name"]
+            found |= (
+                differences(before, after)
+                if is_alike
+                else {name: f"{before['name']}, not {after['name']}"}
+            )
+        elif before != after:
+            found[name] = f"{before}, not {after}"
+    return found

@@ -1,1 +1,0 @@
-"""Monte Carlo studies: from a config, to cells, to results on disk."""

@@ -1,1 +1,0 @@
-"""Right-censored times: their reading, likelihood, models, profiles and bootstrap."""

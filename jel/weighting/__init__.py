@@ -1,1 +1,0 @@
-"""Weights that make a sample meet known means and shares."""
