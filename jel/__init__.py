@@ -9,6 +9,7 @@ from jel.applied.regression.glm import glm
 from jel.applied.surveys.balance import Balanced, balance
 from jel.applied.survival.censored_ratio import censored_ratio
 from jel.applied.survival.curves import survival_curve
+from jel.applied.survival.in_studies import add_to_studies as _add_censored_times_to_studies
 from jel.backend.compilation.wrong_sums import keep_sums_right as _keep_sums_right
 from jel.backend.messages import JelWarning
 from jel.calibration.base import Calibrated, Calibration
@@ -51,6 +52,7 @@ from jel.version import VERSION as _VERSION
 
 __version__ = _VERSION
 _keep_sums_right()
+_add_censored_times_to_studies()
 
 __all__ = [
     "EL",

@@ -5,14 +5,13 @@ import functools
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jel.applied.survival.models import RestrictedMean, Survival, SurvivalQuantile
 from jel.backend.compilation.editions import in_edition
 from jel.backend.settings import Settings
 from jel.calibration.block_bootstrap import BlockBootstrap
@@ -22,6 +21,7 @@ from jel.calibration.resampling import Bootstrap, SignFlip
 from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
+from jel.data.sample import Sample
 from jel.inference.models.descriptive import Correlation, Kurtosis, Mean, Skewness, Variance
 from jel.inference.models.glm import FAMILIES, GLM
 from jel.inference.models.group_means import ANOVA, TwoSample
@@ -70,7 +70,7 @@ CATALOGUE = {
     | {"default": lambda: None},
     "model": _by_name(
         *(ANOVA, AUC, Correlation, Gini, InstrumentalVariables, Kendall, Kurtosis, Mean),
-        *(Quantile, RestrictedMean, Skewness, Survival, SurvivalQuantile, TwoSample, Variance),
+        *(Quantile, Skewness, TwoSample, Variance),
     )
     | {family: functools.partial(_family, family) for family in FAMILIES},
     "rival": _by_name(Hotelling, Sandwich, HC3),
@@ -80,6 +80,28 @@ REGRESSIONS = *FAMILIES, "InstrumentalVariables"
 _LEADING = {"process": 3, "model": 2, "rival": 2}
 Own = Mapping[str, Callable[..., Any]]
 _LIST_VALUED = ("ar", "ma")
+
+
+class CensoredTimes(NamedTuple):
+    """How a study reads and analyses censored times, which belong to the applied layer above."""
+
+    read: Callable[..., Sample]
+    fit_cell: type
+    wald_cell: type
+
+
+_censored_times: list[CensoredTimes] = []
+
+
+def add_censored_times(kind: CensoredTimes, models: Iterable[type]) -> None:
+    """Add censored times and their models to the catalogue. Importing jel does so, once."""
+    _censored_times.append(kind)
+    CATALOGUE["model"] |= _by_name(*models)
+
+
+def censored_times() -> CensoredTimes:
+    """What `add_censored_times` was given."""
+    return _censored_times[0]
 
 
 @dataclass(frozen=True)

@@ -19,15 +19,20 @@ from jel.studies.catalogue import (
     Choice,
     Own,
     as_list,
+    censored_times,
     known_settings,
     read_family,
 )
-from jel.studies.cell import Cell
+from jel.studies.cells.base import Cell, CellSettings
+from jel.studies.cells.fits import FitCell, WaldCell
+from jel.studies.cells.own_rivals import OwnRivalCell
+from jel.studies.cells.tests import HotellingCell, MomentTestCell
 from jel.studies.estimand import Subject
 from jel.studies.execution.plans import with_shared_kernels
 from jel.studies.generator import Source
 from jel.studies.measures import MEASURES, Measure
 from jel.studies.reading import matched, require_small, with_known_keys
+from jel.studies.rivals import Rival
 
 FORMAT = 1
 MAX_CELLS = 10_000
@@ -121,30 +126,34 @@ def read_study(config: Mapping[str, Any], own: Own | None = None) -> Study:
             "shorten its lists or split it into several studies"
         )
     edition = new_edition()
-    cells = [cell for grid in grids for cell in _cells(grid, edition)]
-    for number, cell in enumerate(cells, 1):
-        try:
-            _require_measurable(cell, measure)
-            cell.methods()
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"cell {number} ({cell}) is impossible: {error}") from error
+    described = [cell for grid in grids for cell in _cells(grid, edition)]
+    cells = [_checked_cell(number, cell, measure) for number, cell in enumerate(described, 1)]
     settings["grid"], cells = [_plain(grid) for grid in grids], with_shared_kernels(cells)
     return Study(
         settings["title"], settings["seed"], levels, measure, cells, settings, given["keep_runs"]
     )
 
 
-def _require_measurable(cell: Cell, measure: Measure) -> None:
-    if measure.needs_ends and cell.subject is None:
-        raise ValueError('an interval is of a fit: give a model, such as "Mean", and its truth')
-    if measure.needs_ends and cell.shift:
-        raise ValueError('an interval has no shift; for power, use measure = "rejection"')
-    if cell.rival_gives_ends and not measure.needs_ends:
-        raise ValueError(
-            'a rival that takes a level gives an interval, so use measure = "interval"'
-        )
-    if cell.likelihood.is_function and measure.needs_whole_null and not measure.needs_ends:
-        raise ValueError("your own rival gives only a p-value, and no critical value")
+def _checked_cell(number: int, settings: CellSettings, measure: Measure) -> Cell:
+    """The cell of the kind that the settings ask for, once it is known that it can run."""
+    try:
+        cell = _kind_of(settings)(**vars(settings))
+        cell.require_measurable(measure)
+        cell.methods()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"cell {number} ({settings}) is impossible: {error}") from error
+    return cell
+
+
+def _kind_of(cell: CellSettings) -> type[Cell]:
+    if cell.likelihood.is_function:
+        return OwnRivalCell
+    is_rival = isinstance(cell.likelihood.made(), Rival)
+    if cell.subject is None:
+        return HotellingCell if is_rival else MomentTestCell
+    if cell.subject.fitting(cell.source).censored is None:
+        return WaldCell if is_rival else FitCell
+    return censored_times().wald_cell if is_rival else censored_times().fit_cell
 
 
 def _read_grid(table: Any, shared: dict[str, Any], own: Own) -> dict[str, Any]:
@@ -241,7 +250,7 @@ def _count(grid: dict[str, Any]) -> int:
     return math.prod(map(size, _AXES[:-2])) * fits * methods
 
 
-def _cells(grid: dict[str, Any], edition: str) -> Iterator[Cell]:
+def _cells(grid: dict[str, Any], edition: str) -> Iterator[CellSettings]:
     def axis(key: str) -> list[Any]:
         if key not in CATALOGUE:
             return grid[key]
@@ -261,7 +270,7 @@ def _cells(grid: dict[str, Any], edition: str) -> Iterator[Cell]:
                 settings = model.all_settings("model") | process.all_settings("process")
                 truth = _truth_of(truth, settings | {"n": n, "p": p, "cluster_size": size})
             subject = Subject(model, grid["of"], truth, grid["init"], size)
-        yield Cell(
+        yield CellSettings(
             label=grid["label"],
             source=Source(process, n, p, is_raw=subject is not None or pair[0].is_function),
             shift=shift + local / math.sqrt(n),

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.applied.survival.events import read_censored
 from jel.backend.compilation.editions import in_edition
 from jel.backend.compilation.tracing import flattened
 from jel.backend.executors import eagerly, namespace, on_numpy
@@ -23,7 +22,7 @@ from jel.inference.profiles.targets import places_of
 from jel.kernels.estimate import as_parameters
 from jel.kernels.search.jax_surface import require_enough_moments
 from jel.likelihoods.arguments import as_moments
-from jel.studies.catalogue import Choice
+from jel.studies.catalogue import Choice, censored_times
 from jel.studies.generator import Source
 from jel.studies.storage.fingerprints import Fingerprint, Probe
 
@@ -148,7 +147,7 @@ def _sample(model: Model, data: Any) -> Sample:
     if model.layout == "table" and isinstance(data, tuple):
         raise ValueError(f"{name} takes one array, and the process returns {len(data)}")
     if model.layout == "censored":
-        return read_censored(name, data, Collection(), "raise")
+        return censored_times().read(name, data, Collection(), "raise")
     return read_for_model(name, model.layout, data, Collection(), "raise")
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jel.studies.cells.outcome import Outcome
 from jel.studies.measures import Measure
-from jel.studies.outcomes.outcome import Outcome
 
 
 def header_for(measure: Measure) -> bytes:

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from jel.solver.status import Status
-from jel.studies.outcomes.outcome import Outcome
+from jel.studies.cells.outcome import Outcome
 
 Totals = dict[str, Any]
 

@@ -11,6 +11,16 @@ class Rival(Settings):
 
     needs_model: ClassVar[bool] = True
 
+    def check(self, n: int, q: int, has_model: bool) -> None:
+        """Raise ValueError, with the reason, if it cannot run in a cell of n rows of q moments."""
+        name = type(self).__name__
+        if self.needs_model and not has_model:
+            raise ValueError(f"{name} is for a fit, so the grid needs a model")
+        if has_model and not self.needs_model:
+            raise ValueError(f"{name} tests given moments. With a model, use Sandwich or HC3")
+        if q >= n:
+            raise ValueError(f"{name} needs more rows ({n}) than moments ({q})")
+
 
 @dataclass(frozen=True)
 class Hotelling(Rival):

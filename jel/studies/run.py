@@ -20,6 +20,7 @@ from jel.backend.placement import on_the_cpu
 from jel.backend.progress import is_watched
 from jel.backend.settings import whole_number
 from jel.studies import figures
+from jel.studies.cells.users_code import unadapted_classes
 from jel.studies.config import Study, read_study
 from jel.studies.execution.dask_workers import workers_of
 from jel.studies.execution.devices import local_devices
@@ -103,7 +104,7 @@ def run_in_team(
         study = read_study(config if isinstance(config, Mapping) else read_toml(Path(config)), own)
         # A GPU's sums may differ from one call to the next, which would look like another process.
         cells = identities(study.cells)
-        unadapted = dict.fromkeys(name for cell in study.cells for name in cell.unadapted())
+        unadapted = dict.fromkeys(name for cell in study.cells for name in unadapted_classes(cell))
     warn([_UNADAPTED.format(name) for name in unadapted])
     local = local_devices(devices) if workers is None else []
     # Only the first process touches the folder, so the hosts need not share a file system.

@@ -17,7 +17,7 @@ from jel.backend.compilation.safeguards import safeguards
 from jel.backend.executors import eagerly
 from jel.backend.placement import backend
 from jel.cli import main
-from jel.studies.cell import Cell
+from jel.studies.cells.base import LikelihoodCell
 from jel.studies.execution import cell_runner, code_cache
 from tests.helpers import compilations, python, quiet
 
@@ -105,7 +105,7 @@ def test_a_study_of_hard_data_is_the_same_as_with_the_safeguards(tmp_path, monke
     )
     quick = kept_runs(config, tmp_path / "quick")
     assert 0 < len(redone) < 30
-    monkeypatch.setattr(Cell, "may_omit_safeguards", lambda _: False)
+    monkeypatch.setattr(LikelihoodCell, "may_omit_safeguards", lambda _: False)
     # A row of 1e12 leaves the other rows about five digits in the pseudo-row.
     np.testing.assert_allclose(quick, kept_runs(config, tmp_path / "whole"), rtol=1e-5, atol=1e-9)
 

@@ -212,7 +212,7 @@ def test_a_level_that_is_only_a_setting_and_a_truth_that_is_a_function():
     truths = [lambda slope: slope, lambda cell: cell["intercept"] + cell["n"], lambda **s: s["p"]]
     cells = jel.studies.config.read_study(config | {"truth": truths, "rival": with_a_setting}).cells
     assert [cell.subject.truth for cell in cells[::2]] == [0.5, 30, 1, 2.0, 30, 1]
-    assert not cells[1].rival_gives_ends
+    assert not cells[1].gives_ends
     with pytest.raises(ValueError, match=r"the truth <lambda> failed on the settings .*slope"):
         jel.run_study(config | {"truth": lambda n, slop: slop})
     with pytest.raises(TypeError, match="must be a dask"):

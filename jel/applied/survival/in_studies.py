@@ -1,30 +1,90 @@
-"""The outcome of a fit to one data set of censored times, which is what a study maps over."""
+"""Studies of censored times: their cells, and the kernels for one data set."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jel.applied.survival.events import read_censored
 from jel.applied.survival.followup import Followup, checked_followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import CensoredMeans, MeansRay
-from jel.applied.survival.pairs_bootstrap import resampled_pairs
+from jel.applied.survival.models import RestrictedMean, Survival, SurvivalQuantile
+from jel.applied.survival.pairs_bootstrap import require_for_censoring, resampled_pairs
 from jel.applied.survival.quantile_profiles import CensoredSteps
+from jel.applied.survival.solution import require_plain_likelihood
 from jel.applied.survival.stretches import Stretches
 from jel.backend.batch import map_replicates
 from jel.backend.numerics.arrays import dot, norm
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import SimulatedNull, chi_square_null
 from jel.inference.models.base import Censored
 from jel.kernels.intervals.ends import exact_probe, find_end
+from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
-from jel.studies.outcomes.fits import wald_outcome
-from jel.studies.outcomes.outcome import Outcome, Question, fitted
+from jel.studies.catalogue import CensoredTimes, add_censored_times
+from jel.studies.cells.base import Cell, with_constants
+from jel.studies.cells.fits import FitCell, WaldCell, wald_outcome
+from jel.studies.cells.outcome import Outcome, Question, fitted
+from jel.studies.measures import Measure
+from jel.studies.rivals import Rival, Sandwich
 
 
-def of_means(
+def add_to_studies() -> None:
+    """Let a study's config name the models of censored times."""
+    kind = CensoredTimes(read=read_censored, fit_cell=CensoredFitCell, wald_cell=GreenwoodCell)
+    add_censored_times(kind, models=[RestrictedMean, Survival, SurvivalQuantile])
+
+
+class CensoredFitCell(FitCell):
+    """A cell that fits censored times by their own likelihood."""
+
+    def require_suitable(self, likelihood: Likelihood, calibration: Calibration) -> None:
+        super().require_suitable(likelihood, calibration)
+        n, q = self.shape
+        require_plain_likelihood(likelihood, n)
+        require_for_censoring(calibration)
+        if _estimated(self).means_of is None and (q > 1 or not is_chi_square(calibration)):
+            raise ValueError(
+                "a study of a censored quantile is of one sample, with ChiSquare. For the rest, "
+                "call jel.fit in a loop"
+            )
+
+    def may_omit_safeguards(self) -> bool:
+        return False
+
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        what, question = _estimated(self), self.question(measure, keeps_runs)
+        if what.means_of is None:
+            return Partial(with_constants(_outcome_for_a_quantile, what.quantile), question)
+        return Partial(with_constants(_outcome_for_means, what), question, self.methods()[1])
+
+
+class GreenwoodCell(WaldCell):
+    """A cell that answers the same questions by Wald's method, with Greenwood's variance."""
+
+    def methods(self) -> tuple[Rival, None]:
+        rival, _ = super().methods()
+        if _estimated(self).means_of is None or not isinstance(rival, Sandwich):
+            raise ValueError(
+                "censored times have only Sandwich as a rival, and quantiles have none"
+            )
+        return rival, None
+
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        question = self.question(measure, keeps_runs)
+        return Partial(with_constants(_outcome_for_means, _estimated(self)), question, None)
+
+
+def _estimated(cell: Cell) -> Censored:
+    assert cell.fitting.censored is not None
+    return cell.fitting.censored
+
+
+def _outcome_for_means(
     what: Censored,
     question: Question,
     calibration: Calibration | None,
@@ -60,7 +120,9 @@ def of_means(
     return fitted(null, _status(is_valid), estimate, statistic, ends)
 
 
-def of_a_quantile(probability: float, question: Question, data: Any, key: Array) -> Outcome:
+def _outcome_for_a_quantile(
+    probability: float, question: Question, data: Any, key: Array
+) -> Outcome:
     """The outcome for one sample's quantile, by the chi-square limit."""
     followup, is_valid = _followup(data)
     steps, null = CensoredSteps.of(KaplanMeier.of(followup, 0), probability), chi_square_null(1)

@@ -1,6 +1,6 @@
 """Which likelihoods and calibrations a fit can use."""
 
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +23,7 @@ def require_fitting(
 ) -> None:
     """Refuse a likelihood or calibration that a fit cannot use, before any moments are computed."""
     guards.require_likelihood(likelihood)
-    if not likelihood.chi_square:
-        refuse_estimates(likelihood)
+    require_theory_for_estimates(likelihood, None)
     guards.require_plain_series(likelihood, sample)
     guards.require_calibration(calibration)
 
@@ -37,8 +36,7 @@ def method_for(
 ) -> Method:
     """A fit's likelihood and calibration, checked, and completed from moments near the estimate."""
     (n, q), likelihood = g.shape, current_likelihood(likelihood.adapted_to(g), g)
-    if not likelihood.traits(n, q).allows_estimates:
-        refuse_estimates(likelihood)
+    require_theory_for_estimates(likelihood, g.shape)
     rows = guards.require_enough_rows(likelihood, n, q, unit=sample.unit_name, is_fit=True)
     calibration = guards.chosen_calibration(calibration, likelihood, n, q)
     calibration.check(likelihood, n, q)
@@ -51,9 +49,10 @@ def method_for(
     return Method(likelihood, calibration, rows if sample.weights is None else sample.weights.sum())
 
 
-def refuse_estimates(likelihood: Likelihood) -> NoReturn:
-    """Raise the error for a likelihood that tests given values and cannot be used in a fit."""
-    raise ValueError(
-        f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
-        "Fit with a plain, adjusted or block likelihood, or use moment_test"
-    )
+def require_theory_for_estimates(likelihood: Likelihood, shape: tuple[int, ...] | None) -> None:
+    """Refuse a likelihood that only tests given values. `shape` is the moments', if it is known."""
+    if not likelihood.chi_square or (shape and not likelihood.traits(*shape).allows_estimates):
+        raise ValueError(
+            f"{type(likelihood).__name__} tests given values; it has no theory for estimated ones. "
+            "Fit with a plain, adjusted or block likelihood, or use moment_test"
+        )

@@ -22,10 +22,10 @@ from jel.backend.keys import as_key, checked_key
 from jel.backend.placement import backend
 from jel.calibration.base import is_chi_square
 from jel.likelihoods.base import Likelihood
-from jel.studies.cell import Cell
+from jel.studies.cells.base import Cell
+from jel.studies.cells.outcome import Outcome, is_in_doubt
+from jel.studies.cells.users_code import traced_analysis
 from jel.studies.config import Study
-from jel.studies.execution.plans import kernel_for
-from jel.studies.outcomes.outcome import Outcome, is_in_doubt
 
 _REPLICATES_PER_RUN = 512  # a guess, to size spans that Ctrl-C can interrupt
 _SOLVES_IN_A_FIT = 32  # about, with their derivatives
@@ -55,13 +55,13 @@ class CellRunner:
         if study.keeps_runs:
             # Their ten digits would show another kernel's rounding, so few runs get that of many.
             entries = max(entries, 4 * LONG_JOB)
-        self._kernel, self._cell = kernel_for(cell, study.measure, study.keeps_runs), cell
+        self._kernel, self._cell = cell.kernel(study.measure, study.keeps_runs), cell
         self._effort, self._runs_in_numpy = effort_for(entries), cell.runs_in_numpy()
         self._stays_in_numpy = (
             self._runs_in_numpy and is_chi_square(calibration) and is_short(2 * entries)
         )
         self._omits_safeguards, self._runs, self._runs_in_doubt = cell.may_omit_safeguards(), 0, 0
-        self.may_be_batched = all(map(may_be_batched, cell.own_programs().values()))
+        self.may_be_batched = all(map(may_be_batched, traced_analysis(cell).values()))
         if backend() != "cpu":  # where a chunk is as large as the memory allows
             self.held = max(self.held, self._largest_array())
 

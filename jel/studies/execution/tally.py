@@ -14,7 +14,7 @@ from jel.backend.compilation.program_cache import held_in
 from jel.backend.compilation.programs import may_be_batched
 from jel.backend.executors import eagerly
 from jel.backend.placement import backend
-from jel.studies.cell import Cell
+from jel.studies.cells.base import Cell
 from jel.studies.config import Study
 from jel.studies.execution.cell_runner import CellRunner
 from jel.studies.kept import lines_of

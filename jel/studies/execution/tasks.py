@@ -17,6 +17,7 @@ from jel.backend.forks import require_usable_jax
 from jel.backend.jax_settings import applied, current_settings, is_set_by_a_block
 from jel.backend.keys import random_bits
 from jel.backend.placement import backend, on_the_cpu
+from jel.studies.cells.users_code import fingerprints_of
 from jel.studies.config import Study
 from jel.studies.execution.devices import local_devices
 from jel.studies.execution.tally import Batch, Part, summed
@@ -103,7 +104,7 @@ def packed(
     settings = current_settings()
     del settings["jax_default_device"]  # a worker has its own
     with jax.enable_x64(True), on_the_cpu():
-        programs = [cell.programs() for cell in some.cells]
+        programs = [fingerprints_of(cell) for cell in some.cells]
         order = _Order(some, devices, chunk_size, settings, programs, backend())
     try:
         return cloudpickle.dumps(order)
@@ -148,7 +149,7 @@ def _unpacked(packed_order: bytes, default_device: Any) -> tuple[Batch, dict[str
     with applied(order.jax_settings), jax.enable_x64(True):
         with on_the_cpu():  # as the caller traced them. Another backend may trace other programs.
             for cell, programs in zip(cells, order.programs, strict=True):
-                if order.backend == backend() and first_unlike(cell.programs(), programs):
+                if order.backend == backend() and first_unlike(fingerprints_of(cell), programs):
                     raise ValueError(
                         f"a function of {cell} computes something else in this worker, which may "
                         "have imported an earlier version of its module. Restart the workers"

@@ -19,6 +19,7 @@ import jax
 from jel.backend.keys import random_bits
 from jel.backend.messages import warn
 from jel.backend.placement import backend, on_the_cpu
+from jel.studies.cells.users_code import fingerprints_of
 from jel.studies.config import Study
 from jel.studies.storage.files import TEMPORARY, locked, write_whole
 from jel.studies.storage.fingerprints import Fingerprint, first_unlike
@@ -97,7 +98,7 @@ class Folder:
         self.records = [self._record(number) for number in self._numbers]
         with jax.enable_x64(True), on_the_cpu():
             self._tracer = f"jax {jax.__version__} on {backend()}, jel {source_digest()}"
-            self._programs = [cell.programs() for cell in study.cells]
+            self._programs = [fingerprints_of(cell) for cell in study.cells]
         for cell, record, programs in zip(study.cells, self.records, self._programs, strict=True):
             self._require_same_code(record, programs, str(cell))
             if record and record["totals"]["runs"] > cell.runs:

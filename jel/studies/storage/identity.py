@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jel.studies.catalogue import Choice
-from jel.studies.cell import Cell
+from jel.studies.cells.base import Cell
+from jel.studies.cells.users_code import probes_of
 from jel.studies.storage.fingerprints import Fingerprint, Probe
 
 Identity = dict[str, Any]
@@ -46,7 +47,7 @@ def identities(cells: list[Cell]) -> list[Identity]:
             identity |= vars(subject) | {"model": _table(subject.model), "of": str(subject.of)}
         if cell.source in probes:
             identity["process's code"] = probes[cell.source]
-        found.append(portable(identity) | cell.probes())
+        found.append(portable(identity) | probes_of(cell))
     return found
 
 

@@ -1,4 +1,4 @@
-"""The outcome of a test of given moments on one data set, which is what a study maps over.
+"""Cells that test given moments, and their kernels for one data set.
 
 `whole_null` and `decision` run on either executor, if the likelihood and the calibration do.
 """
@@ -11,16 +11,52 @@ from jax.tree_util import Partial
 
 from jel.backend.batch import Replicates, fold_replicates
 from jel.backend.executors import Values, namespace
+from jel.backend.keys import splits_alike
 from jel.calibration.base import Calibration, as_monte_carlo, is_chi_square
+from jel.calibration.chi_square import ChiSquare, F
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, reaches
 from jel.inference.hotelling import hotelling_statistic, t_squared
 from jel.likelihoods.arguments import finite_moments
 from jel.likelihoods.base import Likelihood, evaluate, for_a_null
 from jel.likelihoods.ratio import Ratio
-from jel.studies.outcomes.outcome import Outcome, status_of, tested
+from jel.studies.cells.base import Cell, LikelihoodCell
+from jel.studies.cells.outcome import Outcome, status_of, tested
+from jel.studies.measures import Measure
+from jel.studies.rivals import Rival
 
 # Fixed, so that where a calibration stops does not depend on the machine or the chunk size.
 STRIDE = 64
+
+
+class MomentTestCell(LikelihoodCell):
+    """A cell that tests by a likelihood whether each data set's moments have mean zero."""
+
+    def runs_in_numpy(self) -> bool:
+        if self.has_users_method:
+            return False
+        likelihood, calibration = self.methods()
+        return likelihood.runs_in_numpy and calibration.runs_in_numpy and splits_alike(0)
+
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        if measure.needs_whole_null or keeps_runs:
+            return Partial(whole_null, *self.methods(), self.column_shifts())
+        return Partial(decision, *self.methods(), self.column_shifts(), max(measure.significances))
+
+
+class HotellingCell(Cell):
+    """A cell that makes the same test by Hotelling's statistic."""
+
+    def methods(self) -> tuple[Rival, Calibration]:
+        rival, calibration = self._chosen_methods()
+        rival.check(*self.shape, has_model=False)
+        allowed = [ChiSquare()] if self.is_regression else [F(), ChiSquare()]
+        if calibration not in (None, *allowed):
+            name = type(rival).__name__
+            raise ValueError(f"{name} is calibrated by {' or '.join(map(repr, allowed))}")
+        return rival, calibration or allowed[0]
+
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        return Partial(hotelling, self.methods()[1], self.column_shifts())
 
 
 def moments_of(data: Any, shift: Values) -> Values:
@@ -51,15 +87,6 @@ def hotelling(calibration: Calibration, shift: Array, data: Any, key: Array) -> 
     if not is_chi_square(calibration):
         null = HotellingNull(df, jnp.full_like(df, len(data)))
     return tested(null, statistic, status_of(statistic), jnp.inf)
-
-
-def own_rival(rival: Partial, shift: Array | None, data: Any, key: Array) -> Outcome:
-    """The p-value from the user's own function. Anything outside 0 to 1 is a failure."""
-    if shift is not None:
-        data = data + shift.reshape(1, *data.shape[1:])
-    pvalue = jnp.asarray(rival(data, key), float).reshape(())
-    pvalue = jnp.where((pvalue >= 0) & (pvalue <= 1), pvalue, jnp.nan)
-    return Outcome(status_of(pvalue), jnp.zeros((), int), pvalue, jnp.zeros(()))
 
 
 def decision(

@@ -1,4 +1,4 @@
-"""The outcome of a fit to one data set, which is what a study maps over.
+"""Cells that fit a model, and their kernels for one data set.
 
 The searches and the nulls are those of `fit`, but with no other starts and no scan for more pieces.
 """
@@ -12,12 +12,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.backend.batch import map_replicates
-from jel.backend.numerics.arrays import dot
-from jel.backend.numerics.columns import independent_columns
+from jel.backend.numerics.arrays import centre, dot, einsum, norm
+from jel.backend.numerics.columns import independent_columns, whitener
+from jel.backend.numerics.linalg import solve_lanes
 from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, ratio_and_null
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, chi_square_null
 from jel.calibration.draws import random_counts
-from jel.kernels.interval import Interval
+from jel.inference.fitting.method import require_theory_for_estimates
 from jel.kernels.intervals.search_tasks import (
     Optimum,
     end_legs,
@@ -29,12 +30,57 @@ from jel.kernels.intervals.search_tasks import (
 from jel.kernels.linearised_null import linearise, null_rows, whitening_of
 from jel.kernels.refitted_null import Refit, Refits, has_an_exact_fit, is_refitted, nulls_from
 from jel.kernels.search.geometry import Constraint
+from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.solver.status import CONVERGED
-from jel.studies.outcomes.outcome import Outcome, Question, fitted, status_of
-from jel.studies.outcomes.wald import wald_estimate
+from jel.studies.cells.base import Cell, LikelihoodCell, with_constants
+from jel.studies.cells.outcome import Outcome, Question, fitted, status_of
+from jel.studies.measures import Measure
+from jel.studies.rivals import HC3, Rival
+
+_NEAR_ENOUGH, _UNSETTLED = 1e-7, 1e-4  # standard errors
+
+
+class FitCell(LikelihoodCell):
+    """A cell that fits its model by a likelihood, for a test or an interval."""
+
+    def require_suitable(self, likelihood: Likelihood, calibration: Calibration) -> None:
+        require_theory_for_estimates(likelihood, self.shape)
+        if self.shape[1] > 1 and not calibration.allows_estimates:
+            raise ValueError(
+                f"{type(calibration).__name__} does not allow for estimated parameters"
+            )
+
+    def may_be_padded(self) -> bool:
+        assert self.subject is not None
+        if self.subject.model.is_users or not self.may_omit_safeguards():
+            return False
+        likelihood, calibration = self.methods()
+        if likelihood.time_series or not is_chi_square(calibration):
+            return False
+        lengths = {leaf.shape[0] for leaf in jax.tree.leaves(self.source.shapes())}
+        return lengths == {self.shape[0]}
+
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        return Partial(by_likelihood, self.question(measure, keeps_runs), *self.methods())
+
+
+class WaldCell(Cell):
+    """A cell that answers the same questions by Wald's method."""
+
+    def methods(self) -> tuple[Rival, None]:
+        rival, calibration = self._chosen_methods()
+        rival.check(*self.shape, has_model=True)
+        if calibration is not None:
+            name = type(rival).__name__
+            raise ValueError(f"{name} has its own critical value: list it under rival")
+        return rival, None
+
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        leave_out = isinstance(self.methods()[0], HC3)
+        return Partial(with_constants(by_wald, leave_out), self.question(measure, keeps_runs))
 
 
 def by_likelihood(
@@ -121,16 +167,25 @@ def wald_outcome(question: Question, null: Null, estimate: Array, error: Array) 
     return fitted(null, status_of(estimate + error), estimate, statistic, ends)
 
 
-def own_interval(rival: Any, levels: tuple[float, ...], data: Any, key: Array) -> Outcome:
-    """The intervals from the user's own function. Ends that are out of order are a failure."""
-    ends = jnp.stack([as_ends(rival(data, key, level)) for level in levels])
-    ends = jnp.where(ends[:, :1] <= ends[:, 1:], ends, jnp.nan)
-    nothing = jnp.full((), jnp.nan)
-    status = status_of(ends.max())
-    return Outcome(status, jnp.zeros((), int), nothing, jnp.zeros(()), estimate=nothing, ends=ends)
+def wald_estimate(
+    free: TracedProblem, of: Partial, init: Array, leave_out: bool
+) -> tuple[Array, Array]:
+    """`of` at the iterated GMM estimate, and its standard error. NaN if there is none.
 
-
-def as_ends(result: Any) -> Array:
-    """The numbers that a rival returns, as a vector. Of an `Interval`, the two ends."""
-    result = result[:2] if isinstance(result, Interval) else result
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(result)])
+    The variance is the sandwich or, with `leave_out`, the sum of the squares of one Newton step
+    to the estimate without each row. For least squares those are HC0 and HC3.
+    """
+    near = approach(free, init, _NEAR_ENOUGH)
+    theta, basis = near.theta, near.frame.basis
+    rows = free.rows(theta)
+    slopes = jax.jacfwd(lambda u: free.rows(theta + dot(basis, u)))(jnp.zeros_like(theta))
+    white = whitener(centre(rows), independent_columns(centre(rows)))
+    # The p combinations of the moments that the estimate sets to zero.
+    mixing = dot(white, dot(white.T, slopes.sum(axis=0)))
+    scores, own = dot(rows, mixing), einsum("qk,nqp->nkp", mixing, slopes)
+    systems = own.sum(axis=0, keepdims=True) - (own if leave_out else 0 * own)
+    squares, sides = einsum("nkp,nkr->prn", systems, systems), einsum("nkp,nk->pn", systems, scores)
+    gradient = dot(jax.grad(lambda theta: of(theta).reshape(()))(theta), basis)
+    error = norm(dot(gradient, solve_lanes(squares, sides)[0]))
+    is_found = (norm(scores.sum(axis=0)) < _UNSETTLED) & (near.distance < _UNSETTLED) & (error > 0)
+    return jnp.where(is_found, of(theta).reshape(()), jnp.nan), error

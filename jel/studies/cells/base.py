@@ -1,0 +1,175 @@
+"""One cell of a study: a kind of data and a way to analyse it.
+
+Each way is a subclass of `Cell`, which says what it refuses and gives the kernel for one run.
+"""
+
+import abc
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jel.calibration.base import Calibration
+from jel.inference.diagnostics import guards
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.dual_likelihood import fails_on_hard_data
+from jel.studies.catalogue import Choice
+from jel.studies.cells.outcome import Question
+from jel.studies.estimand import Fitting, Subject
+from jel.studies.generator import Source
+from jel.studies.measures import Measure
+from jel.studies.processes.high_dimensional import regression
+
+
+@dataclass(frozen=True)
+class CellSettings:
+    """What a config says of one cell: a kind of data, a way to analyse it, and a number of runs.
+
+    Attributes:
+        shift: Added to the first `shifted_share` of the columns of the moments or, with a subject,
+            to the value that is tested. It includes the part that `local_shift` gives.
+        likelihood: The likelihood, or the rival method that takes its place.
+        kernel_runs: The runs of all the study's cells that would compile the same kernel.
+        padded_rows: If given, its data are padded to this many rows, to share that kernel.
+    """
+
+    label: str
+    source: Source
+    shift: float
+    shifted_share: float
+    likelihood: Choice
+    calibration: Choice
+    runs: int
+    subject: Subject | None = None
+    local_shift: float = 0.0
+    kernel_runs: int = 0
+    padded_rows: int | None = None
+
+    def __str__(self) -> str:
+        shift = f", shift={self.shift:.4g}" if self.shift else ""
+        subject = f", {self.subject}" if self.subject else ""
+        return f"{self.source}{subject}{shift}: {self.likelihood} with {self.calibration}"
+
+
+class Cell(CellSettings, abc.ABC):
+    """A cell whose kind of analysis is known. Its `subject` is None unless it fits a model."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the moments."""
+        if self.subject is None:
+            return jax.tree.leaves(self.source.shapes())[0].shape
+        return self.fitting.shape
+
+    @property
+    def fitting(self) -> Fitting:
+        """The cell's model, made ready for its data."""
+        assert self.subject is not None
+        return self.subject.fitting(self.source)
+
+    @abc.abstractmethod
+    def methods(self) -> tuple[Any, Calibration | None]:
+        """The likelihood or rival, and any calibration. Raise ValueError if they cannot run."""
+
+    @abc.abstractmethod
+    def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
+        """The function from a data set and a key to an `Outcome`. Kept runs get exact p-values."""
+
+    def require_measurable(self, measure: Measure) -> None:
+        """Refuse a measure that the cell has no outcome for."""
+        if measure.needs_ends and self.subject is None:
+            raise ValueError('an interval is of a fit: give a model, such as "Mean", and its truth')
+        if measure.needs_ends and self.shift:
+            raise ValueError('an interval has no shift; for power, use measure = "rejection"')
+
+    def draw_count(self) -> int:
+        """How many values the calibration simulates in each run."""
+        return 0
+
+    def may_omit_safeguards(self) -> bool:
+        """Whether every failure is sure to show in the outcome."""
+        return False
+
+    def runs_in_numpy(self) -> bool:
+        """Whether its kernel also takes NumPy arrays."""
+        return False
+
+    def may_be_padded(self) -> bool:
+        """Whether it gives the same with more rows of weight zero."""
+        return False
+
+    def column_shifts(self) -> np.ndarray:
+        """What is added to each column of the moments."""
+        q = self.shape[1]
+        return self.shift * (np.arange(q) < max(1, round(self.shifted_share * q)))
+
+    def question(self, measure: Measure, keeps_runs: bool) -> Question:
+        """What is asked of each fit."""
+        assert self.subject is not None
+        is_tested, weights = keeps_runs or not measure.needs_ends, None
+        if self.padded_rows:
+            weights = 1.0 * (np.arange(self.padded_rows) < self.shape[0])
+        return Question(
+            moments=self.fitting.moments,
+            of=self.fitting.of,
+            init=self.fitting.init,
+            value=np.asarray(self.subject.truth + self.shift) if is_tested else None,
+            levels=tuple(measure.levels) if measure.needs_ends else (),
+            is_regular=self.fitting.is_regular,
+            weights=weights,
+        )
+
+    @property
+    def has_users_method(self) -> bool:
+        """Whether the user wrote the likelihood, the rival or the calibration."""
+        return self.likelihood.is_users or self.calibration.is_users
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether its data are those of `simulate.regression`, with known coefficients."""
+        return self.source.process.factory is regression
+
+    def _chosen_methods(self) -> tuple[Any, Calibration | None]:
+        """The likelihood or rival and the calibration, as the config gives them."""
+        method, calibration = self.likelihood.made(), self.calibration.made()
+        if self.is_regression and self.shift:
+            raise ValueError("the regression process takes its own delta in place of a shift")
+        return method, calibration
+
+
+class LikelihoodCell(Cell):
+    """A cell that runs a likelihood with its calibration."""
+
+    def methods(self) -> tuple[Likelihood, Calibration]:
+        (n, q), (likelihood, calibration) = self.shape, self._chosen_methods()
+        guards.require_likelihood(likelihood)
+        guards.require_calibration(calibration)
+        with jax.enable_x64(True):
+            guards.require_enough_rows(likelihood, n, q, is_fit=self.subject is not None)
+            calibration = guards.chosen_calibration(calibration, likelihood, n, q)
+            self.require_suitable(likelihood, calibration)
+            calibration.check(likelihood, n, q)
+            guards.require_room(likelihood, n, q)
+        return likelihood, calibration
+
+    def require_suitable(self, likelihood: Likelihood, calibration: Calibration) -> None:
+        """Refuse methods that this kind of cell cannot use."""
+
+    def draw_count(self) -> int:
+        likelihood, calibration = self.methods()
+        return calibration.draw_count(likelihood, *self.shape)
+
+    def may_omit_safeguards(self) -> bool:
+        if self.has_users_method:  # whose code might hide a failure
+            return False
+        return fails_on_hard_data(self.methods()[0], *self.shape)
+
+
+@functools.lru_cache(maxsize=64)
+def with_constants(function: Callable[..., Any], *constants: Any) -> Callable[..., Any]:
+    """The function with untraced first arguments. It is kept, so that `jit` knows it again."""
+    return functools.partial(function, *constants)
