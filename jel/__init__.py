@@ -24,7 +24,7 @@ from jel.calibration.subsampling import Subsampling
 from jel.calibration.wiener import WienerPaths
 from jel.data.table import Table
 from jel.inference.fitting.selection import Selection
-from jel.inference.fitting.solving import ConvergenceError
+from jel.inference.fitting.smooth_moments import ConvergenceError
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.one_sample import (
     coefficient_test,

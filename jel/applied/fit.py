@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from jel.applied import summaries
+from jel.applied.jackknife.refits import jackknifed
 from jel.applied.regression import predictions
 from jel.applied.regression.kept_formula import Regression
+from jel.backend.compilation.editions import in_edition
 from jel.backend.executors import eagerly
 from jel.backend.keys import checked_key
 from jel.backend.messages import warn
@@ -18,17 +20,16 @@ from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import checked_level
 from jel.data.report import Summary
+from jel.data.sample import with_padding
 from jel.data.table import Table
 from jel.inference.diagnostics import advice, guards
 from jel.inference.fitting import confidence, joint_tests
+from jel.inference.fitting.nulls import null_for_largest, null_for_target, nulls_for_each
 from jel.inference.fitting.posterior import floored_log_likelihood
 from jel.inference.fitting.selection import Selection, selected
-from jel.inference.fitting.solution import Nulls
+from jel.inference.fitting.solution import Solution
 from jel.inference.hypothesis_test import HypothesisTest
-from jel.inference.models.base import Setup
-from jel.inference.profiles.base import Profile
-from jel.inference.profiles.parameters import Parameters
-from jel.inference.profiles.targets import Target, read_hypothesis, read_target
+from jel.inference.profiles.targets import Target
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 
@@ -82,11 +83,8 @@ class Fit:
     calibration: Calibration
     dispersion: float | None
     warnings: tuple[str, ...]
-    _title: str
-    _nulls: Nulls
-    _parameters: Parameters
-    _setup: Setup
-    _regression: Regression | None = None
+    _solution: Solution
+    _regression: Regression | None
 
     @property
     def standard_errors(self) -> np.ndarray:
@@ -94,7 +92,7 @@ class Fit:
 
         Like sandwich errors, they need no model for the variance.
         """
-        return self._profile.errors(self._target(None))
+        return self._solution.profile.errors(self._solution.target(None))
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -104,7 +102,7 @@ class Fit:
     @functools.cached_property
     def overidentification(self) -> HypothesisTest | None:
         """The test that all the moments can hold at once. None if there are none to spare."""
-        return self._issued(joint_tests.of_surplus(self._nulls, *self._method(None, 0)))
+        return self._issued(joint_tests.of_surplus(self._solution, *self._method(None, 0)))
 
     def overidentification_tests(self) -> Table:
         """The over-identification test in three forms, all chi-square: rows "ratio", "LM", "J".
@@ -112,7 +110,7 @@ class Fit:
         With W the mean of `g g'` at the estimate, LM is `n lambda' W lambda` and J is
         `n mean(g)' W^-1 mean(g)`. The columns are statistic, df and pvalue.
         """
-        return joint_tests.three_of_surplus(self._nulls)
+        return joint_tests.three_of_surplus(self._solution)
 
     @eager_counterpart_of("jel.profile")
     def test(
@@ -129,7 +127,7 @@ class Fit:
         usually asked about, such as a regression's slopes or the differences between means.
         """
         calibration, key = self._method(calibration, key)
-        test = self._issued(self._joint_test(of, value, calibration, key))
+        test = self._issued(joint_tests.of_target(self._solution, of, value, calibration, key))
         assert test is not None
         return test
 
@@ -146,10 +144,10 @@ class Fit:
         Each statistic is compared with the null distribution of the largest of them.
         """
         calibration, key = self._method(calibration, key)
-        target, values = self._read(of, value)
-        null = self._nulls.of_largest(target, calibration, key)
-        statistics = confidence.each_statistic(self._profile, target, values)
-        warn(advice.about_the_null(null, self._profile.ceiling, 0.95))
+        target, values = self._solution.hypothesis(of, value)
+        null = null_for_largest(self._solution, target, calibration, key)
+        statistics = confidence.each_statistic(self._solution.profile, target, values)
+        warn(advice.about_the_null(null, self._solution.profile.ceiling, 0.95))
         numbers = np.column_stack([target.estimates, values, statistics, null.pvalue(statistics)])
         columns = ["estimate", "value", "statistic", "pvalue"]
         return Table(f"Simultaneous tests, {calibration!r}", target.labels, columns, numbers)
@@ -171,12 +169,12 @@ class Fit:
         If the test also accepts values apart from an interval, a warning gives them.
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
-        target = self._target(of)
+        target = self._solution.target(of)
         if simultaneous:
-            nulls = [self._nulls.of_largest(target, calibration, key)]
+            nulls = [null_for_largest(self._solution, target, calibration, key)]
         else:
-            nulls = self._nulls.of_each(target, calibration, key)
-        ends, _ = confidence.interval_ends(self._profile, target, nulls, level)
+            nulls = nulls_for_each(self._solution, target, calibration, key)
+        ends, _ = confidence.interval_ends(self._solution.profile, target, nulls, level)
         kind = "simultaneous intervals" if simultaneous else "intervals"
         title = f"{100 * level:.4g}% {kind}, {calibration!r}"
         return summaries.with_estimates(
@@ -204,8 +202,8 @@ class Fit:
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target = self._one_target(of, "a confidence set")
-        (null,) = self._nulls.of_each(target, calibration, key)
-        pieces = confidence.all_pieces(self._profile, target, null, level)
+        (null,) = nulls_for_each(self._solution, target, calibration, key)
+        pieces = confidence.all_pieces(self._solution.profile, target, null, level)
         title = f"{100 * level:.4g}% confidence set for {target.labels[0]}, {calibration!r}"
         table = Table(title, range(len(pieces)), ["lower", "upper"], pieces)
         return summaries.with_estimates(table, target)
@@ -224,10 +222,10 @@ class Fit:
         They lie on rays from the estimate. A ray that never leaves the region gives infinity.
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
-        target, points = self._target(of), whole_number("points", points, 3, 10_000)
-        confidence.require_a_plane(self._profile, target)
-        null = self._nulls.of_target(target, calibration, key)
-        boundary = confidence.region_boundary(self._profile, target, null, level, points)
+        target, points = self._solution.target(of), whole_number("points", points, 3, 10_000)
+        confidence.require_a_plane(self._solution.profile, target)
+        null = null_for_target(self._solution, target, calibration, key)
+        boundary = confidence.region_boundary(self._solution.profile, target, null, level, points)
         title = f"{100 * level:.4g}% region, {calibration!r}"
         return summaries.with_estimates(
             Table(title, range(points), target.labels, boundary), target
@@ -240,7 +238,7 @@ class Fit:
         are numbered as in the data, and one that was dropped has no influence. With clusters, there
         is a row for each, under its label.
         """
-        return summaries.influences(self)
+        return summaries.influences(self._solution)
 
     def jackknife(self, *, calibration: Calibration | None = None) -> "Fit":
         """The same estimates, with tests and intervals by jackknife EL, as in `jel.jackknife`.
@@ -252,9 +250,8 @@ class Fit:
         >>> fit.jackknife().confint(of="selfLR")[0].round(1)
         array([0.6, 1.4])
         """
-        from jel.applied.jackknife.jackknife_fit import jackknifed
 
-        return jackknifed(self, calibration)
+        return fit_from(jackknifed(self._solution, self._regression, calibration), self._regression)
 
     def predict(
         self,
@@ -281,7 +278,9 @@ class Fit:
         >>> fit.predict({"selfLR": 4, "age": 50})[0].round(3)
         array([0.322, 0.237, 0.413])
         """
-        return predictions.predict(self, new, level, offset, *self._method(calibration, key))
+        return predictions.predict(
+            self._solution, self._regression, new, level, offset, *self._method(calibration, key)
+        )
 
     def marginal_effects(
         self, level: float | None = 0.95, *, calibration: Calibration | None = None, key: Key = 0
@@ -297,7 +296,9 @@ class Fit:
         >>> fit.marginal_effects()["selfLR"].round(3)
         array([0.178, 0.144, 0.208])
         """
-        return predictions.marginal_effects(self, level, *self._method(calibration, key))
+        return predictions.marginal_effects(
+            self._solution, self._regression, level, *self._method(calibration, key)
+        )
 
     def select(self, penalty: float | None = None, *, keep: Any = ()) -> Selection:
         """Set some parameters to exactly zero, by SCAD-penalized EL.
@@ -314,10 +315,8 @@ class Fit:
         >>> jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select().selected
         ['Intercept', 'selfLR']
         """
-        self._nulls.require_the_same_likelihood()
-        weights = self._nulls.sample.weights
-        n = self.n if weights is None else weights.sum()
-        return selected(self._profile, self._parameters, n, keep, penalty)
+        self._solution.require_the_same_likelihood()
+        return selected(self._solution, keep, penalty)
 
     def log_likelihood(self, params: Any) -> Array:
         """The log likelihood to sample from, as a JAX function that is finite everywhere.
@@ -334,8 +333,8 @@ class Fit:
         >>> print(f"{fit.log_likelihood(45.0):.3f}", jax.grad(fit.log_likelihood)(0.0) > 0)
         -0.373 True
         """
-        self._nulls.require_the_same_likelihood()
-        return floored_log_likelihood(self._profile, self._parameters, params)
+        self._solution.require_the_same_likelihood()
+        return floored_log_likelihood(self._solution, params)
 
     def to_frame(
         self,
@@ -348,7 +347,9 @@ class Fit:
     ) -> Any:
         """The table of `summary` as a data frame."""
         method = self._method(calibration, key)
-        return summaries.table_of(self, of, checked_level(level), *method)[0].to_frame(library)
+        return summaries.table_of(self._solution, of, checked_level(level), *method)[0].to_frame(
+            library
+        )
 
     def summary(
         self,
@@ -363,20 +364,15 @@ class Fit:
         Coefficients are also tested against zero one by one. A model gets its usual test, which
         for a regression is that all the slopes are zero, and spare moments get theirs.
         """
-        return summaries.in_full(self, of, checked_level(level), *self._method(calibration, key))
+        return summaries.in_full(
+            self._solution, of, checked_level(level), *self._method(calibration, key)
+        )
 
     def __repr__(self) -> str:
-        return str(summaries.in_brief(self))
+        return str(summaries.in_brief(self._solution))
 
     def _repr_html_(self) -> str:
-        return summaries.in_brief(self).html
-
-    def _joint_test(
-        self, of: Any, value: Any, calibration: Calibration, key: Any
-    ) -> HypothesisTest:
-        target, values = self._read(of, value)
-        errors = self._profile.errors_by_factor(self._target(None))
-        return joint_tests.of_target(self._nulls, target, values, errors, calibration, key)
+        return summaries.in_brief(self._solution).html
 
     def _issued(self, test: HypothesisTest | None) -> HypothesisTest | None:
         """The test, with its own warnings issued and the whole fit's listed after them."""
@@ -385,36 +381,44 @@ class Fit:
         warn(test.warnings)
         return replace(test, warnings=(*test.warnings, *self._doubts(test.calibration)))
 
-    @property
-    def _profile(self) -> Profile:
-        return self._nulls.profile
-
     def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
-        self._nulls.require_the_same_likelihood()
+        self._solution.require_the_same_likelihood()
         if calibration is None:
             return self.calibration, checked_key(key)
-        calibration = guards.for_the_design(calibration, self._nulls.sample) or calibration
+        calibration = guards.for_the_design(calibration, self._solution.sample) or calibration
         warn(note for note in self._doubts(calibration) if note not in self.warnings)
         return calibration, checked_key(key)
 
     def _doubts(self, calibration: Calibration) -> list[str]:
         with eagerly():
-            return list(self._nulls.doubts(calibration, self._parameters))
-
-    def _target(self, of: Any) -> Target:
-        with eagerly():
-            return read_target(of, self._parameters, self._profile.theta, self._profile.factor)
+            return list(self._solution.doubts(calibration))
 
     def _one_target(self, of: Any, what: str) -> Target:
-        target = self._target(of)
+        target = self._solution.target(of)
         if len(target.labels) != 1:
             raise ValueError(f"{what} is of one quantity; choose from {', '.join(target.labels)}")
         return target
 
-    def _read(self, of: Any, value: Any) -> tuple[Target, np.ndarray]:
-        of, profile = self._setup.hypothesis if of is None else of, self._profile
-        with eagerly():
-            return read_hypothesis(of, value, self._parameters, profile.theta, profile.factor)
+
+def fit_from(solution: Solution, regression: Regression | None = None) -> Fit:
+    """The `Fit` that shows a solution in the user's own parameters, moments and rows."""
+    parameters, profile, ratio = solution.parameters, solution.profile, solution.ratio
+    if solution.moment_basis is not None:
+        ratio = replace(ratio, multiplier=solution.moment_basis @ ratio.multiplier)
+    factor = parameters.changes(profile.factor.T).T
+    return Fit(
+        params=parameters.structured(profile.theta.copy()),
+        names=parameters.names,
+        covariance=factor @ factor.T,
+        ratio=replace(ratio, probabilities=with_padding(solution.sample, ratio.probabilities)),
+        n=len(solution.moments),
+        likelihood=in_edition(solution.likelihood, None),
+        calibration=solution.calibration,
+        dispersion=solution.setup.dispersion,
+        warnings=solution.warnings,
+        _solution=solution,
+        _regression=regression,
+    )
 
 
 def profile_curve(
@@ -422,10 +426,10 @@ def profile_curve(
 ) -> confidence.ProfileCurve:
     """One quantity's profile, for a plot."""
     target = fit._one_target(of, "a profile")
-    (null,) = fit._nulls.of_each(target, *fit._method(calibration, key))
-    return confidence.profile_curve(fit._profile, target, null, level)
+    (null,) = nulls_for_each(fit._solution, target, *fit._method(calibration, key))
+    return confidence.profile_curve(fit._solution.profile, target, null, level)
 
 
 def estimates_of(fit: Fit, of: Any) -> np.ndarray:
     """The estimate of each component of `of`."""
-    return fit._target(of).estimates
+    return fit._solution.target(of).estimates

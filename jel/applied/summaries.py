@@ -1,49 +1,51 @@
 """A fit's tables of estimates and influences, and its summary."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from jel.backend.compilation.editions import in_edition
 from jel.backend.numerics.arrays import column_units
 from jel.calibration.base import Calibration
 from jel.data.report import Summary, counted, printable, report, shown_number, shown_pvalue
 from jel.data.table import Table, TableWithNotes, grid_of
 from jel.inference.fitting import confidence, joint_tests
+from jel.inference.fitting.nulls import nulls_for_each
+from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.targets import Target
-
-if TYPE_CHECKING:
-    from jel.applied.fit import Fit
 
 _BEYOND_DOUBT = 1e-4  # a p-value
 _MOST_NOTED = 8  # estimates, in a line below a table
 
 
 def table_of(
-    fit: "Fit", of: Any, level: float, calibration: Calibration, key: Any
+    solution: Solution, of: Any, level: float, calibration: Calibration, key: Any
 ) -> tuple[Table, list[str]]:
     """Each component's estimate, standard error and interval, and the warnings about those."""
-    target, profile = fit._target(of), fit._profile
-    nulls = fit._nulls.of_each(target, calibration, key)
+    target, profile = solution.target(of), solution.profile
+    nulls = nulls_for_each(solution, target, calibration, key)
     ends, notes = confidence.interval_ends(profile, target, nulls, level)
     numbers = [target.estimates, profile.errors(target), ends]
     columns = ["estimate", "standard_error", "lower", "upper"]
-    if fit._setup.coefficients and target.function is None:
+    if solution.setup.coefficients and target.function is None:
         statistics = confidence.each_statistic(profile, target, np.zeros(len(nulls)))
         pvalues = [null.pvalue(value) for null, value in zip(nulls, statistics, strict=True)]
         numbers += [statistics, np.array(pvalues)]
         columns += ["statistic", "pvalue"]
-    labels = fit.names if of is None else target.labels
-    return Table(fit._title, labels, columns, np.column_stack(numbers)), notes
+    labels = solution.parameters.names if of is None else target.labels
+    return Table(solution.title, labels, columns, np.column_stack(numbers)), notes
 
 
-def in_full(fit: "Fit", of: Any, level: float, calibration: Calibration, key: Any) -> Summary:
+def in_full(
+    solution: Solution, of: Any, level: float, calibration: Calibration, key: Any
+) -> Summary:
     """`Fit.summary`."""
     facts = [("calibration", repr(calibration)), ("intervals", f"{100 * level:.4g}%")]
-    table, notes = table_of(fit, of, level, calibration, key)
-    tests = {"over-identification": joint_tests.of_surplus(fit._nulls, calibration, key)}
-    if of is None and _has_a_usual_test(fit):
-        label = "all slopes are 0" if fit._setup.coefficients else "test"
-        tests[label] = fit._joint_test(None, None, calibration, key)
+    table, notes = table_of(solution, of, level, calibration, key)
+    tests = {"over-identification": joint_tests.of_surplus(solution, calibration, key)}
+    if of is None and _has_a_usual_test(solution):
+        label = "all slopes are 0" if solution.setup.coefficients else "test"
+        tests[label] = joint_tests.of_target(solution, None, None, calibration, key)
     for label, test in tests.items():
         if test is not None:
             pvalue = shown_pvalue(test.pvalue)
@@ -52,38 +54,41 @@ def in_full(fit: "Fit", of: Any, level: float, calibration: Calibration, key: An
             # A doubt is only worth its lines if it could change the verdict.
             if not test.pvalue < _BEYOND_DOUBT:
                 notes += [f"{label}: {note}" for note in test.warnings]
-    return _report(fit, facts, table, *notes)
+    return _report(solution, facts, table, *notes)
 
 
-def _has_a_usual_test(fit: "Fit") -> bool:
-    hypothesis, strata = fit._setup.hypothesis, fit._nulls.sample.strata
+def _has_a_usual_test(solution: Solution) -> bool:
+    hypothesis, strata = solution.setup.hypothesis, solution.sample.strata
     if hypothesis is None:
         return False
     # A test of more equations than half a design's degrees of freedom rejects far too often.
     if strata is not None and len(hypothesis) > max(1, strata.degrees_of_freedom / 2):
         return False
     try:
-        fit._profile.require_testable(fit._target(hypothesis))
+        solution.profile.require_testable(solution.target(hypothesis))
     except ValueError:
         return False
     return True
 
 
-def in_brief(fit: "Fit") -> Summary:
+def in_brief(solution: Solution) -> Summary:
     """What a fit prints as: its estimates and standard errors."""
-    values = np.column_stack([fit._parameters.flat(fit._profile.theta), fit.standard_errors])
-    return _report(fit, [], Table("", fit.names, ["estimate", "standard_error"], values))
+    errors = solution.profile.errors(solution.target(None))
+    values = np.column_stack([solution.parameters.flat(solution.profile.theta), errors])
+    return _report(
+        solution, [], Table("", solution.parameters.names, ["estimate", "standard_error"], values)
+    )
 
 
-def _report(fit: "Fit", more: list[tuple[str, str]], table: Table, *notes: str) -> Summary:
-    facts = [*fit._setup.facts, ("likelihood", repr(fit.likelihood))]
-    facts.append(counted(fit.n, fit._nulls.sample.clustered_rows))
-    if (strata := fit._nulls.sample.strata) is not None:
+def _report(solution: Solution, more: list[tuple[str, str]], table: Table, *notes: str) -> Summary:
+    facts = [*solution.setup.facts, ("likelihood", repr(in_edition(solution.likelihood, None)))]
+    facts.append(counted(len(solution.moments), solution.sample.clustered_rows))
+    if (strata := solution.sample.strata) is not None:
         facts.append(("strata", str(len(strata.counts))))
     facts += more
-    if fit.dispersion is not None:
-        facts.append(("dispersion", f"{fit.dispersion:.6g}"))
-    return report(fit._title, facts, (*fit.warnings, *notes), grid_of(table))
+    if solution.setup.dispersion is not None:
+        facts.append(("dispersion", f"{solution.setup.dispersion:.6g}"))
+    return report(solution.title, facts, (*solution.warnings, *notes), grid_of(table))
 
 
 def with_estimates(table: Table, target: Target) -> Table:
@@ -95,15 +100,17 @@ def with_estimates(table: Table, target: Target) -> Table:
     return TableWithNotes(**vars(table), footnotes=(f"Estimate: {words}",))
 
 
-def influences(fit: "Fit") -> Table:
+def influences(solution: Solution) -> Table:
     """`Fit.influence`."""
-    nulls, sample, factor = fit._nulls, fit._nulls.sample, fit._profile.factor
-    weights = np.ones(fit.n) if sample.weights is None else sample.weights
-    changes = nulls.moments @ nulls.linearisation.influence * (weights / weights.sum())[:, None]
+    sample, factor = solution.sample, solution.profile.factor
+    weights = np.ones(len(solution.moments)) if sample.weights is None else sample.weights
+    changes = (
+        solution.moments @ solution.linearisation.influence * (weights / weights.sum())[:, None]
+    )
     units = column_units(factor.T)
     in_errors = np.linalg.lstsq(factor / units[:, None], (changes / units).T, rcond=1e-13)[0]
-    values = np.column_stack([fit._parameters.changes(changes), np.sum(in_errors**2, axis=0)])
-    columns = [*fit.names, "displacement"]
+    values = np.column_stack([solution.parameters.changes(changes), np.sum(in_errors**2, axis=0)])
+    columns = [*solution.parameters.names, "displacement"]
     if sample.strata is not None:
         values = values[sample.strata.present]
     if sample.cluster_labels is not None:

@@ -6,12 +6,12 @@ statistic of a target, or of over-identification, is the same likelihood's stati
 combinations of the moments, one for each degree of freedom. Any calibration can be run on those.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from jel.backend.executors import Values, namespace
-from jel.backend.numerics.arrays import column_units, dot
+from jel.backend.executors import Values
+from jel.backend.numerics.arrays import dot
 from jel.backend.numerics.linalg import lapack
 
 
@@ -28,15 +28,11 @@ class Linearisation(NamedTuple):
     influence: Values
     surplus: Values
 
-
-def whitening_of(rows: Values, weights: Values | None, rank: Values) -> Values:
-    """The matrix that makes the rows orthonormal. In JAX it is padded with columns of zeros."""
-    xp, units = namespace(rows), column_units(rows)
-    scaled = rows / units[None] * (1 if weights is None else xp.sqrt(weights)[:, None])
-    _, spreads, axes = lapack("svd", lapack("qr", scaled, mode="r"), full_matrices=False)
-    is_kept = xp.arange(len(spreads)) < rank
-    whitening = xp.where(is_kept[None], axes.T / spreads[None] / units[:, None], 0)
-    return whitening[:, :rank] if xp is np else whitening
+    @classmethod
+    def of_influences(cls, whitening: np.ndarray) -> Self:
+        """The maps for moments that are the influences themselves, one for each parameter."""
+        p = len(whitening)
+        return cls(whitening, influence=np.eye(p), surplus=np.zeros((p, 0)))
 
 
 def linearise(whitening: Values, mean_slopes: Values, basis: Values) -> Linearisation:

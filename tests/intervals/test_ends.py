@@ -150,7 +150,9 @@ def test_an_ordinary_end_takes_three_steps_and_is_right_to_rounding(rng, monkeyp
 def test_a_rough_probe_is_right_to_second_order(rng):
     x = rng.exponential(size=60)
     fit = jel.fit(jel.models.Variance(), x)
-    rays = fit._profile.rays(fit._target(0), np.ones((1, 1, 1)), fit.standard_errors[None, :1])
+    rays = fit._solution.profile.rays(
+        fit._solution.target(0), np.ones((1, 1, 1)), fit.standard_errors[None, :1]
+    )
     origin, ray = (
         rays._inside(np.zeros(1), rays.estimate, rays.tangents),
         rays._valleys([0], np.zeros(1)),

@@ -229,7 +229,7 @@ def test_the_closed_form_has_the_derivatives_of_the_kernel(rng, likelihood):
     x = rng.exponential(size=50)
     moments = lambda t, x: jnp.stack([x - t[0], x**2 - t[1] ** 2, x**3 - 6 * t[0] ** 3], 1)  # noqa: E731
     fit = jel.fit(moments, x, [1.0, 1.4], likelihood, jel.ChiSquare())
-    surface, theta = fit._profile.surface, fit.params * [1.01, 0.99]
+    surface, theta = fit._solution.profile.surface, fit.params * [1.01, 0.99]
     found = surface.expansion(theta[None], np.ones(1), None)
     statistic = lambda u: likelihood(moments(theta + surface.frame.basis @ u, x)).statistic  # noqa: E731
     np.testing.assert_allclose(

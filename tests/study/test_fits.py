@@ -12,6 +12,7 @@ from scipy import stats
 
 import jel
 from jel import cli
+from jel.inference.fitting.nulls import null_for_surplus
 from jel.studies.execution import tally
 from jel.studies.storage import ledger
 from tests.helpers import quiet
@@ -130,7 +131,10 @@ def test_both_nulls_of_a_model_with_spare_moments(tmp_path, likelihood, calibrat
     expected = [fit.confint(0.8, of=1, key=key)[0] for fit, key in fits]
     np.testing.assert_allclose(runs[["lower_80", "upper_80"]], expected, rtol=1e-6)
     pvalues = np.array(
-        [fit._nulls.of_surplus(calibration, key).pvalue(fit.ratio.statistic) for fit, key in fits]
+        [
+            null_for_surplus(fit._solution, calibration, key).pvalue(fit.ratio.statistic)
+            for fit, key in fits
+        ]
     )
     rates = [np.mean(pvalues <= 1 - level + 1e-9) for level in levels]
     assert [row["overidentification_rate"] for row in rows] == rates

@@ -1,31 +1,24 @@
-"""Fits by the jackknife: of any statistic, and of a fit's own estimates."""
+"""The function `jackknife`: a fit of any statistic."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jel.applied.estimation import fit_prepared, renamed
-from jel.applied.fit import Fit
-from jel.applied.jackknife.least_squares import LeastSquares
+from jel.applied.estimation import renamed
+from jel.applied.fit import Fit, fit_from
 from jel.applied.jackknife.statistic import Statistic, as_numbers
+from jel.applied.solvers import solve
 from jel.backend.executors import eagerly
 from jel.calibration.base import Calibration
 from jel.data.frames import catalogue
 from jel.data.inputs import require_same_order
 from jel.data.libraries import is_pandas
 from jel.data.sample import Collection, Sample, read_sample
-from jel.inference.models.base import Basis, Setup, default_names
-from jel.inference.moments.deletions import Deletions, warn_of_a_wait
-from jel.inference.profiles.smooth import SmoothProfile
+from jel.inference.fitting.problem import FitProblem
+from jel.inference.models.base import Setup, default_names
+from jel.inference.moments.deletions import Deletions
 from jel.inference.profiles.targets import name_of
-from jel.kernels.search.geometry import Unconstrained
-from jel.kernels.search.minimise import minimise
-from jel.solver.status import CONVERGED
-
-_SECONDS_FOR_AN_ENTRY = 1e-7  # in a refit, roughly
-_PATIENCE = 50  # Newton steps, for a refit that starts next to its answer
 
 
 def jackknife(
@@ -87,7 +80,7 @@ def jackknife(
             deletions=Deletions(of_rows.estimate, changes),
             warnings=tuple(of_rows.doubts(changes, setup.names, sample)),
         )
-        return fit_prepared(setup, sample, None, calibration, "A statistic")
+        return fit_from(solve(FitProblem.of(setup, sample, None, calibration, "A statistic")))
 
 
 def _named(result: Any, name: str) -> Setup:
@@ -98,50 +91,3 @@ def _named(result: Any, name: str) -> Setup:
     names = list(map(str, result.index)) if is_pandas(result, "Series") else None
     names = names or ([name] if params.size == 1 else default_names({name: params}))
     return Setup(None, np.atleast_1d(params), names)
-
-
-@eagerly()
-def jackknifed(fit: Fit, calibration: Calibration | None) -> Fit:
-    """`Fit.jackknife`."""
-    profile, sample, parameters = fit._profile, fit._nulls.sample, fit._parameters
-    if sample.strata is not None:
-        raise ValueError(
-            "a fit with strata has its design's variance already, and cannot be jackknifed"
-        )
-    if not isinstance(profile, SmoothProfile) or fit.likelihood.time_series:
-        raise ValueError(
-            "only a fit of smooth moments to independent units can be jackknifed: not one of tied "
-            "quantiles, censored times or blocks, nor one that is by the jackknife already"
-        )
-    if sample.weights is not None and (sample.weights % 1).any():
-        raise ValueError("the jackknife deletes one copy of a row, so the weights must be whole")
-    regression = fit._regression
-    if regression is not None and regression.is_least_squares:
-        y, x, offset = regression.values_in(parameters)
-        changes = LeastSquares(y - offset, x, regression.sample).changes()
-    else:
-        changes = _by_refitting(profile, sample)
-
-    deletions, basis = Deletions(profile.theta, changes), None
-    if parameters.origin is not None:
-        deletions = Deletions(parameters.flat(profile.theta), parameters.changes(changes))
-    elif parameters.basis is not None:
-        basis = Basis(parameters.basis, parameters.basis, lambda values: values)
-    setup = fit._setup._replace(init=fit.params, basis=basis, deletions=deletions, warnings=())
-    found = fit_prepared(setup, sample, None, calibration, fit._title)
-    return replace(found, _regression=regression)
-
-
-def _by_refitting(profile: SmoothProfile, sample: Sample) -> np.ndarray:
-    """The estimate less that without each unit, by searches that start from it."""
-    surface, count = replace(profile.surface, value_only=False), profile.surface.shape[0]
-    weights = np.ones(count) if sample.weights is None else sample.weights
-    warn_of_a_wait(_SECONDS_FOR_AN_ENTRY * count * surface.entries, f"{count:,} refits")
-
-    def of_group(units: np.ndarray) -> np.ndarray:
-        without = surface.reweighted(weights - (units[:, None] == np.arange(count)))
-        starts = np.tile(profile.theta, (len(units), 1))
-        found = minimise(without, Unconstrained(surface.frame), starts, patience=_PATIENCE)
-        return np.where(found.status[:, None] == CONVERGED, profile.theta - found.theta, np.nan)
-
-    return surface.in_groups(count, "deletions", of_group)

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from jel.applied.estimation import fit_prepared
-from jel.applied.fit import Fit
+from jel.applied.fit import Fit, fit_from
 from jel.applied.jackknife.absorbed import absorbed_setup
 from jel.applied.regression.changed_rows import absorbed_columns
 from jel.applied.regression.formula import GROUPED, Reading, read_formula
 from jel.applied.regression.kept_formula import Regression
+from jel.applied.solvers import solve
 from jel.backend.executors import eagerly
 from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
 from jel.data.sample import Collection, Sample
+from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Setup
 from jel.inference.models.glm import FAMILIES, GLM
 from jel.inference.models.instruments import InstrumentalVariables
@@ -101,7 +102,8 @@ def glm(
     with eagerly():
         setup, sample, kind = _prepared(model, reading)
         setup = setup._replace(terms=reading.terms, warnings=(*setup.warnings, *reading.warnings))
-        fit = fit_prepared(setup, sample, likelihood, calibration, f"{formula} ({kind})")
+        problem = FitProblem.of(setup, sample, likelihood, calibration, f"{formula} ({kind})")
+        solution = solve(problem)
     regression = Regression(
         recipe=reading.recipe,
         link=model.link,
@@ -111,7 +113,7 @@ def glm(
         absorbed_columns=absorbed_columns(reading.recipe, reading.effects.values()),
         is_least_squares=is_linear and not reading.instruments,
     )
-    return replace(fit, _regression=regression)
+    return fit_from(solution, regression)
 
 
 def _prepared(model: GLM, reading: Reading) -> tuple[Setup, Sample, str]:

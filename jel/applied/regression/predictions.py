@@ -1,7 +1,7 @@
 """A regression's predictions and average marginal effects, with EL intervals."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jel.applied.regression.changed_rows import Change, changes_in, data_columns
 from jel.applied.regression.kept_formula import Regression
 from jel.applied.regression.new_rows import Design
 from jel.backend.batch import in_chunks
+from jel.backend.compilation.editions import in_edition
 from jel.backend.compilation.tracing import flattened
 from jel.backend.executors import eagerly
 from jel.backend.messages import warn
@@ -24,8 +25,10 @@ from jel.data.inputs import checked_level
 from jel.data.libraries import is_pandas
 from jel.data.table import Table, TableWithNotes
 from jel.inference.fitting import confidence
-from jel.inference.fitting.solution import Nulls
-from jel.inference.fitting.solving import solve_smooth
+from jel.inference.fitting.nulls import nulls_for_each
+from jel.inference.fitting.problem import FitProblem
+from jel.inference.fitting.smooth_moments import solve_smooth
+from jel.inference.fitting.solution import Solution
 from jel.inference.models.base import Setup
 from jel.inference.models.links import LINKS
 from jel.inference.moments.deletions import warn_of_a_wait
@@ -33,21 +36,18 @@ from jel.inference.profiles.parameters import Parameters
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
 
-if TYPE_CHECKING:
-    from jel.applied.fit import Fit
-
 _ROWS_AT_ONCE = 64
 _SECONDS_FOR_AN_ENTRY = 1e-7  # in a search, roughly
 _ALIKE = 1e-7  # effects that differ by less, relative to their size, are the same in every row
 _NEGLIGIBLE = 1e-3  # the error from sampling the rows, as a share of that from the coefficients
 
 
-def _regression_of(fit: "Fit", what: str) -> Regression:
-    if fit._regression is None:
+def _required(regression: Regression | None, what: str) -> Regression:
+    if regression is None:
         raise ValueError(
             f"{what} is for a fit of a formula, by jel.glm. For any other, use confint(of=...)"
         )
-    return fit._regression
+    return regression
 
 
 def _table(
@@ -60,10 +60,10 @@ def _table(
 
 
 def _ends(
-    nulls: Nulls, target: Target, level: float, calibration: Calibration, key: Any
+    solution: Solution, target: Target, level: float, calibration: Calibration, key: Any
 ) -> np.ndarray:
-    each = nulls.of_each(target, calibration, key)
-    return confidence.interval_ends(nulls.profile, target, each, level)[0]
+    each = nulls_for_each(solution, target, calibration, key)
+    return confidence.interval_ends(solution.profile, target, each, level)[0]
 
 
 def _linear(labels: list[str], gradients: np.ndarray, theta: np.ndarray) -> Target:
@@ -72,13 +72,17 @@ def _linear(labels: list[str], gradients: np.ndarray, theta: np.ndarray) -> Targ
 
 @eagerly()
 def predict(
-    fit: "Fit", new: Any, level: float | None, offset: Any, calibration: Calibration, key: Any
+    solution: Solution,
+    regression: Regression | None,
+    new: Any,
+    level: float | None,
+    offset: Any,
+    calibration: Calibration,
+    key: Any,
 ) -> Table:
     """`Fit.predict`."""
-    regression, level = (
-        _regression_of(fit, "predict"),
-        None if level is None else checked_level(level),
-    )
+    regression = _required(regression, "predict")
+    level = None if level is None else checked_level(level)
     if regression.model is None:
         raise ValueError(
             "absorbed effects are not estimated, so the fit cannot predict. Use "
@@ -89,18 +93,18 @@ def predict(
     if not is_usable.all():
         count, first = np.sum(~is_usable), np.argmin(is_usable)
         warn([f"{count} rows lack a finite value (the first is row {first}), so they get NaN"])
-    gradients = fit._parameters.combinations(np.where(is_usable[:, None], x, 0))
-    eta = np.repeat((gradients @ fit._profile.theta)[:, None], 3, axis=1)
+    gradients = solution.parameters.combinations(np.where(is_usable[:, None], x, 0))
+    eta = np.repeat((gradients @ solution.profile.theta)[:, None], 3, axis=1)
     if level is not None:
         rows = np.flatnonzero(gradients.any(axis=1))
-        eta[rows, 1:] = _ends_of_rows(fit, gradients, rows, level, calibration, key)
+        eta[rows, 1:] = _ends_of_rows(solution, gradients, rows, level, calibration, key)
     eta = np.where(is_usable[:, None], eta + offsets[:, None], np.nan)
     labels = list(new.index) if is_pandas(new, "DataFrame") else range(len(x))
     return _table("The mean response", labels, _means(regression.link, eta), level, calibration)
 
 
 def _ends_of_rows(
-    fit: "Fit",
+    solution: Solution,
     gradients: np.ndarray,
     rows: np.ndarray,
     level: float,
@@ -110,9 +114,9 @@ def _ends_of_rows(
     """The interval for each row's linear predictor. Equal rows share the work."""
     _, firsts, places = np.unique(gradients[rows], axis=0, return_index=True, return_inverse=True)
     places = places.ravel()  # NumPy 2.0.0 returns a column
-    distinct, ends, (n, q) = rows[firsts], np.empty((len(firsts), 2)), fit._nulls.moments.shape
-    is_refitted = refits_resamples(calibration) and isinstance(fit._profile, SmoothProfile)
-    searches = len(distinct) * (2 + is_refitted * calibration.draw_count(fit.likelihood, n, q))
+    distinct, ends, (n, q) = rows[firsts], np.empty((len(firsts), 2)), solution.moments.shape
+    is_refitted = refits_resamples(calibration) and isinstance(solution.profile, SmoothProfile)
+    searches = len(distinct) * (2 + is_refitted * calibration.draw_count(solution.likelihood, n, q))
     way_out = "With level=None there are only estimates, at once"
     warn_of_a_wait(
         _SECONDS_FOR_AN_ENTRY * searches * n * q, f"{len(distinct):,} intervals", way_out
@@ -120,8 +124,8 @@ def _ends_of_rows(
     with progress(len(distinct), "rows") as advance:
         for chunk in in_chunks(len(distinct), _ROWS_AT_ONCE) if len(distinct) else ():
             labels = [f"row {row}" for row in distinct[chunk]]
-            target = _linear(labels, gradients[distinct[chunk]], fit._profile.theta)
-            ends[chunk] = _ends(fit._nulls, target, level, calibration, key)
+            target = _linear(labels, gradients[distinct[chunk]], solution.profile.theta)
+            ends[chunk] = _ends(solution, target, level, calibration, key)
             advance(len(chunk))
     return ends[places]
 
@@ -135,25 +139,31 @@ def _means(link: str, eta: np.ndarray) -> np.ndarray:
 
 
 @eagerly()
-def marginal_effects(fit: "Fit", level: float | None, calibration: Calibration, key: Any) -> Table:
+def marginal_effects(
+    solution: Solution,
+    regression: Regression | None,
+    level: float | None,
+    calibration: Calibration,
+    key: Any,
+) -> Table:
     """`Fit.marginal_effects`."""
-    regression = _regression_of(fit, "marginal_effects")
+    regression = _required(regression, "marginal_effects")
     level, sample, found = None if level is None else checked_level(level), regression.sample, {}
     assert sample.kept is not None
     names = [x for x in data_columns(regression.recipe) if x not in regression.absorbed_columns]
     for change in (each for x in names for each in changes_in(regression.recipe, x, sample.kept)):
-        change = _in_theta(change, fit)
-        effects = effects_at(regression.link, *change[1:], fit._profile.theta)
+        change = _in_theta(change, solution)
+        effects = effects_at(regression.link, *change[1:], solution.profile.theta)
         average = np.average(effects, weights=sample.counts * regression.trials)
         found[change.label] = [average, np.nan, np.nan]
         if not np.isfinite(effects).all():
             note = f"the mean has no derivative in {change.label!r}, so its effect is NaN"
             warn([f"{note}. For a step, make it a factor or a column of 0s and 1s"])
         elif level is not None:
-            nulls, target = _as_a_target(fit, regression, change, effects, calibration)
+            with_effect, target = _as_a_target(solution, regression, change, effects, calibration)
             found[change.label] = [
                 target.estimates[0],
-                *_ends(nulls, target, level, calibration, key)[0],
+                *_ends(with_effect, target, level, calibration, key)[0],
             ]
     values = np.reshape(list(found.values()), (-1, 3))
     table = _table("Average marginal effects", list(found), values, level, calibration)
@@ -164,36 +174,36 @@ def marginal_effects(fit: "Fit", level: float | None, calibration: Calibration, 
     return TableWithNotes(table.title, table.index, table.columns, table.values, footnotes=(note,))
 
 
-def _in_theta(change: Change, fit: "Fit") -> Change:
+def _in_theta(change: Change, solution: Solution) -> Change:
     """The change with designs for theta."""
 
     def converted(design: Design) -> Design:
-        return design._replace(x=fit._parameters.combinations(design.x))
+        return design._replace(x=solution.parameters.combinations(design.x))
 
     return change._replace(upper=converted(change.upper), lower=converted(change.lower))
 
 
 def _as_a_target(
-    fit: "Fit",
+    solution: Solution,
     regression: Regression,
     change: Change,
     effects: np.ndarray,
     calibration: Calibration,
-) -> tuple[Nulls, Target]:
+) -> tuple[Solution, Target]:
     """A fit that has the average effect among its targets, and that target."""
-    (label, upper, lower, width), profile, sample = change, fit._profile, regression.sample
+    (label, upper, lower, width), profile, sample = change, solution.profile, regression.sample
     counts = sample.counts * regression.trials
     theta, shares = profile.theta, counts / counts.sum()
     function = AverageOverTheseRows(regression.link, upper, lower, width, shares)
     average, gradient = (function.derivative(np.eye(len(theta)), theta, order) for order in (0, 1))
     is_alike = np.ptp(effects) <= _ALIKE * abs(effects).max()  # so sampling the rows adds nothing
     if regression.link == "identity" and is_alike:
-        return fit._nulls, Target(None, [label], average, gradient, average - gradient @ theta)
+        return solution, Target(None, [label], average, gradient, average - gradient @ theta)
     # A moment that hardly varies would confine the search to a narrow, curved valley.
     of_sampling = np.sqrt(shares @ (effects - average) ** 2 / profile.rows)
     is_negligible = of_sampling <= _NEGLIGIBLE * norm(gradient[0] @ profile.factor)
     if regression.link != "identity" and (is_alike or is_negligible):
-        return fit._nulls, Target(function, [label], average, gradient, np.zeros(1))
+        return solution, Target(function, [label], average, gradient, np.zeros(1))
 
     if regression.model is None or not (isinstance(profile, SmoothProfile) or sample.strata):
         raise ValueError(
@@ -202,11 +212,17 @@ def _as_a_target(
             "combination"
         )
     start = np.append(theta, average)
-    parameters = Parameters([*fit.names, label], flattened(start)[1])
-    setup = Setup(WithAverageEffect(regression.model, regression.link), start, parameters.names)
-    values = regression.values_in(fit._parameters), upper, lower, width, regression.trials
-    stacked = replace(sample, values=values)
-    nulls = solve_smooth(
-        setup, parameters, start, stacked, fit.likelihood, calibration, False
-    ).nulls
-    return nulls, _linear([label], np.eye(len(start))[-1:], nulls.profile.theta)
+    names = [*solution.parameters.names, label]
+    values = regression.values_in(solution.parameters), upper, lower, width, regression.trials
+    problem = FitProblem(
+        setup=Setup(WithAverageEffect(regression.model, regression.link), start, names),
+        parameters=Parameters(names, flattened(start)[1]),
+        start=start,
+        sample=replace(sample, values=values),
+        likelihood=in_edition(solution.likelihood, None),
+        calibration=calibration,
+        title=label,
+        may_move=False,
+    )
+    stacked = solve_smooth(problem)
+    return stacked, _linear([label], np.eye(len(start))[-1:], stacked.profile.theta)

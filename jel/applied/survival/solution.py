@@ -1,28 +1,34 @@
 """From censored times to the estimate and its profile."""
 
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from jel.applied.survival.followup import Followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import CensoredMeans, from_levels
 from jel.applied.survival.means_profile import MeansProfile
-from jel.applied.survival.pairs_bootstrap import CensoredNulls, require_for_censoring
+from jel.applied.survival.pairs_bootstrap import bootstrap_nulls, require_for_censoring
 from jel.applied.survival.quantile_profiles import CensoredSteps, SeveralQuantiles, TwoQuantiles
 from jel.applied.survival.stretches import Stretches
 from jel.backend.executors import Values
 from jel.backend.numerics.linalg import triangle_of
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, refits_resamples
 from jel.calibration.chi_square import ChiSquare
-from jel.data.sample import Sample
-from jel.inference.models.base import Censored
+from jel.inference.fitting.problem import FitProblem
+from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.base import Profile
 from jel.inference.profiles.stepped import StepProfile
+from jel.inference.profiles.targets import Target
 from jel.kernels.linearised_null import Linearisation
 from jel.likelihoods.base import Likelihood, is_plain
 from jel.likelihoods.ratio import Ratio
-from jel.solver.status import CONVERGED
+from jel.solver.status import CONVERGED, Status
 
 _TRACE = 1e-10  # of a parameter's size, as the least standard error, so that a factor is invertible
+_FEW_DEATHS = 5
 
 
 def require_plain_likelihood(likelihood: Likelihood, n: int) -> None:
@@ -34,13 +40,51 @@ def require_plain_likelihood(likelihood: Likelihood, n: int) -> None:
         )
 
 
-def solve_censored_fit(
-    what: Censored, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
-) -> tuple[CensoredNulls, Calibration]:
-    """All that is known at the Kaplan-Meier estimate, and the fit's own calibration."""
+@dataclass(frozen=True, kw_only=True)
+class _CensoredSolution(Solution):
+    """The solution of a censored fit. Its `moments` are each row's influence on the estimate."""
+
+    followup: Followup
+
+    def doubts(self, calibration: Calibration) -> Iterator[str]:
+        require_for_censoring(calibration, self.followup)
+        return self._about_the_stretches(calibration)  # the model has warned of few events
+
+    def _about_the_stretches(self, calibration: Calibration) -> Iterator[str]:
+        if self.followup.stretches is None:
+            return
+        deaths = self.followup.deaths_by_stretch()
+        if refits_resamples(calibration) and not deaths.all():
+            yield (
+                "a stretch of time has no event, so no resample has one there either, and the "
+                "bootstrap's critical value may be too small. Use ChiSquare()"
+            )
+        elif deaths.shape[1] > 2 and (sparse := np.sum(deaths < _FEW_DEATHS)) > deaths.size / 4:
+            yield (
+                f"{sparse} of the {deaths.size} stretches between the times have fewer than "
+                f"{_FEW_DEATHS} events, so a joint test rejects too often. Use fewer times"
+            )
+
+    def doubts_about_a_test(self, calibration: Calibration, target: Target | None) -> Iterator[str]:
+        return iter(())
+
+    def about_the_status(self, status: Status, wald: float, df: int) -> Iterator[str]:
+        if status != Status.OUTSIDE_HULL:
+            yield from super().about_the_status(status, wald, df)
+            return
+        yield (
+            "no distribution on the times of the events gives this value, so the statistic is "
+            "infinite"
+        )
+
+
+def solve_censored_fit(problem: FitProblem) -> Solution:
+    """The solution at the Kaplan-Meier estimate."""
+    what, sample = problem.setup.censored, problem.sample
+    assert what is not None
     followup, counts = Followup.of_sample(sample, Stretches.of(what)), sample.counts
-    require_plain_likelihood(likelihood, len(counts))
-    calibration = ChiSquare() if calibration is None else calibration
+    require_plain_likelihood(problem.likelihood, len(counts))
+    calibration = ChiSquare() if problem.calibration is None else problem.calibration
     require_for_censoring(calibration, followup)
     steps = []
     if what.means_of is None:
@@ -71,18 +115,16 @@ def solve_censored_fit(
         known |= {"theta": means.parameters(masses), "factor": factor}
         profile = MeansProfile(**known, means=means, exact_factor=exact.T)
 
-    p = len(profile.theta)
     whitening = np.linalg.inv(profile.factor).T / counts.sum()
-    nulls = CensoredNulls(
-        profile=profile,
-        likelihood=likelihood,
+    return _CensoredSolution.of(
+        replace(problem, calibration=calibration),
+        profile,
         moments=counts.sum() * influences,
-        ratio=_at_the_estimate(followup.in_given_order(masses), p),
-        sample=sample,
-        linearisation=Linearisation(whitening, influence=np.eye(p), surplus=np.zeros((p, 0))),
-        means=means,
+        ratio=_at_the_estimate(followup.in_given_order(masses), len(profile.theta)),
+        linearisation=Linearisation.of_influences(whitening),
+        own_bootstrap=functools.partial(bootstrap_nulls, means, replace(sample, values=None)),
+        followup=followup,
     )
-    return nulls, calibration
 
 
 def _linearised_quantiles(

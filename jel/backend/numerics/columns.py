@@ -24,6 +24,7 @@ from jel.backend.numerics.arrays import (
     by_rows,
     cancelling_dot,
     centre,
+    column_units,
     divide,
     dot,
     eps,
@@ -36,7 +37,7 @@ from jel.backend.numerics.arrays import (
     row_at,
     weighted_mean,
 )
-from jel.backend.numerics.linalg import orthogonalize
+from jel.backend.numerics.linalg import lapack, orthogonalize
 
 _DISTINCT = 0.1  # the share of a column's length that those already taken leave
 _TIED = 0.9  # so that rounding does not choose between two copies of a column
@@ -44,6 +45,7 @@ _TIED = 0.9  # so that rounding does not choose between two copies of a column
 # the second. They are spacings of floats, relative to the terms that were added up.
 _WITHIN_ROUNDING, _BEYOND_ROUNDING = 2, 64
 _MOST_LOST_BITS = 12
+_LEAST_SPREAD = 1e-9  # along an axis, as a share of the largest; less is taken for rounding
 _MOST_NOISE = 0.01  # rounding error, as a share of the combination of columns that it is in
 
 
@@ -233,6 +235,22 @@ def drop_dependent_columns(rows: Values) -> Values:
     if not is_safeguarded(rows):
         return rows
     return namespace(rows).where(independent_columns(rows)[..., None, :], rows, 0)
+
+
+def whitening_of(rows: Values, weights: Values | None, rank: Values | None = None) -> Values:
+    """A (q, rank) matrix that makes the weighted rows orthonormal, along their principal axes.
+
+    In JAX it is padded with columns of zeros. With no rank, it has every axis beyond rounding.
+    """
+    xp, units = namespace(rows), column_units(rows)
+    scaled = rows / units[None] * (1 if weights is None else xp.sqrt(weights)[:, None])
+    _, spreads, axes = lapack("svd", lapack("qr", scaled, mode="r"), full_matrices=False)
+    if rank is None:
+        rank = (spreads > _LEAST_SPREAD * spreads[0]).sum()
+        units = xp.where(rows.any(axis=0), units, np.inf)  # a column of zeros has no part in them
+    is_kept = xp.arange(len(spreads)) < rank
+    whitening = xp.where(is_kept[None], axes.T / spreads[None] / units[:, None], 0)
+    return whitening[:, :rank] if xp is np else whitening
 
 
 def standardizer(centred: Values, weights: Values) -> Values:

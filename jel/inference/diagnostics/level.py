@@ -15,6 +15,7 @@ import numpy as np
 
 from jel.backend.executors import to_numpy
 from jel.backend.numerics.arrays import column_units
+from jel.backend.numerics.columns import whitening_of
 from jel.calibration.distributions import ChiSquareNull
 from jel.data.sample import Sample
 from jel.likelihoods.base import Likelihood, evaluate, is_plain
@@ -80,9 +81,7 @@ def about_each(leverages: Leverages, influences: np.ndarray, names: list[str]) -
 
 def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
     """A warning if a joint test, to first order of these columns' means, rejects too often."""
-    scaled = columns / column_units(columns)
-    triangle = np.linalg.qr(scaled * np.sqrt(leverages.weights)[:, None], mode="r")
-    white, df = scaled @ np.linalg.pinv(triangle), columns.shape[1]
+    white, df = columns @ whitening_of(columns, leverages.weights), columns.shape[1]
     if leverages.rejects_too_often(np.vecdot(white, white) / df, df):
         yield (
             f"{leverages.cause} on {df} df: a 5% test is likely to reject over {_TOO_OFTEN:.1%} of "

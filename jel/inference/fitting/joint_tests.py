@@ -11,7 +11,8 @@ from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, chi_square_null
 from jel.data.table import Table
 from jel.inference.diagnostics import advice
-from jel.inference.fitting.solution import Nulls
+from jel.inference.fitting.nulls import null_for_surplus, null_for_target
+from jel.inference.fitting.solution import Solution
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.profiles.targets import Target, independent_part, well_posed
 from jel.likelihoods.dual_likelihood import DualLikelihood
@@ -19,40 +20,38 @@ from jel.solver.status import Status
 
 
 def of_target(
-    nulls: Nulls,
-    target: Target,
-    values: np.ndarray,
-    errors: np.ndarray,
-    calibration: Calibration,
-    key: Any,
+    solution: Solution, of: Any, value: Any, calibration: Calibration, key: Any
 ) -> HypothesisTest:
-    """The test that the target has these values. `errors` are the parameters' standard errors."""
-    profile = nulls.profile
+    """The test that `of` equals `value`, as `Fit.test` takes them."""
+    (target, values), profile = solution.hypothesis(of, value), solution.profile
+    errors = profile.errors_by_factor(solution.target(None))
     profile.require_testable(target)
     target, values = independent_part(target, values, profile.factor, errors)
     words = ", ".join(f"{a} = {b:.6g}" for a, b in zip(target.labels, values, strict=True))
     target, values = well_posed(target, values, profile.theta, profile.factor)
-    null = nulls.of_target(target, calibration, key)
+    null = null_for_target(solution, target, calibration, key)
     found = profile.at(target, np.eye(len(values))[None], values[None])
     status = Status(found.status[0])
     with eagerly():
         gaps = values - target.estimates
         shortest = np.linalg.lstsq(target.gradients @ profile.factor, gaps, rcond=0)[0]
-        notes = nulls.about_the_status(status, shortest @ shortest, len(values))
-    return _result(nulls, target, words, found.statistic[0], status, calibration, null, notes)
+        notes = solution.about_the_status(status, shortest @ shortest, len(values))
+    return _result(solution, target, words, found.statistic[0], status, calibration, null, notes)
 
 
-def of_surplus(nulls: Nulls, calibration: Calibration, key: Any) -> HypothesisTest | None:
+def of_surplus(solution: Solution, calibration: Calibration, key: Any) -> HypothesisTest | None:
     """The test that all the moments can hold at once. None if there are none to spare."""
-    if not nulls.linearisation.surplus.size:
+    if not solution.linearisation.surplus.size:
         return None
-    null, words = nulls.of_surplus(calibration, key), "all the moment conditions hold"
-    return _result(nulls, None, words, nulls.profile.least, Status.CONVERGED, calibration, null)
+    null, words = null_for_surplus(solution, calibration, key), "all the moment conditions hold"
+    return _result(
+        solution, None, words, solution.profile.least, Status.CONVERGED, calibration, null
+    )
 
 
-def three_of_surplus(nulls: Nulls) -> Table:
+def three_of_surplus(solution: Solution) -> Table:
     """The ratio, LM and J tests of over-identification, each against chi-square."""
-    likelihood, df = nulls.likelihood, nulls.linearisation.surplus.shape[1]
+    likelihood, df = solution.likelihood, solution.linearisation.surplus.shape[1]
     if not df:
         raise ValueError("there are no more moments than parameters, so there is nothing to test")
     if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
@@ -60,19 +59,19 @@ def three_of_surplus(nulls: Nulls) -> Table:
             f"the LM test needs the multiplier of an exact constraint, which "
             f"{type(likelihood).__name__} is not known to have. Use overidentification"
         )
-    rows = likelihood.solved_rows(nulls.moments)
-    weights = np.ones(len(rows)) if nulls.sample.weights is None else nulls.sample.weights
-    scale = likelihood.statistic_scale(*nulls.moments.shape)
-    lm = weights @ (rows @ nulls.ratio.multiplier) ** 2
-    j = np.sum((weights @ rows @ nulls.linearisation.whitening) ** 2)
-    statistics = np.array([nulls.profile.least, scale * lm, scale * j])
+    rows = likelihood.solved_rows(solution.moments)
+    weights = np.ones(len(rows)) if solution.sample.weights is None else solution.sample.weights
+    scale = likelihood.statistic_scale(*solution.moments.shape)
+    lm = weights @ (rows @ solution.ratio.multiplier) ** 2
+    j = np.sum((weights @ rows @ solution.linearisation.whitening) ** 2)
+    statistics = np.array([solution.profile.least, scale * lm, scale * j])
     values = np.column_stack([statistics, np.full(3, df), chi_square_null(df).pvalue(statistics)])
     title = "Tests that all the moment conditions hold, ChiSquare()"
     return Table(title, ["ratio", "LM", "J"], ["statistic", "df", "pvalue"], values)
 
 
 def _result(
-    nulls: Nulls,
+    solution: Solution,
     target: Target | None,
     words: str,
     statistic: float,
@@ -81,12 +80,12 @@ def _result(
     null: Null,
     about_the_status: Iterable[str] = (),
 ) -> HypothesisTest:
-    df = nulls.linearisation.surplus.shape[1] if target is None else len(target.labels)
-    ceiling = nulls.profile.ceiling + (nulls.profile.least if target is None else 0)
+    df = solution.linearisation.surplus.shape[1] if target is None else len(target.labels)
+    ceiling = solution.profile.ceiling + (solution.profile.least if target is None else 0)
     notes = [*about_the_status, *advice.about_the_null(null, ceiling, 0.95)]
     if df > 1 or target is None:  # the fit has warned of tests of one parameter
         with eagerly():
-            notes += nulls.doubts_about_a_test(calibration, target)
+            notes += solution.doubts_about_a_test(calibration, target)
     if statistic < -1e-6:
         notes.append(
             "the hypothesis fits better than the estimate, which is only a local optimum; "
@@ -98,13 +97,13 @@ def _result(
         pvalue=float(null.pvalue(statistic)),
         status=status,
         df=df,
-        n=len(nulls.moments),
+        n=len(solution.moments),
         hypothesis=words,
-        likelihood=in_edition(nulls.likelihood, None),
+        likelihood=in_edition(solution.likelihood, None),
         calibration=calibration,
         ratio=None,
         warnings=tuple(notes),
         null=to_numpy(null),
         ceiling=ceiling,
-        clustered_rows=nulls.sample.clustered_rows,
+        clustered_rows=solution.sample.clustered_rows,
     )

@@ -15,8 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.numerics.arrays import dot
-from jel.inference.profiles.base import Profile
-from jel.inference.profiles.parameters import Parameters
+from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.kernels.estimate import as_parameters
 from jel.likelihoods.arguments import as_moments
@@ -27,8 +26,9 @@ _DEPTH = 20.0  # how far the floor's logarithm lies below the normal approximati
 _REACH = 6.0
 
 
-def floored_log_likelihood(profile: Profile, parameters: Parameters, params: Any) -> Array:
+def floored_log_likelihood(solution: Solution, params: Any) -> Array:
     """The fit's log likelihood at `params`, with a floor that keeps it finite everywhere."""
+    profile, parameters = solution.profile, solution.parameters
     if not isinstance(profile, SmoothProfile):
         raise ValueError(
             "log_likelihood needs smooth moments, which tied quantiles, censored times and the "

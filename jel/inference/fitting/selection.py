@@ -12,8 +12,7 @@ from jel.backend.messages import warn
 from jel.backend.numerics.arrays import norm
 from jel.data.report import Summary, report
 from jel.data.table import Table, grid_of
-from jel.inference.profiles.base import Profile
-from jel.inference.profiles.parameters import Parameters
+from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import places_of
 from jel.inference.search.scad import ScadProblem, Sparse
@@ -75,10 +74,10 @@ class Selection:
 
 
 @eagerly()
-def selected(
-    profile: Profile, parameters: Parameters, n: float, keep: Any, penalty: float | None
-) -> Selection:
+def selected(solution: Solution, keep: Any, penalty: float | None) -> Selection:
     """The `Selection` at the given penalty or the best by BIC, along a path from the estimate."""
+    profile, parameters, weights = solution.profile, solution.parameters, solution.sample.weights
+    n = len(solution.moments) if weights is None else weights.sum()
     if not isinstance(profile, SmoothProfile):
         raise ValueError(
             "select needs smooth moments, which tied quantiles, censored times and the jackknife "

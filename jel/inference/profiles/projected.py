@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from jel.backend.executors import eagerly, put_lanes, take_lanes
 from jel.backend.numerics.arrays import centre, column_units, dot, matvec
+from jel.backend.numerics.columns import whitening_of
 from jel.inference.models.base import ModelEquations
 from jel.inference.models.descriptive import Mean
 from jel.inference.profiles.base import Profile, Statistics
@@ -26,15 +27,6 @@ from jel.solver.status import INVALID_INPUT
 
 _ROUNDING = 1e-9  # of pseudo-values, which are differences of nearly equal numbers
 _TRACE = 1e-7  # the weight of a row that was not seen
-
-
-def spanning_basis(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A (p, rank) matrix that gives centred rows the identity as their weighted covariance."""
-    units = column_units(rows)
-    scaled = rows / units * np.sqrt(weights / weights.sum())[:, None]
-    _, spreads, axes = np.linalg.svd(np.linalg.qr(scaled, mode="r"), full_matrices=False)
-    is_kept = spreads > _ROUNDING * spreads[0]
-    return axes[is_kept].T / spreads[is_kept] * (rows.any(axis=0) / units)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,7 +113,7 @@ class ProjectedProfile(Profile):
             )
             needed = np.eye(len(aside))[abs(part).sum(axis=0) @ slopes != 0]
         projected = deviations @ needed.T
-        white = projected @ spanning_basis(projected, weights)
+        white = projected @ whitening_of(projected, weights / weights.sum())
         colours = projected.T @ (white * weights[:, None]) / weights.sum()  # back from `white`
         profile = self._of_a_mean(white, given)
         if target.function is None:

@@ -13,12 +13,12 @@ from jax.tree_util import Partial
 
 from jel.backend.batch import map_replicates
 from jel.backend.numerics.arrays import centre, dot, einsum, norm
-from jel.backend.numerics.columns import independent_columns, whitener
+from jel.backend.numerics.columns import independent_columns, whitener, whitening_of
 from jel.backend.numerics.linalg import solve_lanes
 from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, ratio_and_null
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, chi_square_null
 from jel.calibration.draws import random_counts
-from jel.inference.fitting.method import require_theory_for_estimates
+from jel.inference.fitting.problem import require_theory_for_estimates
 from jel.kernels.intervals.search_tasks import (
     Optimum,
     end_legs,
@@ -27,7 +27,7 @@ from jel.kernels.intervals.search_tasks import (
     run_legs,
     tested_leg,
 )
-from jel.kernels.linearised_null import linearise, null_rows, whitening_of
+from jel.kernels.linearised_null import linearise, null_rows
 from jel.kernels.refitted_null import Refit, Refits, has_an_exact_fit, is_refitted, nulls_from
 from jel.kernels.search.geometry import Constraint
 from jel.kernels.search.gmm import approach

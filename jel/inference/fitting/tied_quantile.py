@@ -1,13 +1,18 @@
 """A quantile of data with ties. The ratio in a gap is that of an indicator less the probability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jel.backend.executors import eagerly
+from jel.backend.numerics.columns import whitening_of
 from jel.calibration.eager import observed_ratio
 from jel.data.sample import Sample
+from jel.inference.fitting.problem import FitProblem
+from jel.inference.fitting.solution import Solution
+from jel.inference.profiles.stepped import StepProfile
 from jel.kernels.intervals.counting import QuantileSteps
+from jel.kernels.linearised_null import Linearisation
 from jel.likelihoods.base import Likelihood
 
 
@@ -57,3 +62,27 @@ class Tally(QuantileSteps):
     def _by_unit(self, rows: np.ndarray) -> np.ndarray:
         units = self.sample.units
         return rows if units is None else units.moments(rows)
+
+
+def solve_tied_quantile(problem: FitProblem) -> Solution:
+    """The solution for a quantile of a column with ties, which is found by counting."""
+    assert problem.setup.tied_quantile is not None
+    tally = Tally.of(problem.sample, problem.setup.tied_quantile, problem.likelihood)
+    g, counts = tally.moments_at_the_estimate(), problem.sample.weights
+    if not g.any():
+        raise ValueError("every cluster has the same share of rows below the quantile")
+    problem = problem.adapted_to(g)
+    ratio = observed_ratio(problem.likelihood, g, counts)
+    whitening = whitening_of(g, counts, rank=1)
+    error = tally.standard_error(tally.effective_rows())
+    profile = StepProfile(
+        theta=np.array([tally.estimate()]),
+        factor=np.array([[error]]),
+        least=0.0,
+        ceiling=float(ratio.ceiling),
+        rows=problem.solved_row_count(g),
+        steps=replace(tally, likelihood=problem.likelihood),
+    )
+    influence = -error * (len(g) if counts is None else counts.sum()) * abs(whitening)
+    linearisation = Linearisation(whitening, influence, surplus=np.zeros((1, 0)))
+    return Solution.of(problem, profile, moments=g, ratio=ratio, linearisation=linearisation)

@@ -1,21 +1,21 @@
-"""From a model and its sample to the estimate and its profile, or to the reason for neither."""
+"""Solving a fit of smooth moments: the estimate and its profile, or the reason for neither."""
 
 from dataclasses import replace
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from jel.backend.executors import take_lanes
 from jel.backend.numerics.arrays import norm
-from jel.calibration.base import Calibration
+from jel.backend.numerics.columns import whitening_of
 from jel.calibration.eager import observed_ratio
 from jel.data.sample import Sample
-from jel.inference.fitting.method import method_for
 from jel.inference.fitting.moment_function import checked_equations, problem_of
+from jel.inference.fitting.problem import FitProblem
 from jel.inference.fitting.pseudo_values import solve_influences
 from jel.inference.fitting.singular_designs import influences_if_singular
-from jel.inference.fitting.solution import Nulls
-from jel.inference.models.base import Model, Setup
+from jel.inference.fitting.solution import Solution
+from jel.inference.models.base import Model
 from jel.inference.moments.constrained import plane_of
 from jel.inference.moments.equations import CompiledEquations, Equations
 from jel.inference.moments.mixing import about_mixed_rows
@@ -23,10 +23,8 @@ from jel.inference.profiles.identification import examine_identification
 from jel.inference.profiles.parameters import Parameters
 from jel.inference.profiles.secants import about_jumps, about_steps, secants_at
 from jel.inference.profiles.smooth import SmoothProfile
-from jel.inference.profiles.stepped import StepProfile
-from jel.inference.profiles.tied_quantile import Tally
 from jel.inference.search.numpy_surface import EagerProblem, EagerSurface
-from jel.kernels.linearised_null import Linearisation, linearise, whitening_of
+from jel.kernels.linearised_null import linearise
 from jel.kernels.search.geometry import Unconstrained
 from jel.kernels.search.gmm import Approach, approach
 from jel.kernels.search.minimise import minimise
@@ -48,115 +46,79 @@ class ConvergenceError(ValueError):
     """
 
 
-class Solution(NamedTuple):
-    """What is known at the estimate, and the fit's own calibration.
-
-    Attributes:
-        doubts: Warnings about the estimate.
-        facts: Labelled lines for the summary.
-        parameters: The map to the user's parameters, if the search chose another.
-    """
-
-    nulls: Nulls
-    calibration: Calibration
-    doubts: tuple[str, ...] = ()
-    facts: tuple[tuple[str, str], ...] = ()
-    parameters: Parameters | None = None
-
-
-def solve_tied(
-    probability: float, sample: Sample, likelihood: Likelihood, calibration: Calibration | None
-) -> Solution:
-    """The solution for a quantile of a column with ties, which is found by counting."""
-    tally = Tally.of(sample, probability, likelihood)
-    g, counts = tally.moments_at_the_estimate(), sample.weights
-    if not g.any():
-        raise ValueError("every cluster has the same share of rows below the quantile")
-    method = method_for(g, sample, likelihood, calibration)
-    ratio = observed_ratio(method.likelihood, g, counts)
-    whitening = whitening_of(g, counts, rank=1)
-    error = tally.standard_error(tally.effective_rows())
-    profile = StepProfile(
-        theta=np.array([tally.estimate()]),
-        factor=np.array([[error]]),
-        least=0.0,
-        ceiling=float(ratio.ceiling),
-        rows=method.rows,
-        steps=replace(tally, likelihood=method.likelihood),
-    )
-    influence = -error * (len(g) if counts is None else counts.sum()) * abs(whitening)
-    linearisation = Linearisation(whitening, influence, surplus=np.zeros((1, 0)))
-    nulls = Nulls(profile, method.likelihood, g, ratio, sample, linearisation)
-    return Solution(nulls, method.calibration)
-
-
-def solve_smooth(
-    setup: Setup,
-    parameters: Parameters,
-    start: np.ndarray,
-    sample: Sample,
-    likelihood: Likelihood,
-    calibration: Calibration | None,
-    may_move: bool,
-) -> Solution:
-    """The solution for smooth moments. If `may_move`, it may be an optimum beyond the start's."""
-    equations = checked_equations(setup.moments, parameters.unravel, start, sample)
+def solve_smooth(problem: FitProblem) -> Solution:
+    """The solution for smooth moments: by GMM to near the estimate, and then by Newton's steps."""
+    sample, parameters, start = problem.sample, problem.parameters, problem.start
+    equations = checked_equations(problem.setup.moments, parameters.unravel, start, sample)
     if influences := influences_if_singular(equations, start, sample):
-        return Solution(*solve_influences(influences, sample, likelihood, calibration))
-    problem = problem_of(equations, start, sample)
-    near, mixed = approach(problem, start), []
+        return solve_influences(problem, influences)
+    moments = problem_of(equations, start, sample)
+    near, mixed = approach(moments, start), []
     if isinstance(equations, CompiledEquations):
         mixed = list(about_mixed_rows(equations, near.theta, sample.clusters))
+
+    # Parameters that seem not to be identified may satisfy an exact equation.
     may_be_tied = parameters.basis is None and not near.frame.basis.any(axis=0).all()
     if may_be_tied and (plane := plane_of(equations, near.theta)):
         parameters = replace(parameters, basis=plane.axes, origin=plane.origin)
         equations, start = plane, np.zeros(plane.axes.shape[1])
-        problem = problem_of(equations, start, sample)
-        near = approach(problem, start)
+        moments = problem_of(equations, start, sample)
+        near = approach(moments, start)
     _require_spread_between_clusters(equations, near, parameters, sample)
-    _require_identified(problem, near, parameters)
-    method = method_for(problem.rows(near.theta), sample, likelihood, calibration)
-    surface = problem.surface(method.likelihood, near.frame)
-    model = setup.moments if isinstance(setup.moments, Model) else None
+    _require_identified(moments, near, parameters)
+    problem = problem.adapted_to(moments.rows(near.theta))
+    return _searched(
+        replace(problem, parameters=parameters, start=near.theta), moments, near, mixed
+    )
 
-    def solution_from(start: np.ndarray, may_move: bool) -> Solution:
-        # The estimate. A search's Hessian is from before its last step, so it is run once more.
-        point = _converged_search(problem, surface, start, parameters)
-        point = _converged_search(problem, surface, point.theta, parameters)
-        theta, least, basis = point.theta, float(point.statistic), near.frame.basis
-        g = problem.rows(theta)
-        ratio = observed_ratio(method.likelihood, g, sample.weights)
-        whitening = _whitening(method.likelihood, g, sample.weights, int(ratio.rank), len(theta))
 
-        # Unless the model is known to be regular: jumps, weak directions and other minima.
-        for_values, identification = replace(surface, value_only=True), None
-        doubts: list[str] = []
-        if not (model and model.is_regular):
-            secants = secants_at(problem, theta, basis)
-            doubts += [] if model and model.has_closed_form else about_jumps(problem, secants)
-            identification = examine_identification(problem, for_values, secants, least, whitening)
-            if may_move and (better := identification.better_theta()) is not None:
-                return solution_from(better, may_move=False)
-            doubts = doubts or list(identification.doubts(parameters))
+def _searched(
+    problem: FitProblem, moments: EagerProblem, near: Approach, earlier_warnings: list[str]
+) -> Solution:
+    """The solution at the minimum that the problem's start leads to, or at a better one."""
+    likelihood, parameters, weights = problem.likelihood, problem.parameters, problem.sample.weights
+    surface = moments.surface(likelihood, near.frame)
+    # A search's Hessian is from before its last step, so it is run once more.
+    point = _converged_search(moments, surface, problem.start, parameters)
+    point = _converged_search(moments, surface, point.theta, parameters)
+    theta, least, basis = point.theta, float(point.statistic), near.frame.basis
+    g = moments.rows(theta)
+    ratio = observed_ratio(likelihood, g, weights)
+    whitening = _whitening(likelihood, g, weights, int(ratio.rank), len(theta))
 
-        # The profile, and the linear maps from which its null distributions are made.
-        profile = SmoothProfile(
-            theta=theta,
-            factor=_covariance_factor(basis, surface.curvature_at(point), parameters),
-            least=least,
-            ceiling=float(ratio.ceiling) - least,
-            rows=method.rows,
-            surface=for_values,
-            hint=point.hint,
-            identification=identification,
-            in_strata=sample.strata is not None,
-        )
-        linearisation = linearise(whitening, problem.mean_slopes(theta), basis)
-        nulls = Nulls(profile, method.likelihood, g, ratio, sample, linearisation)
-        facts = _moved_by_blocks(method.likelihood, near, profile, parameters, g.shape)
-        return Solution(nulls, method.calibration, (*mixed, *doubts), facts, parameters)
+    # Unless the model is known to be regular: jumps, weak directions and other minima.
+    model = problem.setup.moments if isinstance(problem.setup.moments, Model) else None
+    for_values, identification = replace(surface, value_only=True), None
+    doubts: list[str] = []
+    if not (model and model.is_regular):
+        secants = secants_at(moments, theta, basis)
+        doubts += [] if model and model.has_closed_form else about_jumps(moments, secants)
+        identification = examine_identification(moments, for_values, secants, least, whitening)
+        if problem.may_move and (better := identification.better_theta()) is not None:
+            moved = replace(problem, start=better, may_move=False)
+            return _searched(moved, moments, near, earlier_warnings)
+        doubts = doubts or list(identification.doubts(parameters))
 
-    return solution_from(near.theta, may_move)
+    profile = SmoothProfile(
+        theta=theta,
+        factor=_covariance_factor(basis, surface.curvature_at(point), parameters),
+        least=least,
+        ceiling=float(ratio.ceiling) - least,
+        rows=problem.solved_row_count(g),
+        surface=for_values,
+        hint=point.hint,
+        identification=identification,
+        in_strata=problem.sample.strata is not None,
+    )
+    return Solution.of(
+        problem,
+        profile,
+        facts=_moved_by_blocks(likelihood, near, profile, parameters, g.shape),
+        moments=g,
+        ratio=ratio,
+        linearisation=linearise(whitening, moments.mean_slopes(theta), basis),
+        warnings=(*earlier_warnings, *doubts),
+    )
 
 
 def _moved_by_blocks(
@@ -225,14 +187,14 @@ def _require_spread_between_clusters(
     )
 
 
-def _require_identified(problem: EagerProblem, near: Approach, parameters: Parameters) -> None:
+def _require_identified(moments: EagerProblem, near: Approach, parameters: Parameters) -> None:
     where = parameters.shown(near.theta)
     if not np.isfinite(near.frame.basis).all():
         raise ConvergenceError(f"the moments have no finite derivative at {where}")
     for column in np.flatnonzero(~near.frame.basis.any(axis=0))[:1]:
         _fail(
             f"{parameters.names[column]!r} is not identified at {where}",
-            next(about_steps(problem, near.theta), None)
+            next(about_steps(moments, near.theta), None)
             or "the moments' mean does not change with it, or changes as with earlier parameters. "
             "The design may be rank-deficient, the data separated, init too far off, a "
             "moment a step function, or the function's arguments not in the order (params, data)",
@@ -240,15 +202,15 @@ def _require_identified(problem: EagerProblem, near: Approach, parameters: Param
 
 
 def _converged_search(
-    problem: EagerProblem, surface: EagerSurface, start: np.ndarray, parameters: Parameters
+    moments: EagerProblem, surface: EagerSurface, start: np.ndarray, parameters: Parameters
 ) -> Point:
     point = take_lanes(minimise(surface, Unconstrained(surface.frame), start[None]), 0)
     if point.status == Status.CONVERGED:
         return point
     where = parameters.shown(point.theta)
-    jump = next(about_jumps(problem, secants_at(problem, start, surface.frame.basis)), None)
+    jump = next(about_jumps(moments, secants_at(moments, start, surface.frame.basis)), None)
     if point.status == Status.OUTSIDE_HULL:
-        has_spare = problem.shape[1] > len(start)
+        has_spare = moments.shape[1] > len(start)
         cause = (
             "the moments may contradict each other" if has_spare else "the data may be separated"
         )

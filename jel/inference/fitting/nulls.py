@@ -1,0 +1,184 @@
+"""A fit's null distributions.
+
+A calibration's `in_fits` chooses among the chi-square limit, the linearised null and the refitted
+bootstrap. Studies have the same last two, from `kernels/nulls.py`.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jel.backend.batch import in_chunks
+from jel.backend.executors import concatenated, eagerly
+from jel.backend.keys import as_numpy_key, fold_in
+from jel.calibration.base import Calibration, is_chi_square, refits_resamples
+from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
+from jel.calibration.draws import resampled_counts
+from jel.calibration.eager import nulls_for
+from jel.inference.diagnostics.guards import require_room
+from jel.inference.fitting.solution import Solution
+from jel.inference.profiles.smooth import SmoothProfile
+from jel.inference.profiles.targets import Target
+from jel.inference.search.restrictions import Restriction
+from jel.kernels.linearised_null import null_rows
+from jel.kernels.refitted_null import (
+    PredictedRefits,
+    Refit,
+    Refits,
+    has_an_exact_fit,
+    is_refitted,
+    nulls_from,
+)
+from jel.likelihoods.base import Likelihood
+from jel.likelihoods.largest import Largest
+
+_NORMAL_DRAWS = 199_999
+_DRAWS_AT_ONCE = 2**20  # of rows, when weights make them far more than the moments' own
+
+
+def null_for_target(solution: Solution, target: Target, calibration: Calibration, key: Any) -> Null:
+    """The null distribution for the joint test of the target."""
+    return _of_parts(solution, target, np.eye(len(target.labels))[None], calibration, key)[0]
+
+
+def nulls_for_each(
+    solution: Solution, target: Target, calibration: Calibration, key: Any
+) -> list[Null]:
+    """A null distribution for each component alone. The latest are kept for `summary`."""
+    question = as_numpy_key(key).tobytes(), target.gradients.tobytes(), target.function
+    latest = solution.latest_nulls[:]
+    if not (latest and latest[0] is calibration and latest[1] == question):
+        parts = np.eye(len(target.labels))[:, None]
+        latest = [calibration, question, _of_parts(solution, target, parts, calibration, key)]
+        solution.latest_nulls[:] = latest
+    return latest[2]
+
+
+def null_for_surplus(solution: Solution, calibration: Calibration, key: Any) -> Null:
+    """The null distribution for the test of over-identification."""
+    if profile := _to_refit(solution, calibration):
+        return _refitted(solution, profile, [], calibration, key)[-1]
+    return _linearised(solution, [solution.linearisation.surplus], calibration, key)[0]
+
+
+def _of_parts(
+    solution: Solution, target: Target, parts: np.ndarray, calibration: Calibration, key: Any
+) -> list[Null]:
+    """A null distribution for the joint test of each `part @ target`."""
+    if refits_resamples(calibration) and solution.own_bootstrap is not None:
+        matrices = [part @ target.gradients for part in parts]
+        count = calibration.draw_count(solution.likelihood, *solution.moments.shape)
+        return solution.own_bootstrap(matrices, count, key)
+    if profile := _to_refit(solution, calibration):
+        hypotheses = [profile.held_at_the_estimate(target, part[None]) for part in parts]
+        return _refitted(solution, profile, hypotheses, calibration, key)[:-1]
+    influences = [solution.linearisation.influence @ (part @ target.gradients).T for part in parts]
+    return _linearised(solution, influences, calibration, key)
+
+
+def null_for_largest(
+    solution: Solution, target: Target, calibration: Calibration, key: Any
+) -> Null:
+    """The null distribution of the largest statistic, when each component is tested alone."""
+    if calibration.simultaneous == "normal":
+        factor = solution.profile.directions(target)
+        rng = np.random.default_rng(as_numpy_key(key))
+        blocks = np.array_split(np.arange(_NORMAL_DRAWS), 20)
+        draws = (rng.normal(size=(len(block), factor.shape[1])) @ factor.T for block in blocks)
+        largest = np.concatenate([np.max(draw**2, axis=1) for draw in draws])
+        return SimulatedNull(largest, np.zeros(len(largest), np.int8))
+    if calibration.simultaneous is None:
+        raise ValueError(
+            f"{type(calibration).__name__} knows nothing of how the estimates are correlated, "
+            "so it cannot be simultaneous. Use ChiSquare, or resampling if there are no strata"
+        )
+    calibration.check(solution.likelihood, len(solution.moments), len(target.labels))
+    rows = _rows(solution, solution.linearisation.influence @ target.gradients.T)
+    return _calibrated(solution, calibration, Largest(solution.likelihood), [rows], key)[0]
+
+
+def _linearised(
+    solution: Solution, combinations: list[np.ndarray], calibration: Calibration, key: Any
+) -> list[Null]:
+    df = combinations[0].shape[1]
+    if is_chi_square(calibration):
+        return [chi_square_null(df)] * len(combinations)
+    if not calibration.allows_estimates and df < solution.rank:
+        raise ValueError(
+            f"{type(calibration).__name__} does not allow for parameters that are estimated. "
+            "Use Bootstrap"
+        )
+    return _calibrated(
+        solution,
+        calibration,
+        solution.likelihood,
+        [_rows(solution, each) for each in combinations],
+        key,
+    )
+
+
+def _calibrated(
+    solution: Solution,
+    calibration: Calibration,
+    likelihood: Likelihood,
+    moments: list[np.ndarray],
+    key: Any,
+) -> list[Null]:
+    def of_alike(calibration: Calibration, moments: list[np.ndarray]) -> list[Null]:
+        calibration.check(likelihood, *moments[0].shape)
+        require_room(likelihood, *moments[0].shape)
+        return nulls_for(calibration, likelihood, moments, key)
+
+    with eagerly():
+        adapted = [calibration.adapted_to(likelihood, rows) for rows in moments]
+        if all(each is calibration for each in adapted):
+            return of_alike(calibration, moments)
+        return [of_alike(each, [rows])[0] for each, rows in zip(adapted, moments, strict=True)]
+
+
+def _rows(solution: Solution, combinations: np.ndarray) -> np.ndarray:
+    return null_rows(solution.moments, combinations, solution.sample.owners(len(solution.moments)))
+
+
+def _to_refit(solution: Solution, calibration: Calibration) -> SmoothProfile | None:
+    """The profile, if it is one that can be searched and the calibration refits."""
+    if not isinstance(solution.profile, SmoothProfile):
+        return None
+    return (
+        solution.profile
+        if is_refitted(calibration, solution.likelihood, *solution.moments.shape)
+        else None
+    )
+
+
+def _refitted(
+    solution: Solution,
+    profile: SmoothProfile,
+    hypotheses: list[Restriction],
+    calibration: Calibration,
+    key: Any,
+) -> list[Null]:
+    """A null distribution for each hypothesis, and then that of over-identification."""
+    (n, q), words = solution.moments.shape, as_numpy_key(key)
+    calibration.check(solution.likelihood, n, q)
+    owners = solution.sample.owners(n)
+    mean = solution.moments[owners].mean(axis=0)
+    centred = replace(profile.surface, offset=mean)
+    is_regular = profile.identification is None
+    is_exact = has_an_exact_fit(is_regular, solution.likelihood, n, q, len(profile.theta))
+    refits = Refits(centred, profile.theta, is_exact)
+    # Spare moments, like few rows, can make other valleys that a prediction would not see.
+    if q == len(profile.theta) and not profile.has_few_rows:
+        influences = (solution.moments - mean) @ solution.linearisation.influence
+        refits = PredictedRefits(centred, profile.theta, is_exact, influences)
+
+    def of_group(indices: np.ndarray) -> Refit:
+        chunks = in_chunks(len(indices), max(1, _DRAWS_AT_ONCE // len(owners)))
+        keys = (fold_in(words, indices[chunk]) for chunk in chunks)
+        counts = concatenated(resampled_counts(each, owners, n, float) for each in keys)
+        in_each_lane = np.zeros(len(indices), int)
+        return refits.refit(counts, [each.lanes(in_each_lane) for each in hypotheses])
+
+    count = calibration.draw_count(solution.likelihood, n, q)
+    return nulls_from(centred.in_groups(count, "replicates", of_group))
