@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 import jel
 from benchmarks.speed import jels_draws
 from benchmarks.timing import duration, show, steady, timed
-from jel.calibration.draws import random_counts, random_signs
+from jel.backend.keys import random_counts, random_signs
 from jel.solver.simplex import solve_penalized
 
 # On Linux, getrusage's peak starts at that of the parent process. VmHWM does not.

@@ -9,7 +9,7 @@ import numpy as np
 import jel
 from benchmarks import peers
 from benchmarks.timing import duration, in_turns, require_agreement, show, steady, timed, versus
-from jel.calibration.draws import random_counts, random_signs
+from jel.backend.keys import random_counts, random_signs
 
 RNG = np.random.default_rng(0)
 

@@ -145,7 +145,7 @@ TRICKS = {
     ),
     "thin_dot": ("patch('numerics.arrays:_MAX_TERMS', 0)", _SIEVE),
     "a large batch in chunks": (
-        "patch('solver.lanes:_in_chunks', jel.solver.lanes._from_a_rough_start)",
+        "patch('solver.lanes:_in_chunks', jel.solver.batches._from_a_rough_start)",
         kernel("rng.normal(size=(10_000, 200, 5))", "jax.vmap(jel.EL())(x).statistic"),
     ),
     "long rows in blocks": (

@@ -89,7 +89,7 @@ def first_where(*cases: tuple[Values, Any], otherwise: Any) -> Values:
 
 def by_lane(condition: Values, chosen: T, otherwise: T) -> T:
     """Of two pytrees, the first in the lanes where the condition holds, and else the second."""
-    if namespace(condition) is np and condition.all():
+    if is_known_for_all(condition):
         return chosen
 
     def pick(first: Values, second: Values) -> Values:
@@ -120,6 +120,29 @@ def when(condition: Values, compute: Callable[[], T], otherwise: Callable[[], T]
     if namespace(condition) is np:
         return compute() if condition else otherwise()
     return lax.cond(condition, compute, otherwise)
+
+
+def only_if_needed(is_needed: Values, compute: Callable[[], T], placeholder: T) -> T:
+    """`compute()`, or perhaps the placeholder if it is not needed.
+
+    A GPU computes it anyway, since a branch would make the host wait for the device.
+    """
+    if namespace(is_needed) is np or backend() == "cpu":
+        return when(is_needed, compute, lambda: placeholder)
+    return compute()
+
+
+def any_lane(marks: Values) -> Values:
+    """Whether any lane is marked. A single mark is its own answer, which saves NumPy a call."""
+    return marks.any() if marks.ndim else marks
+
+
+def is_known_for_all(marks: Values) -> bool:
+    """Whether all the marks are seen to be true, so that work on the others can be left out.
+
+    Only NumPy can see that. JAX traces the work that copes with any marks.
+    """
+    return namespace(marks) is np and bool(marks.all())
 
 
 def iterate(
@@ -163,6 +186,11 @@ def iterate_lanes(
         return state
     lanes, state = concatenated([*ended, (lanes, state)])
     return take_lanes(state, np.argsort(lanes))
+
+
+def traced_inputs(like: Values, inputs: T) -> T | None:
+    """A loop's inputs if it runs in JAX, as `like` does. NumPy's need not be pytrees of arrays."""
+    return None if namespace(like) is np else inputs
 
 
 def repeat(count: int, step: Callable[[Any, T], T], init: T, *inputs: Any) -> T:

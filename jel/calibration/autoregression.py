@@ -13,11 +13,10 @@ from jax.tree_util import Partial
 
 from jel.backend.batch import Replicates, map_replicates
 from jel.backend.executors import Values, constant, namespace, repeat, scan, tie, when
-from jel.backend.keys import fold_in
+from jel.backend.keys import fold_in, random_indices
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import by_columns, dot, eps, joined, thin_dot
 from jel.backend.numerics.linalg import lapack, solve_definite
-from jel.calibration.draws import random_indices
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32

@@ -7,10 +7,10 @@ from jax.tree_util import Partial
 
 from jel.backend.batch import Replicates
 from jel.backend.executors import Values, namespace
+from jel.backend.keys import random_indices
 from jel.backend.numerics.arrays import centre
 from jel.backend.numerics.columns import drop_dependent_columns
 from jel.calibration.base import Resampling, keyed_replicates
-from jel.calibration.draws import random_indices
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio
 

@@ -13,7 +13,7 @@ from jax import lax
 
 from jel.backend.executors import Values, namespace, special_functions
 from jel.backend.numerics import tolerances
-from jel.backend.numerics.arrays import eps
+from jel.backend.numerics.arrays import eps, kth_largest
 from jel.backend.numerics.inverse_cdf import upper_quantile
 from jel.backend.numerics.special import betainc
 
@@ -108,7 +108,7 @@ class SimulatedNull(Null):
         place = min(math.floor((1 - level) * (replicates + 1) + 1e-9), replicates)
         if not place:
             return xp.full_like(values[..., 0], xp.inf)
-        return (np.partition(values, -place) if xp is np else jnp.sort(values))[..., -place]
+        return kth_largest(values, place)
 
 
 @jax.tree_util.register_dataclass

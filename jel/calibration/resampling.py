@@ -8,9 +8,9 @@ from jax.tree_util import Partial
 
 from jel.backend.batch import Replicates
 from jel.backend.executors import Values
+from jel.backend.keys import random_counts, random_signs
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.distributions import Null
-from jel.calibration.draws import random_counts, random_signs
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.traits import Variants

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 
 from jel.backend.batch import Replicates
-from jel.backend.executors import Values, namespace
+from jel.backend.executors import Values
+from jel.backend.numerics.arrays import rows_from
 from jel.calibration.base import MonteCarlo
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
 from jel.calibration.distributions import Null
@@ -123,9 +123,5 @@ def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:
 def _window(
     likelihood: Likelihood, g: Values, like: Values, start: Values
 ) -> tuple[Values, Values]:
-    if namespace(g, start) is np:
-        window = g[start[..., None] + np.arange(len(like))]
-    else:
-        window = lax.dynamic_slice_in_dim(g, start, len(like))
-    ratio = evaluate(likelihood, window)
+    ratio = evaluate(likelihood, rows_from(g, start, len(like)))
     return ratio.statistic, ratio.status

@@ -14,7 +14,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jel.backend.executors import Values, namespace
+from jel.backend.executors import Values
+from jel.backend.numerics.arrays import placed_rows, run_sums
 
 
 @jax.tree_util.register_dataclass
@@ -69,25 +70,14 @@ class Strata:
 
     def applied(self, sums: Values) -> Values:
         """The (G, k) rows z, from the sums of the units that are present."""
-        shape = (*sums.shape[:-2], len(self.of_unit), sums.shape[-1])
-        every: Values
-        if namespace(sums, self.present) is np:
-            every = np.zeros(shape)
-            every[..., self.present, :] = sums
-        else:
-            every = jax.numpy.zeros(shape, sums.dtype).at[self.present].set(sums)
-        return self._recentred(every)
+        return self._recentred(placed_rows(sums, self.present, len(self.of_unit)))
 
     def shared_out(self, weights: np.ndarray) -> np.ndarray:
         """The transpose of `applied`. Its map of all G units is symmetric."""
         return self._recentred(weights[..., None])[..., self.present, 0]
 
     def _recentred(self, u: Values) -> Values:
-        totals: Values
-        if namespace(u) is np:
-            totals = np.add.reduceat(u, self.counts.cumsum() - self.counts, axis=-2)
-        else:
-            totals = jax.ops.segment_sum(u, self.of_unit, len(self.counts))
+        totals = run_sums(u, self.counts, self.of_unit)
         means = (totals / self.counts[:, None].astype(u.dtype))[..., self.of_unit, :]
         scales = self.scales[self.of_unit, None].astype(u.dtype)
         return scales * (u - means) + u.mean(axis=-2, keepdims=True)

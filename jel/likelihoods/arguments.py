@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jel.backend.executors import Values, namespace, unfused
+from jel.backend.executors import Values, is_known_for_all, namespace, unfused
 from jel.backend.forks import require_usable_jax
 
 _LEAST_SQUARE = 8  # rows; a smaller square is as likely to be meant
@@ -55,7 +55,7 @@ def finite_moments(g: Values, weights: Values | None = None) -> tuple[Values, Va
     """
     xp, is_finite = namespace(g, weights), namespace(g).isfinite(g)
     valid = is_finite.all(axis=(-2, -1))
-    if xp is np and valid.all():
+    if is_known_for_all(valid):
         return g, valid
     if weights is not None and weights.shape[-1:] == g.shape[-2:-1]:
         valid = (is_finite.all(axis=-1) | (weights == 0)).all(axis=-1)

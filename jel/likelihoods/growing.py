@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
-import jax
 import numpy as np
 
 from jel.backend.executors import Values, namespace
-from jel.backend.numerics.arrays import running_sums
+from jel.backend.numerics.arrays import run_sums, running_sums
 from jel.backend.numerics.columns import without_cancelled
 from jel.likelihoods.adjusted import Adjustment, is_adjusted, two_points
 from jel.likelihoods.bartlett import bias_corrected_factor
@@ -56,11 +55,8 @@ class ProgressiveBlockEL(DualLikelihood):
 
     def combined_rows(self, values: Values) -> Values:
         lengths = _lengths(values.shape[-2])
-        used = values[..., : lengths.sum(), :]
-        if namespace(values) is np:
-            return np.add.reduceat(used, lengths.cumsum() - lengths, axis=-2)
-        block = np.repeat(np.arange(len(lengths)), lengths)
-        return jax.ops.segment_sum(used, block, len(lengths), indices_are_sorted=True)
+        blocks = np.repeat(np.arange(len(lengths)), lengths)
+        return run_sums(values[..., : len(blocks), :], lengths, blocks)
 
     def shared_out(self, weights: np.ndarray, n: int) -> np.ndarray:
         lengths, shares = _lengths(n), np.zeros((*weights.shape[:-1], n))

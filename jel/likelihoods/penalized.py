@@ -19,6 +19,7 @@ from jel.backend.numerics.arrays import (
     variances,
 )
 from jel.backend.numerics.columns import clip_unweighted_rows, is_spanned, standardizer
+from jel.backend.numerics.products import row_combination, scaled_gram_product
 from jel.likelihoods import wide_doubts
 from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.base import Likelihood
@@ -28,7 +29,6 @@ from jel.likelihoods.traits import Traits, Variants
 from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.status import OUTSIDE_HULL, first_of
-from jel.solver.wide import row_combination, scaled_gram_product
 
 _FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jel.backend.executors import Values, namespace
+from jel.backend.executors import Values, is_known_for_all, namespace
 from jel.solver.status import CONVERGED, INVALID_INPUT, OUTSIDE_HULL, first_of
 
 
@@ -43,7 +43,7 @@ def marked(ratio: Ratio, status: Values) -> Ratio:
     """The ratio with this status, and with no number left in it that the status does not allow."""
     xp, solved = namespace(status, ratio.statistic), status == CONVERGED
     ratio = replace(ratio, status=status, ceiling=xp.asarray(ratio.ceiling, ratio.statistic.dtype))
-    if xp is np and solved.all():
+    if is_known_for_all(solved):
         return ratio
     missing = xp.where(status == OUTSIDE_HULL, np.inf, np.nan).astype(ratio.statistic.dtype)
 

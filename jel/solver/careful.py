@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.backend.executors import Values, iterate, namespace
+from jel.backend.executors import Values, is_known_for_all, iterate, namespace
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import (
     by_rows,
@@ -148,7 +148,7 @@ def solve_likelihood(rows: Values, weights: Values) -> tuple[DualSolution, Value
         independent,
         status,
     )
-    if xp is np and not (status == OUTSIDE_HULL).any():
+    if is_known_for_all(status != OUTSIDE_HULL):
         return solution, np.zeros(end.denominators.shape, bool)
     return solution, _beyond(columns, end.direction, end.multiplier)
 

@@ -14,9 +14,9 @@ from jel.backend.executors import Values, custom_jvp, namespace
 from jel.backend.numerics.arrays import dot, einsum
 from jel.backend.numerics.columns import independent_columns, whitener
 from jel.backend.numerics.linalg import solve_positive
+from jel.solver.batches import solve_batch, solve_in_numpy, solve_one
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
-from jel.solver.lanes import solve_batch, solve_in_numpy, solve_one
 from jel.solver.row_sums import Tailed
 from jel.solver.status import CONVERGED
 

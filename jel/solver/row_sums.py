@@ -41,6 +41,12 @@ class RowSums(abc.ABC):
         """`times`, perhaps in the `work_array` for this purpose."""
         return self.times(multiplier)
 
+    def denominators(self, multiplier: Values) -> Values:
+        """`1 + rows @ multiplier` in each lane. The next call may overwrite it."""
+        z = self.times_for_now(multiplier, "denominators")
+        z += 1
+        return z
+
     @abc.abstractmethod
     def sums(self, weights: Values) -> tuple[Values, Values]:
         """The weighted sums of the rows, and of their outer products."""

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 import jel
-from jel.backend.keys import fold_in, random_words
+from jel.backend.keys import fold_in, random_counts, random_indices, random_signs, random_words
 from jel.calibration.distributions import SimulatedNull
-from jel.calibration.draws import random_counts, random_indices, random_signs
 from tests import direct
 from tests.helpers import quiet
 

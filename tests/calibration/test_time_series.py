@@ -8,9 +8,8 @@ from statsmodels.tsa.stattools import acf
 
 import jel
 from jel.backend.executors import eagerly
-from jel.backend.keys import as_numpy_key, fold_in
+from jel.backend.keys import as_numpy_key, fold_in, random_indices
 from jel.calibration import autoregression
-from jel.calibration.draws import random_indices
 from jel.likelihoods.block_length import length_from_data
 from jel.likelihoods.dual_likelihood import simulated_ratio
 from tests import direct

@@ -9,7 +9,7 @@ from scipy import optimize
 
 import jel
 from jel import models
-from jel.calibration.draws import random_counts
+from jel.backend.keys import random_counts
 from jel.extending import Sample
 from jel.inference.models import glm, glm_checks
 from jel.inference.profiles import smooth

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import jel
 from jel.backend.compilation.tracing import on_flat_vector
-from jel.calibration.draws import random_counts
+from jel.backend.keys import random_counts
 from tests import direct
 from tests.helpers import compilations, matrix, quiet
 

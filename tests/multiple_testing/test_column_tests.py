@@ -12,7 +12,7 @@ import jel
 from jel.applied.column_tests.signed_statistics import CentredColumns, chance_of_infinity
 from jel.backend import launching
 from jel.backend.compilation import effort
-from jel.calibration.draws import random_counts
+from jel.backend.keys import random_counts
 from tests import direct
 from tests.helpers import matrix, quiet
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, optimize
 
 import jel
-from jel.calibration.draws import random_counts
+from jel.backend.keys import random_counts
 from tests import direct
 from tests.helpers import quiet
 

@@ -11,8 +11,7 @@ import jel
 from jel.backend import launching
 from jel.backend.compilation import effort
 from jel.backend.executors import eagerly
-from jel.backend.keys import fold_in, random_normal, split
-from jel.calibration.draws import random_counts
+from jel.backend.keys import fold_in, random_counts, random_normal, split
 from tests import direct
 from tests.helpers import compilations, in_numpy, matrix, quiet, stacked
 from tests.likelihoods.catalogue import each_likelihood, moments

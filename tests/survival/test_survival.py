@@ -17,7 +17,7 @@ from scipy import optimize
 import jel
 from jel.applied.survival.followup import Followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
-from jel.calibration.draws import random_counts
+from jel.backend.keys import random_counts
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
 from tests import direct
 from tests.helpers import compilations, quiet

@@ -20,10 +20,9 @@ from jax.tree_util import Partial
 
 from jel.backend.batch import A_BATCH_ITSELF, Replicates, in_chunks, lanes_in_numpy
 from jel.backend.executors import Values, concatenated, namespace, take_lanes
-from jel.backend.keys import fold_in, split
+from jel.backend.keys import fold_in, random_counts, split
 from jel.backend.launching import stream_replicates
 from jel.backend.numerics.arrays import divide, power_of_two, vecdot
-from jel.calibration.draws import random_counts
 from jel.likelihoods.dual_likelihood import empirical_ratio
 
 # The sizes of a block of resamples. A smaller block waits less for its slowest solve.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jel.applied.survival.masses import Counts, fall_from, kaplan_meier, later, solve_censored
 from jel.applied.survival.stretches import Stretches, tied_with_entries, with_ties
-from jel.backend.executors import Values, constant, namespace
+from jel.backend.executors import Values, constant, is_known_for_all, namespace
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import divide
 from jel.data.sample import Sample
@@ -247,7 +247,7 @@ def followup_ratio(followup: Followup, columns: Values) -> Ratio:
     xp, counts, is_open = namespace(columns), followup.counts(), followup.open_places()
     columns = xp.where(((counts.deaths > 0) | is_open)[..., None, :], columns, 0)
     best, minute = kaplan_meier(counts), None
-    if followup.stretches is not None and (xp is not np or is_open.any()):
+    if followup.stretches is not None and not is_known_for_all(~is_open):
         sizes = constant(followup.weights.sum(axis=-1, keepdims=True))
         minute = xp.where(is_open, tolerances.SPARE_DEATH(columns) * sizes, 0)
         counts = followup._replace(weights=followup.weights + minute).counts()

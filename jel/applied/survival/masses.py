@@ -26,7 +26,7 @@ from jel.backend.executors import Values, constant, custom_jvp, iterate, namespa
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import divide, dot, joined, matvec, vecmat
 from jel.backend.numerics.columns import whitener
-from jel.backend.numerics.linalg import solve_lanes, solve_positive
+from jel.backend.numerics.linalg import solve_positive
 from jel.solver.dual_problem import solve_dual
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
@@ -215,7 +215,7 @@ def _newton_step(
     system = dot(columns, to_columns.mT).sum(axis=-3)
     system += xp.eye(system.shape[-1], dtype=system.dtype) * (system == 0).astype(system.dtype)
     excess = _balance(columns, free) + imbalance
-    more = solve_lanes(system.T, excess.T)[0].T if xp is np else solve_positive(system, excess)
+    more = solve_positive(system, excess)
     return free - (more[..., None, :, None] * to_columns).sum(axis=-2), more
 
 

@@ -9,11 +9,10 @@ from jel.applied.survival.followup import Followup
 from jel.applied.survival.means import CensoredMeans
 from jel.backend.batch import Replicates
 from jel.backend.executors import Values, eagerly
-from jel.backend.keys import as_numpy_key
+from jel.backend.keys import as_numpy_key, resampled_counts
 from jel.backend.launching import run_replicates
 from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull
-from jel.calibration.draws import resampled_counts
 from jel.data.sample import Sample
 from jel.likelihoods.ratio import Ratio
 

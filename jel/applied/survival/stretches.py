@@ -9,9 +9,9 @@ stretch has a spare place for mass. With r at risk there, a conditional survival
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jax import lax
 
 from jel.backend.executors import Values, constant, namespace
+from jel.backend.numerics.arrays import running_maximum
 from jel.inference.models.base import Censored
 
 _TIE, _LEAST_TIE = 1.5e-8, 1e-13  # of the mean time
@@ -64,7 +64,6 @@ def with_ties(time: Values, weights: Values, tested: Any = None) -> Values:
     tolerance = scale * xp.clip(_CHANCE_TIES / distinct**2, _LEAST_TIE, _TIE)
 
     starts_a_tie = gaps > tolerance
-    running_maximum = np.maximum.accumulate if xp is np else lax.cummax
     firsts = running_maximum(xp.where(starts_a_tie, ordered, -np.inf))
     tied = firsts[xp.searchsorted(ordered, fixed)]
     if tested is not None:

@@ -4,11 +4,12 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jel.backend.executors import Values, bits_as, constant, custom_jvp, namespace
+from jel.backend.executors import Values, bits_as, constant, custom_jvp, is_known_for_all, namespace
 from jel.backend.meshes import may_be_sharded
 
 _MAX_TERMS = 10  # up to which their sum beats a matrix product
@@ -110,6 +111,40 @@ def running_sums(rows: Values) -> Values:
     return within.reshape(q, -1)[:, :n].T
 
 
+def run_sums(rows: Values, lengths: Values, runs: Values) -> Values:
+    """The sums of consecutive runs of the rows, from each run's length and each row's run."""
+    if namespace(rows) is np:
+        return np.add.reduceat(rows, lengths.cumsum() - lengths, axis=-2)
+    return jax.ops.segment_sum(rows, runs, len(lengths), indices_are_sorted=True)
+
+
+def rows_from(rows: Values, start: Values, count: int) -> Values:
+    """`count` consecutive rows, from a start that is chosen lane by lane."""
+    if namespace(rows, start) is np:
+        return rows[start[..., None] + np.arange(count)]
+    return lax.dynamic_slice_in_dim(rows, start, count)
+
+
+def placed_rows(rows: Values, places: Values, count: int) -> Values:
+    """`count` rows, which are these in the given places and zero elsewhere."""
+    shape = (*rows.shape[:-2], count, rows.shape[-1])
+    if namespace(rows, places) is not np:
+        return jnp.zeros(shape, rows.dtype).at[places].set(rows)
+    every = np.zeros(shape)
+    every[..., places, :] = rows
+    return every
+
+
+def running_maximum(vector: Values) -> Values:
+    """The largest entry up to each place."""
+    return np.maximum.accumulate(vector) if namespace(vector) is np else lax.cummax(vector)
+
+
+def kth_largest(values: Values, k: int) -> Values:
+    """The k-th largest along the last axis, counting from 1."""
+    return (np.partition(values, -k) if namespace(values) is np else jnp.sort(values))[..., -k]
+
+
 def row_at(rows: Values, index: Values) -> Values:
     """One row of a matrix, chosen lane by lane."""
     if may_be_sharded(rows):  # indexing would gather all the rows on every device
@@ -141,7 +176,7 @@ def power_of_two(magnitude: Values) -> Values:
 def divide(numerator: Values, denominator: Values) -> Values:
     """The quotient where the denominator is positive and 0 elsewhere, with finite derivatives."""
     xp, positive = namespace(numerator, denominator), denominator > 0
-    if xp is np and positive.all():
+    if is_known_for_all(positive):
         return numerator / denominator
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), 0)
 

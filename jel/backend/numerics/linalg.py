@@ -118,13 +118,20 @@ def solve_definite(matrix: Values, rhs: Values) -> Values:
     )
 
 
-def solve_positive(matrix: Array, rhs: Array) -> Array:
-    """Solve one positive definite system in JAX, differentiably to any order."""
+def solve_in_each_lane(definite: Values, vector: Values) -> Values:
+    """Solve a positive definite system, with any lanes first. Not differentiable."""
+    if vector.ndim == 1:
+        return solve_lanes(definite[..., None], vector[..., None])[0][..., 0]
+    return solve_lanes(definite.T, vector.T)[0].T
 
-    def solve(_: object, vector: Array) -> Array:
-        return solve_lanes(matrix[..., None], vector[..., None])[0][..., 0]
 
-    return lax.custom_linear_solve(lambda x: dot(matrix, x), rhs, solve, symmetric=True)
+def solve_positive(matrix: Values, rhs: Values) -> Values:
+    """Solve a positive definite system. In JAX it is differentiable to any order."""
+    if namespace(matrix, rhs) is np:
+        return solve_lanes(matrix.T, rhs.T)[0].T
+    return lax.custom_linear_solve(
+        lambda x: dot(matrix, x), rhs, lambda _, b: solve_in_each_lane(matrix, b), symmetric=True
+    )
 
 
 def orthogonalize(columns: Values, tolerance: float = 0.0) -> tuple[Values, Values, Values]:

@@ -11,10 +11,9 @@ import numpy as np
 
 from jel.backend.batch import in_chunks
 from jel.backend.executors import concatenated, eagerly
-from jel.backend.keys import as_numpy_key, fold_in
+from jel.backend.keys import as_numpy_key, fold_in, resampled_counts
 from jel.calibration.base import Calibration, is_chi_square, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
-from jel.calibration.draws import resampled_counts
 from jel.calibration.eager import nulls_for
 from jel.inference.diagnostics.guards import require_room
 from jel.inference.fitting.solution import Solution

@@ -24,8 +24,8 @@ from jel.kernels.search.newton import Point
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, safe_to_mix
 from jel.likelihoods.dual_likelihood import DualLikelihood, half_statistic, with_pseudo_rows
+from jel.solver.batches import solve_in_numpy
 from jel.solver.cressie_read import Divergence
-from jel.solver.lanes import solve_in_numpy
 from jel.solver.status import CONVERGED
 
 T = TypeVar("T")

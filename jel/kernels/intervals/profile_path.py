@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 from jel.backend.executors import Values, by_lane, namespace
 from jel.backend.numerics.arrays import dot, matvec, norm, vecdot, vecmat
-from jel.backend.numerics.linalg import solve_lanes
+from jel.backend.numerics.linalg import solve_in_each_lane
 from jel.kernels.intervals.ends import NEXT_DOOR, Probe
 from jel.kernels.search.geometry import Constraint, Surface
 from jel.kernels.search.jax_surface import TracedConstraint
@@ -96,7 +96,7 @@ class ValleyRay(NamedTuple):
         forced = matvec(across, vecmat(self.offset, mixing))
         pressure = matvec(hessian, forced)
         reduced = dot(along, dot(hessian, along)) + crossing
-        tangent = forced - _solved(reduced, matvec(along, pressure))
+        tangent = forced - solve_in_each_lane(reduced, matvec(along, pressure))
 
         return Probe(
             distance=distance,
@@ -122,10 +122,3 @@ def _predicted(floor: Floor, move: Values, constraint: Constraint) -> Values:
     ahead = floor.theta + move[..., None] * floor.tangent
     is_nearer = norm(constraint.violation(ahead)) < norm(constraint.violation(floor.theta))
     return by_lane(is_nearer, ahead, floor.theta)
-
-
-def _solved(definite: Values, vector: Values) -> Values:
-    """The solution of a positive definite system in each lane."""
-    if vector.ndim == 1:
-        return solve_lanes(definite[..., None], vector[..., None])[0][..., 0]
-    return solve_lanes(definite.T, vector.T)[0].T

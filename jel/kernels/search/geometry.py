@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import numpy as np
 
-from jel.backend.executors import Values, iterate, namespace
+from jel.backend.executors import Values, iterate, namespace, traced_inputs
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, eps, inverse_root, matvec, norm, power_of_two, vecmat
 from jel.backend.numerics.columns import independent_columns, whitener
@@ -126,7 +126,7 @@ class Constraint(abc.ABC):
             lambda state: (state.remaining > 1) & (state.steps < _MAX_PROJECTIONS),
             step,
             _Projection(theta, xp.full(lanes, np.inf, theta.dtype), xp.zeros(lanes, np.int32)),
-            None if xp is np else self,
+            traced_inputs(theta, self),
         )
         return xp.where((end.remaining <= 1)[..., None], end.theta, np.nan)
 

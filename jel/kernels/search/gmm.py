@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jel.backend.executors import Values, iterate, namespace
+from jel.backend.executors import Values, iterate, namespace, traced_inputs
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, inverse_root, norm, weighted_mean
 from jel.backend.numerics.columns import independent_columns, soft_standardizer, whitener
@@ -53,8 +53,7 @@ def approach(
     most_steps: int = _MAX_STEPS,
 ) -> Approach:
     """Take Gauss-Newton steps on the standardized mean of the moments, until they are short."""
-    xp = namespace(theta)
-    inputs = None if xp is np else problem
+    xp, inputs = namespace(theta), traced_inputs(theta, problem)
 
     def step(state: Approach) -> Approach:
         rows = problem.rows(state.theta)

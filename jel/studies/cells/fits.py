@@ -12,12 +12,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jel.backend.batch import map_replicates
+from jel.backend.keys import random_counts
 from jel.backend.numerics.arrays import centre, dot, einsum, norm
 from jel.backend.numerics.columns import independent_columns, whitener, whitening_of
 from jel.backend.numerics.linalg import solve_lanes
 from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, ratio_and_null
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, chi_square_null
-from jel.calibration.draws import random_counts
 from jel.inference.fitting.problem import require_theory_for_estimates
 from jel.kernels.intervals.search_tasks import (
     Optimum,
