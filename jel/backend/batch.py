@@ -1,19 +1,12 @@
-"""Batches of replicates: their chunks, and how they are spread over threads and devices.
+"""Batches of replicates: their chunks, and how they are spread over devices.
 
 A replicate is a function of its index alone, and draws from `fold_in(key, index)`. So neither
 the chunk size nor the number of threads can change which replicates are computed.
 """
 
-import functools
-import itertools
-import math
-import os
-import threading
-from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,24 +15,17 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
-from jel.backend.blas import threads_allowed
 from jel.backend.compilation.effort import Effort, compiled
-from jel.backend.control_groups import cpu_limit
 from jel.backend.executors import (
     Values,
     concatenated,
-    eagerly,
     iterate,
     namespace,
     on_numpy,
     take_lanes,
 )
-from jel.backend.jax_settings import with_current_settings
 from jel.backend.memory import require_memory
 from jel.backend.placement import backend
-from jel.backend.work_arrays import keeping_work_arrays
-
-T = TypeVar("T")
 
 MAX_REPLICATES = 10**8
 # As the `reuse` of a replicate that holds many lanes of its own. A CPU runs those one at a time.
@@ -58,10 +44,6 @@ _NUMPY_CHUNK_ENTRIES = 2**18  # with fewer, threads spend their time handing ove
 # One dispatch runs a span of chunks: long enough to hide Python, short enough for Ctrl-C.
 _SPAN_ENTRIES = 2**20
 _MAX_SPAN_CHUNKS = 16
-_MOST_NUMPY_THREADS = 4  # each needs Python's lock between its operations
-_MOST_COMPILING = 3  # threads; tracing holds Python's lock, so more would only wait
-
-_in_the_pool = threading.local()
 
 
 @jax.tree_util.register_dataclass
@@ -175,90 +157,6 @@ def over_lanes(function: Callable[..., Any], *laned: Any) -> Any:
 def unchunked(chunks: Array) -> Array:
     """The lanes of all the chunks, on one axis."""
     return chunks.reshape(chunks.shape[0] * chunks.shape[1], *chunks.shape[2:])
-
-
-def cpu_count() -> int:
-    """The number of cores this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(cores or 1, _quota_of_cores()))
-
-
-_quota_of_cores = functools.cache(cpu_limit)
-
-
-def worker_count() -> int:
-    """How many threads should hand work to JAX. One keeps an accelerator busy."""
-    return cpu_count() if backend() == "cpu" else 1
-
-
-def on_all_cores(
-    work: Callable[[T], Any], items: Iterable[T], alone: int | None, workers: int | None = None
-) -> Iterator[Any]:
-    """`map(work, items)`, in a thread for each CPU core, with few results waiting at a time.
-
-    The first `alone` items run in the caller's thread, so that only one thread compiles. With
-    None, they all do.
-    """
-    items, workers = iter(items), workers or worker_count()
-    is_shared = workers > 1 and not getattr(_in_the_pool, "is_set", False)
-    yield from map(work, itertools.islice(items, alone if is_shared else None))
-    if not is_shared or alone is None:
-        return
-
-    kept = defaultdict[int, dict[str, np.ndarray]](dict)
-
-    @with_current_settings
-    def in_thread(item: T) -> Any:
-        _in_the_pool.is_set = True  # a thread that waited for the pool could wait for itself
-        with keeping_work_arrays(kept[threading.get_ident()]), eagerly():
-            return work(item)
-
-    pool, waiting = _pool(workers, os.getpid()), deque[Future[Any]]()
-    try:
-        for item in items:
-            waiting.append(pool.submit(in_thread, item))
-            if len(waiting) > 2 * workers:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        wait([future for future in waiting if not future.cancel()])
-
-
-def numpy_threads() -> int:
-    """How many threads may share work in NumPy: no more than the user allows BLAS."""
-    return min(cpu_count(), threads_allowed() or cpu_count(), _MOST_NUMPY_THREADS)
-
-
-def started_ahead(streams: Iterable[Iterator[T]]) -> Iterator[Iterator[T]]:
-    """The streams in turn, while threads work out the first items of the next few.
-
-    That item is the one that compiles, which keeps only one core busy.
-    """
-
-    @with_current_settings
-    def start(stream: Iterator[T]) -> Iterator[T]:
-        return itertools.chain(list(itertools.islice(stream, 1)), stream)
-
-    if (workers := min(worker_count(), _MOST_COMPILING)) == 1:
-        yield from streams
-        return
-    pool, started = ThreadPoolExecutor(workers), deque[Future[Iterator[T]]]()
-    try:
-        for stream in streams:
-            started.append(pool.submit(start, stream))
-            if len(started) > 2 * workers:
-                yield started.popleft().result()
-        while started:
-            yield started.popleft().result()
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-
-
-@functools.cache
-def _pool(workers: int, process: int) -> ThreadPoolExecutor:
-    """Kept, since starting threads costs a tenth of a small bootstrap. A fork gets its own."""
-    return ThreadPoolExecutor(workers, "jel")
 
 
 def chunks_in_a_span(size: int, chunk_size: int) -> int:

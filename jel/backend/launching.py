@@ -18,11 +18,8 @@ from jel.backend.batch import (
     chunks_in_a_span,
     in_chunks,
     lanes_in_numpy,
-    numpy_threads,
-    on_all_cores,
     over_lanes,
     unchunked,
-    worker_count,
 )
 from jel.backend.compilation.effort import Effort, compiled, is_short, is_worth_optimising
 from jel.backend.compilation.safeguards import safeguards
@@ -30,6 +27,7 @@ from jel.backend.executors import concatenated, on_numpy, put_lanes, to_numpy
 from jel.backend.forks import require_usable_jax
 from jel.backend.placement import on_the_cpu
 from jel.backend.progress import progress
+from jel.backend.threads import numpy_threads, on_all_cores, worker_count
 
 # An entry of a plain compiled function costs about this share of one in a replicate's solve.
 _PLAIN_SHARE = 1 / 16

@@ -8,7 +8,7 @@ import sys
 
 import jax
 
-from jel.backend.control_groups import memory_limit
+from jel.backend.control_groups import cpu_limit, memory_limit
 from jel.backend.placement import backend
 
 _ADDRESSABLE = 2**47  # bytes, by a 64-bit process
@@ -57,3 +57,12 @@ def _memory() -> float:
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     return min(limits)
+
+
+def cpu_count() -> int:
+    """The number of cores this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, _quota_of_cores()))
+
+
+_quota_of_cores = functools.cache(cpu_limit)

@@ -160,3 +160,10 @@ def from_categoricals(data: Any) -> set[str]:
     notes = data.schema.pandas_metadata if _is_arrow(data, "Table", "RecordBatch") else None
     columns = notes["columns"] if notes else []
     return {each["field_name"] for each in columns if each["pandas_type"] == "categorical"}
+
+
+def frame_library(name: str) -> Any:
+    """The module that the `library` argument of a `to_frame` names."""
+    if name not in ("pandas", "polars"):
+        raise ValueError(f"library must be 'pandas' or 'polars'; got {name!r}")
+    return importlib.import_module(name)

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jel.data.libraries import frame_library
 from jel.data.report import Grid, printable, shown_number, shown_pvalue, summary_of
 
 _ROWS_SHOWN, _LEADERS_SHOWN = 40, 20
@@ -62,18 +63,13 @@ class Table:
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """The table as a data frame. In polars, which has no index, row labels are a column."""
+        make = frame_library(library).DataFrame
         if library == "pandas":
-            import pandas
-
-            return pandas.DataFrame(self.values, list(self.index), list(self.columns), copy=True)
-        if library != "polars":
-            raise ValueError(f"library must be 'pandas' or 'polars'; got {library!r}")
-        import polars
-
+            return make(self.values, list(self.index), list(self.columns), copy=True)
         label = "name"
         while label in self.columns:
             label = f"_{label}"
-        return polars.DataFrame(
+        return make(
             {label: list(self.index), **dict(zip(self.columns, self.values.T, strict=True))}
         )
 

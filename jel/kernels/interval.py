@@ -15,7 +15,7 @@ from jel.kernels.estimate import Moments, traced_problem
 from jel.kernels.intervals.end_derivatives import differentiable_ends
 from jel.kernels.intervals.search_tasks import end_legs, estimate_leg, near_the_optimum, run_legs
 from jel.kernels.search.jax_surface import TracedProblem
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, require_chi_square_limit
 from jel.likelihoods.plain import EL
 
 Side = Literal["both", "lower", "upper"]
@@ -110,13 +110,11 @@ def checked_confidence(
     likelihood: Likelihood, level: Any, critical_value: Any, side: Side
 ) -> Confidence:
     """The level and the critical value, after those refusals of an interval that need no data."""
-    if not isinstance(likelihood, Likelihood):
-        raise TypeError(f"likelihood must be an object, such as jel.EL(); got {likelihood!r}")
-    if not likelihood.chi_square:
-        raise ValueError(
-            f"{type(likelihood).__name__} tests given values, and has no theory for an interval. "
-            "Use a plain, adjusted or block likelihood"
-        )
+    require_chi_square_limit(
+        likelihood,
+        "tests given values, and has no theory for an interval. Use a plain, adjusted or block "
+        "likelihood",
+    )
     if side not in SIGNS:
         raise ValueError(f"side must be 'both', 'lower' or 'upper'; got {side!r}")
     is_number = isinstance(level, numbers.Real)

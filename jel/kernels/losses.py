@@ -10,7 +10,7 @@ from jel.backend.compilation.program_cache import kernel
 from jel.backend.messages import warn
 from jel.backend.numerics.arrays import power_of_two
 from jel.likelihoods.arguments import about_a_square, as_array, as_moments, tuning
-from jel.likelihoods.base import Likelihood, current_likelihood
+from jel.likelihoods.base import Likelihood, current_likelihood, require_chi_square_limit
 from jel.likelihoods.plain import EL
 from jel.likelihoods.soft import ScaledEL, SoftEL
 
@@ -116,13 +116,11 @@ def log_likelihood(
     >>> print(f"{jel.log_likelihood(jnp.array([-1.0, 0.5, 2.0, 3.0])):.3f}")
     -1.165
     """
-    if not isinstance(likelihood, Likelihood):
-        raise TypeError(f"likelihood must be an object, such as jel.EL(); got {likelihood!r}")
-    if not likelihood.chi_square:
-        raise ValueError(
-            f"{type(likelihood).__name__} has no chi-square limit, so a posterior made from it "
-            "would have the wrong spread. Use EL or BlockEL"
-        )
+    require_chi_square_limit(
+        likelihood,
+        "has no chi-square limit, so a posterior made from it would have the wrong spread. Use EL "
+        "or BlockEL",
+    )
     if likelihood.traits(*jax.eval_shape(as_moments, as_array(g)).shape).has_ceiling:
         warn(
             [

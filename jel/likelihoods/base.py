@@ -177,6 +177,14 @@ def current_likelihood(likelihood: Likelihood, g: Any) -> Likelihood:
     return up_to_date(likelihood, lambda own, g: every_use(own, as_moments(g)), g)
 
 
+def require_chi_square_limit(likelihood: Likelihood, objection: str) -> None:
+    """Refuse anything but a likelihood with that limit. The objection follows its name."""
+    if not isinstance(likelihood, Likelihood):
+        raise TypeError(f"likelihood must be an object, such as jel.EL(); got {likelihood!r}")
+    if not likelihood.chi_square:
+        raise ValueError(f"{type(likelihood).__name__} {objection}")
+
+
 def is_plain(likelihood: Likelihood, n: int, q: int) -> bool:
     """The trait `is_plain`, unless the ratio has been replaced since the traits were stated."""
     cls = type(likelihood)
@@ -233,8 +241,7 @@ def _guarded_ratio(likelihood: Likelihood, g: Values, weights: Values | None) ->
     if basis is not None:
         # Once the rows are mixed, the solver can no longer tell their rounding error from data.
         multiplier = matvec(basis, ratio.multiplier)
-        counts = None if likelihood.time_series or weights is None else row_weights(g, weights)
-        is_lost = are_too_alike(g, counts, multiplier)
+        is_lost = are_too_alike(g, _weights_of_rows(likelihood, g, weights), multiplier)
         status = first_of((is_lost, NOT_CONVERGED), otherwise=ratio.status)
         ratio = replace(ratio, multiplier=multiplier, status=status)
     return invalid_unless(valid, ratio)
@@ -246,12 +253,17 @@ def safe_to_mix(
     """Moments that this likelihood can mix without losing digits, and the map (if any) to them."""
     if not (likelihood.affine_invariant and likelihood.traits(*g.shape[-2:]).mixes_rows):
         return g, None
-    counts = None if likelihood.time_series or weights is None else row_weights(g, weights)
+    counts = _weights_of_rows(likelihood, g, weights)
     g = g if counts is None else clip_unweighted_rows(g, counts)
     if not may_need_conditioning(g):
         return g, None
     basis = conditioner(g, counts)
     return cancelling_dot(g, basis), basis
+
+
+def _weights_of_rows(likelihood: Likelihood, g: Values, weights: Values | None) -> Values | None:
+    """The weights, unless they are for the blocks of a time series."""
+    return None if likelihood.time_series or weights is None else row_weights(g, weights)
 
 
 def _evaluate_flipped(likelihood: Likelihood, g: Values, signs: Values) -> Ratio:

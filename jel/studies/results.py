@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from jel.data.libraries import frame_library
 from jel.data.report import Grid, Summary, printable, summary_of
 from jel.studies.cells.base import Cell
 from jel.studies.config import Study
@@ -39,16 +40,11 @@ class StudyResults:
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """The rows as a data frame, with a column for each setting."""
+        make = frame_library(library).DataFrame
         if library == "pandas":
-            import pandas
-
-            return pandas.DataFrame(self.rows)
-        if library != "polars":
-            raise ValueError(f"library must be 'pandas' or 'polars'; got {library!r}")
-        import polars
-
+            return make(self.rows)
         columns = {name: [row[name] for row in self.rows] for name in self.rows[0]}
-        return polars.DataFrame(columns, strict=False)
+        return make(columns, strict=False)
 
     def summary(self) -> Summary:
         """A table of the columns that vary, under the settings that do not."""

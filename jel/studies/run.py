@@ -13,12 +13,12 @@ from typing import Any
 
 import jax
 
-from jel.backend.batch import started_ahead
 from jel.backend.forks import require_usable_jax
 from jel.backend.messages import warn
 from jel.backend.placement import on_the_cpu
 from jel.backend.progress import is_watched
 from jel.backend.settings import whole_number
+from jel.backend.threads import started_ahead
 from jel.studies import figures
 from jel.studies.cells.users_code import unadapted_classes
 from jel.studies.config import Study, read_study

@@ -58,10 +58,10 @@ def test_a_models_derivatives(rng, model, data, start, lanes):
     with eagerly():
         rows = own.rows(theta)
         lam, weights = rng.normal(size=(lanes, rows.shape[-1])), rng.normal(size=(lanes, N))
-        found = own.derivatives_along(basis)(theta, lam, weights)
+        found = own.derivatives(basis, theta, lam, weights)
         autodiff = CompiledEquations(own.traced(), rows[0].size, own.traced())
         np.testing.assert_allclose(rows, autodiff.rows(theta), rtol=1e-11, atol=1e-13)
-        expected = autodiff.derivatives_along(basis)(theta, lam, weights)
+        expected = autodiff.derivatives(basis, theta, lam, weights)
     for first, second in zip(found, expected, strict=True):
         np.testing.assert_allclose(first + 0 * second, second, rtol=1e-9, atol=1e-11)
 

@@ -1,7 +1,9 @@
 """A fit's rows with one data column changed: the contrasts and steps of marginal effects."""
 
+import contextlib
+import functools
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,33 +43,48 @@ def absorbed_columns(recipe: DesignRecipe, effects: Collection[np.ndarray]) -> l
     ]
 
 
-def changes_in(recipe: DesignRecipe, name: str, rows: np.ndarray) -> Iterator[Change]:
+def changes_in(recipe: DesignRecipe, name: str, rows: np.ndarray) -> Iterable[Change]:
     """For these of the fit's rows, a column's contrasts or a small step in it.
 
     A column with one value, such as a column of ones, has none.
     """
     recipe.require_rows_apart()
-    column, ones = recipe.frame[name], np.ones(rows.sum())
-
-    def all_at(value: Any) -> Design:
-        return recipe.with_column(name, column.where(column.isna(), value), rows)
-
+    column = recipe.frame[name]
     if column[rows].nunique() < 2:
-        return
+        return []
     if (levels := _levels(recipe, name, rows)) is not None:
-        reference = all_at(levels[0])
-        for level in levels[1:]:
-            yield Change(f"{name}[T.{level}]", all_at(level), reference, ones)
-        return
+        return _against_the_reference(recipe, name, levels, rows)
     values = as_table(column, name).values[:, 0]
     if np.isin(values[rows], (0, 1)).all():
-        one, zero = (column[rows & (values == k)].iloc[0] for k in (1, 0))
-        yield Change(name, all_at(one), all_at(zero), ones)
-    elif _is_only_in_factors(recipe, name):  # as in C(year - 2000), where no step has a level
+        return [_one_against_zero(recipe, name, values, rows)]
+    if _is_only_in_factors(recipe, name):  # as in C(year - 2000), where no step has a level
         unchanged = recipe.with_column(name, column, rows)
-        yield Change(name, unchanged, unchanged, np.nan * ones)
-    else:
-        yield _small_step(recipe, name, values, rows)
+        return [Change(name, unchanged, unchanged, np.full(rows.sum(), np.nan))]
+    return [_small_step(recipe, name, values, rows)]
+
+
+def _against_the_reference(
+    recipe: DesignRecipe, name: str, levels: list[Any], rows: np.ndarray
+) -> Iterator[Change]:
+    """Each of a factor's levels against the first. A design is large, so they come one by one."""
+    reference, width = _with_value(recipe, name, levels[0], rows), np.ones(rows.sum())
+    for level in levels[1:]:
+        yield Change(f"{name}[T.{level}]", _with_value(recipe, name, level, rows), reference, width)
+
+
+def _one_against_zero(
+    recipe: DesignRecipe, name: str, values: np.ndarray, rows: np.ndarray
+) -> Change:
+    """The contrast of a column of 0s and 1s. Each is taken from the column, to keep its type."""
+    one, zero = (recipe.frame[name][rows & (values == k)].iloc[0] for k in (1, 0))
+    upper, lower = _with_value(recipe, name, one, rows), _with_value(recipe, name, zero, rows)
+    return Change(name, upper, lower, np.ones(rows.sum()))
+
+
+def _with_value(recipe: DesignRecipe, name: str, value: Any, rows: np.ndarray) -> Design:
+    """The design when the column has this value wherever it is not missing."""
+    column = recipe.frame[name]
+    return recipe.with_column(name, column.where(column.isna(), value), rows)
 
 
 def _levels(recipe: DesignRecipe, name: str, rows: np.ndarray) -> list[Any] | None:
@@ -102,19 +119,7 @@ def _small_step(recipe: DesignRecipe, name: str, values: np.ndarray, rows: np.nd
         scale = np.minimum(scale, values) if seen[0] > 0 else scale
         scale = np.maximum(scale, _LEAST_SCALE * abs(values))
 
-    def by(steps: np.ndarray) -> Change:
-        try:
-            sides = [values + steps, values - steps]
-            upper, lower = (recipe.with_column(name, side, rows) for side in sides)
-            if np.isfinite(upper.x + lower.x).all():
-                return Change(name, upper, lower, (sides[0] - sides[1])[rows])
-        except ValueError:
-            pass
-        # A spline ends where the data do, as may a function's domain, so steps stay within them.
-        sides = [side.clip(seen[0], seen[-1]) for side in sides]
-        upper, lower = (recipe.with_column(name, side, rows) for side in sides)
-        return Change(name, upper, lower, (sides[0] - sides[1])[rows])
-
+    by = functools.partial(_central_difference, recipe, name, values, rows, (seen[0], seen[-1]))
     best_steps, least = np.full(len(values), _STEPS[0]) * scale, np.full(rows.sum(), np.inf)
     for share in _STEPS:
         change = by(share * scale)
@@ -130,6 +135,28 @@ def _small_step(recipe: DesignRecipe, name: str, values: np.ndarray, rows: np.nd
     change = change if is_better.all() else by(best_steps)
     is_smooth = least.max() <= _SMOOTH and (change.upper.x != change.lower.x).any()
     return change if is_smooth else change._replace(width=np.nan * change.width)
+
+
+def _central_difference(
+    recipe: DesignRecipe,
+    name: str,
+    values: np.ndarray,
+    rows: np.ndarray,
+    extremes: tuple[float, float],
+    steps: np.ndarray,
+) -> Change:
+    """The change from a step below the values to a step above them."""
+
+    def between(above: np.ndarray, below: np.ndarray) -> Change:
+        upper, lower = recipe.with_column(name, above, rows), recipe.with_column(name, below, rows)
+        return Change(name, upper, lower, (above - below)[rows])
+
+    with contextlib.suppress(ValueError):
+        change = between(values + steps, values - steps)
+        if np.isfinite(change.upper.x + change.lower.x).all():
+            return change
+    # A spline ends where the data do, as may a function's domain, so steps stay within them.
+    return between((values + steps).clip(*extremes), (values - steps).clip(*extremes))
 
 
 @np.errstate(all="ignore")

@@ -72,6 +72,12 @@ def complete_frame(columns: dict[str, Any], rows: np.ndarray) -> Any:
     return pandas.DataFrame(frame, index=np.flatnonzero(rows))
 
 
+def model_matrix(formula: Any, frame: Any, statistics: dict[str, Any], **options: Any) -> Any:
+    """formulaic's matrices for a formula, or for the spec that it made of one, on complete rows."""
+    with np.errstate(all="ignore"):
+        return formula.get_model_matrix(frame, context=FUNCTIONS | statistics, **options)
+
+
 def _early_column(code: str, columns: dict[str, Any], n: int) -> Any:
     """The code's result as a series, or None if it does not give a value for each of n rows."""
     import pandas
@@ -142,10 +148,7 @@ class Factors:
             recoded["rhs"] = [*dict.fromkeys([*self.absorbed, *recoded["rhs"]])]
         formula = formulaic.Formula(**{k: formulaic.SimpleFormula(v) for k, v in recoded.items()})
         try:
-            with np.errstate(all="ignore"):
-                return formula.get_model_matrix(
-                    frame, context=FUNCTIONS | self.statistics, na_action="ignore"
-                )
+            return model_matrix(formula, frame, self.statistics, na_action="ignore")
         except formulaic.errors.FormulaicError as error:
             cause = self._parsed.aliases.written(self._restored(str(error), str))
             hint = ". For R's factor(x), write C(x)" if "factor(" in cause else ""

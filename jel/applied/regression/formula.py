@@ -10,7 +10,12 @@ import numpy as np
 from jel.applied.regression.factors import Factors
 from jel.applied.regression.formula_parts import about_lags, require_endogenous_apart
 from jel.applied.regression.grammar import ALIAS, factors_in, parse
-from jel.applied.regression.new_rows import DesignRecipe, coefficient_columns, offset_columns
+from jel.applied.regression.new_rows import (
+    Design,
+    DesignRecipe,
+    coefficient_columns,
+    offset_columns,
+)
 from jel.data.frames import catalogue
 from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
 from jel.data.labels import read_labels
@@ -95,8 +100,11 @@ def read_formula(
 
     matrices = factors.evaluated(sample.kept, list(effects.values()))
     response = _response(matrices.lhs, factors, sample.kept, is_binomial)
-    x, names, total_offset, terms = _design(matrices.rhs, factors)
-    instruments = _design(matrices.instruments, factors)[:2] if parsed.instruments else None
+    (x, total_offset), names, terms = _design(matrices.rhs, factors)
+    instruments = None
+    if parsed.instruments:
+        (z, _), z_names, _ = _design(matrices.instruments, factors)
+        instruments = z, z_names
     if offsets is not None:
         total_offset = total_offset + sample.values[-1][:, 0]
         offset = offset if isinstance(offset, str) else tables[-1].values[:, 0].copy()
@@ -158,10 +166,8 @@ def _shares(counts: np.ndarray, written: str) -> Response:
     return Response(counts[:, 0] / np.maximum(trials, 1), trials, success)
 
 
-def _design(
-    right: Any, factors: Factors
-) -> tuple[np.ndarray, list[str], np.ndarray, dict[str, list[str]]]:
-    """The design, its column names, the sum of the offset terms, and each term's names."""
+def _design(right: Any, factors: Factors) -> tuple[Design, list[str], dict[str, list[str]]]:
+    """The design, the names of its columns, and each term's names."""
     names = [factors.shown(name) for name in right.columns]
     # A column may be called "Intercept" or "a:b", like one of the formula's own.
     counts = collections.Counter(names)
@@ -187,4 +193,4 @@ def _design(
         for name in factors.names_of(term)
     }
     names = list(itertools.compress(names, has_coefficient))
-    return x[:, has_coefficient], names, x[:, is_offset].sum(axis=1), terms
+    return Design.of(x, right.model_spec, has_coefficient), names, terms

@@ -7,8 +7,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jel.applied.regression.factors import Factors, Origin, columns_from, complete_frame
-from jel.applied.regression.formula_code import FUNCTIONS, LOOKS_AT_NEIGHBOURS, names_in, value_of
+from jel.applied.regression.factors import (
+    Factors,
+    Origin,
+    columns_from,
+    complete_frame,
+    model_matrix,
+)
+from jel.applied.regression.formula_code import LOOKS_AT_NEIGHBOURS, names_in, value_of
 from jel.backend.messages import warn
 from jel.data.frames import catalogue
 from jel.data.inputs import as_table, as_vector
@@ -21,6 +27,11 @@ class Design(NamedTuple):
 
     x: np.ndarray
     offset: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, spec: Any, has_coefficient: np.ndarray) -> Self:
+        """formulaic's matrix, as its columns that have a coefficient and the sum of its offsets."""
+        return cls(matrix[:, has_coefficient], matrix[:, offset_columns(spec)].sum(axis=1))
 
 
 def offset_columns(spec: Any) -> np.ndarray:
@@ -170,14 +181,14 @@ class DesignRecipe:
     def _design(self, frame: Any, offset: Any, wanted: Any = True) -> Design:
         columns = columns_from(self.origins, frame, self.statistics)
         matrix = self._matrix(columns, np.ones(len(frame), bool) & wanted, frame is self.frame)
-        total = matrix[:, offset_columns(self.spec)].sum(axis=1)
+        x, total = Design.of(matrix, self.spec, self.has_coefficient)
         if isinstance(offset, str):
             total += as_table(frame[offset], "offset").values[:, 0]
         elif offset is not None:
             total += (
                 offset if offset is self.offset else as_vector(offset, "offset", None, len(frame))
             )
-        return Design(matrix[:, self.has_coefficient], total)
+        return Design(x, total)
 
     def _matrix(
         self, columns: dict[str, Any], rows: np.ndarray, may_lack: bool = False
@@ -192,10 +203,8 @@ class DesignRecipe:
         matrix = np.full((len(rows), len(self.has_coefficient)), np.nan)
         try:
             if rows.any():
-                with np.errstate(all="ignore"):
-                    matrix[rows] = self.spec.get_model_matrix(
-                        complete_frame(columns, rows), context=FUNCTIONS | self.statistics
-                    )
+                frame = complete_frame(columns, rows)
+                matrix[rows] = model_matrix(self.spec, frame, self.statistics)
         except (formulaic.errors.FormulaicError, ValueError) as error:
             cause = str(error)
             for code in sorted(self.written, key=len, reverse=True):

@@ -20,7 +20,7 @@ from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.masses import later
 from jel.applied.survival.quantile_profiles import CensoredSteps
 from jel.applied.survival.stretches import Stretches
-from jel.applied.survival.weighted_fits import by_influences
+from jel.applied.survival.weighted_fits import weighted_setup
 from jel.backend.executors import Values, namespace
 from jel.backend.memory import require_memory
 from jel.data.sample import Sample
@@ -74,7 +74,7 @@ class _CensoredModel(Model):
             facts=(("events", f"{copies[event].sum():g}, and {copies[~event].sum():g} censored"),),
             censored=what,
         )
-        return setup if sample.units is None else by_influences(setup, sample)
+        return setup if sample.units is None else weighted_setup(setup, sample)
 
     @abc.abstractmethod
     def _names(self) -> list[str]:

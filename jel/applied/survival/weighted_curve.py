@@ -1,4 +1,4 @@
-"""A weighted curve's intervals, by plain EL of each row's influence as in `by_influences`.
+"""A weighted curve's intervals, by plain EL of each row's influence as in `weighted_setup`.
 
 After c times of death, let V[c] be Greenwood's variance for the log of the survival S. A row of
 weight w has the influence `S w a`, where a is

@@ -11,8 +11,9 @@ If a group has no death between two tested times, those moments do not vary, tho
 was possible. The fit is then of the influences themselves, with that death as an unseen one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,32 +32,44 @@ _STEP = 1e-4  # the share of a death by which its change is measured
 _ROUNDING = 1e-7  # of a time
 
 
+class _PseudoValues(NamedTuple):
+    """The data of `_GroupLevels`. A *level* is one group's own survival or restricted mean.
+
+    Attributes:
+        values: (n, p): each row's z, in the columns of its group's levels.
+        marks: (n, p): 1 in those columns, shared among a person's rows, and 0 elsewhere.
+        to_levels: (p, p): the map from the parameters, which are differences, to the levels.
+    """
+
+    values: Values
+    marks: Values
+    to_levels: Values
+
+
 @dataclass(frozen=True)
 class _GroupLevels(Model):
-    """The data are `(z, marks, to_levels)`: `marks` is 1 in the columns of a person's group."""
+    """The means of `_PseudoValues`."""
 
     has_closed_form = True
     is_regular = True
 
-    def moments(self, params: Values, data: Any) -> Values:
-        z, marks, to_levels = data
-        return z - marks * matvec(to_levels, params)[..., None, :]
+    def moments(self, params: Values, data: _PseudoValues) -> Values:
+        return data.values - data.marks * matvec(data.to_levels, params)[..., None, :]
 
     def setup(self, sample: Sample) -> Setup:
-        raise NotImplementedError("`by_influences` makes its data")
+        raise NotImplementedError("`weighted_setup` makes its data")
 
-    def derivatives_along(self, basis: np.ndarray, data: Any) -> Differentiate:
-        marks, moves = data[1], data[2] @ basis
+    def derivatives_along(self, basis: np.ndarray, data: _PseudoValues) -> Differentiate:
+        marks, moves = data.marks, data.to_levels @ basis
 
         def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
-            return Derivatives(
-                -(marks * lam[:, None]) @ moves, -(weights @ marks)[..., None] * moves, 0.0
-            )
+            tilts, total = -(marks * lam[:, None]) @ moves, -(weights @ marks)[..., None] * moves
+            return Derivatives(tilts, total, curvature=0.0)
 
         return differentiate
 
 
-def by_influences(setup: Setup, sample: Sample) -> Setup:
+def weighted_setup(setup: Setup, sample: Sample) -> Setup:
     """A censored model's setup, made over for a sample whose rows are weighted or in a design."""
     assert setup.censored is not None
     if (function := setup.censored.means_of) is None:
@@ -64,28 +77,39 @@ def by_influences(setup: Setup, sample: Sample) -> Setup:
             "a censored quantile has no influence for each row, so it takes no sampling_weights, "
             "clusters or strata. Use Survival or RestrictedMean, or read it from survival_curve"
         )
-    followup, weights = Followup.of_sample(sample, Stretches.of(setup.censored)), sample.counts
-    means, units = CensoredMeans.of(followup, function), sample.units
+    followup, units = Followup.of_sample(sample, Stretches.of(setup.censored)), sample.units
     assert units is not None
-    theta, influences = means.parameters(means.masses()), means.influences()
-    samples, p = len(means.values), len(theta)
-    by_sample = weights_by_sample(weights, sample.values[2] if samples > 1 else None, samples)
+    means = CensoredMeans.of(followup, function)
+    theta, groups = means.parameters(means.masses()), len(means.values)
+    by_sample = weights_by_sample(sample.counts, sample.values[2] if groups > 1 else None, groups)
     _require_two_clusters(by_sample, sample)
-    by_column = by_sample.repeat(p // samples, axis=0).T
-    to_levels = np.kron(np.linalg.inv(shares_of(samples)).T, np.eye(p // samples))
-    changes = influences @ to_levels.T * (by_column > 0)
 
-    top = np.tile(function(np.full((1, 1), np.inf)).ravel(), samples)
-    is_a_difference = np.arange(p) < p - p // samples
-    setup = setup._replace(init=theta, censored=None, bounds=(-top * is_a_difference, top))
+    setup = setup._replace(init=theta, censored=None, bounds=_bounds(function, groups))
     if followup.open_places().any():
-        unseen = _unseen_deaths(means, by_sample, sample)
-        return setup._replace(deletions=Influences(theta, units.summed(influences), unseen))
-    marks = 1.0 * (by_column > 0)
+        changes, unseen = units.summed(means.influences()), _unseen_deaths(means, by_sample, sample)
+        return setup._replace(deletions=Influences(theta, changes, unseen))
+    values = _pseudo_values(theta, means.influences(), by_sample > 0, sample)
+    return setup._replace(moments=_GroupLevels(), values=values)
+
+
+def _bounds(function: Callable[[Values], Values], groups: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest that each parameter can be: the differences, then the baseline."""
+    top = function(np.full((1, 1), np.inf)).ravel()  # the levels if nobody ever dies
+    return np.concatenate([np.tile(-top, groups - 1), 0 * top]), np.tile(top, groups)
+
+
+def _pseudo_values(
+    theta: np.ndarray, influences: np.ndarray, is_in_group: np.ndarray, sample: Sample
+) -> _PseudoValues:
+    """The pseudo-values, from the rows' influences and (groups, n) marks of their groups."""
+    levels_of_each = len(theta) // len(is_in_group)
+    to_levels = np.kron(np.linalg.inv(shares_of(len(is_in_group))).T, np.eye(levels_of_each))
+    is_own = is_in_group.repeat(levels_of_each, axis=0).T
+    marks = 1.0 * is_own
     if sample.clusters is not None:  # each person counts once, however many rows they have
         marks *= 1 - continuing_shares(sample)[:, None]
-    data = marks * (to_levels @ theta) + weights @ marks * changes, marks, to_levels
-    return setup._replace(moments=_GroupLevels(), values=data)
+    changes, total_weights = influences @ to_levels.T * is_own, sample.counts @ marks
+    return _PseudoValues(marks * (to_levels @ theta) + total_weights * changes, marks, to_levels)
 
 
 def _require_two_clusters(by_sample: np.ndarray, sample: Sample) -> None:

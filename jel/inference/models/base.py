@@ -178,15 +178,22 @@ class ModelEquations(Equations):
     def __init__(self, model: Model, data: Any) -> None:
         self.model = to_numpy(model)
         self.data = jax.tree.map(lambda array: np.array(array, order="F"), data)
+        self._along: tuple[np.ndarray, Differentiate] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.model, self.data)  # and no array that is on a device
+        return type(self), (self.model, self.data)  # and no closure, nor an array on a device
 
     def rows(self, theta: np.ndarray) -> np.ndarray:
         return self.model.moments(theta, self.data)
 
-    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
-        return _PicklableDerivatives(self, basis)
+    def derivatives(
+        self, basis: np.ndarray, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray
+    ) -> Derivatives:
+        # A model does some work once for each basis, and a search keeps to one.
+        along = self._along
+        if along is None or not np.array_equal(along[0], basis):
+            along = self._along = basis, self.model.derivatives_along(basis, self.data)
+        return along[1](theta, lam, weights)
 
     def traced(self) -> Partial:
         return self._on_device
@@ -197,20 +204,6 @@ class ModelEquations(Equations):
     @functools.cached_property
     def _on_device(self) -> Partial:
         return Partial(_called, self.model, jax.device_put(self.data))
-
-
-class _PicklableDerivatives:
-    """A model's derivative function, which may be a closure, pickled as what it is made from."""
-
-    def __init__(self, equations: ModelEquations, basis: np.ndarray) -> None:
-        self._source = equations, basis
-        self._differentiate = equations.model.derivatives_along(basis, equations.data)
-
-    def __call__(self, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
-        return self._differentiate(theta, lam, weights)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._source
 
 
 def _called(model: Model, data: Any, params: Array) -> Array:

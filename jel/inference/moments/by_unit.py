@@ -7,7 +7,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jel.data.sampling_units import SamplingUnits
-from jel.inference.moments.equations import Derivatives, Differentiate, Equations
+from jel.inference.moments.equations import Derivatives, Equations
 from jel.likelihoods.arguments import as_moments
 
 
@@ -26,25 +26,18 @@ class UnitEquations(Equations):
     def rows(self, theta: np.ndarray) -> np.ndarray:
         return self.units.moments(self.inner.rows(theta))
 
-    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
-        return _UnitDerivatives(self.inner.derivatives_along(basis), self.units)
-
-    def traced(self) -> Partial:
-        return Partial(_traced_moments, self.inner.traced(), self.units)
-
-    def retraceable(self) -> Partial:
-        return Partial(_traced_moments, self.inner.retraceable(), self.units)
-
-
-@dataclass(frozen=True)
-class _UnitDerivatives:
-    inner: Differentiate
-    units: SamplingUnits
-
-    def __call__(self, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
-        found = self.inner(theta, lam, self.units.shared_out(weights))
+    def derivatives(
+        self, basis: np.ndarray, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray
+    ) -> Derivatives:
+        found = self.inner.derivatives(basis, theta, lam, self.units.shared_out(weights))
         return found._replace(tilts=self.units.summed(found.tilts))
 
+    def traced(self) -> Partial:
+        return Partial(_traced_units, self.inner.traced(), self.units)
 
-def _traced_moments(moments: Partial, units: SamplingUnits, theta: jax.Array) -> jax.Array:
+    def retraceable(self) -> Partial:
+        return Partial(_traced_units, self.inner.retraceable(), self.units)
+
+
+def _traced_units(moments: Partial, units: SamplingUnits, theta: jax.Array) -> jax.Array:
     return units.moments(as_moments(moments(theta)).astype(theta.dtype))

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jel.backend.numerics.arrays import centre, column_units, matvec
 from jel.backend.numerics.columns import independent_columns
-from jel.inference.moments.equations import Derivatives, Differentiate, Equations
+from jel.inference.moments.equations import Derivatives, Equations
 from jel.likelihoods.arguments import as_moments
 
 _NEGLIGIBLE = 1e-8  # a singular value or a moment, in units that make typical ones 1
@@ -30,10 +30,15 @@ class OnAPlane(Equations):
     def rows(self, theta: np.ndarray) -> np.ndarray:
         return self.inner.rows(self.origin + matvec(self.axes, theta)) * self.is_kept
 
-    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
+    def derivatives(
+        self, basis: np.ndarray, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray
+    ) -> Derivatives:
         p, k = self.axes.shape
         square = np.pad(self.axes @ basis, ((0, 0), (0, p - k)))
-        return _DerivativesOnAPlane(self, self.inner.derivatives_along(square))
+        point = self.origin + matvec(self.axes, theta)
+        tilts, total, curvature = self.inner.derivatives(square, point, lam * self.is_kept, weights)
+        curvature = curvature[..., :k, :k] if isinstance(curvature, np.ndarray) else curvature
+        return Derivatives(tilts[..., :k], total[..., :k] * self.is_kept[:, None], curvature)
 
     def traced(self) -> Partial:
         return Partial(_traced_moments, self.inner.traced(), self.origin, self.axes, self.is_kept)
@@ -41,19 +46,6 @@ class OnAPlane(Equations):
     def retraceable(self) -> Partial:
         inner = Partial(self.inner.retraceable())
         return Partial(_traced_moments, inner, self.origin, self.axes, self.is_kept)
-
-
-@dataclass(frozen=True)
-class _DerivativesOnAPlane:
-    plane: OnAPlane
-    inner: Differentiate
-
-    def __call__(self, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
-        plane, k = self.plane, theta.shape[-1]
-        point = plane.origin + matvec(plane.axes, theta)
-        tilts, total, curvature = self.inner(point, lam * plane.is_kept, weights)
-        curvature = curvature[..., :k, :k] if isinstance(curvature, np.ndarray) else curvature
-        return Derivatives(tilts[..., :k], total[..., :k] * plane.is_kept[:, None], curvature)
 
 
 def _traced_moments(
@@ -75,8 +67,7 @@ def plane_of(equations: Equations, theta: np.ndarray) -> OnAPlane | None:
     combinations = np.eye(q)[~is_kept]
     combinations[:, is_kept] = -np.linalg.lstsq(scaled[:, is_kept], scaled[:, ~is_kept])[0].T
     combinations /= units
-    differentiate = equations.derivatives_along(np.eye(len(theta)))
-    slopes = differentiate(theta[None], np.zeros((1, q)), np.full((1, n), 1 / n)).total[0]
+    slopes = equations.mean_slopes(theta, np.full(n, 1 / n), q)
     scales = 1 / column_units(slopes / units[:, None])
     normals = combinations @ slopes * scales
     if not np.isfinite(normals).all():

@@ -49,8 +49,15 @@ class Equations(abc.ABC):
         """The (n, q) moments at the parameters theta."""
 
     @abc.abstractmethod
-    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
-        """A function from theta, lam and weights to the `Derivatives` along the basis's columns."""
+    def derivatives(
+        self, basis: np.ndarray, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray
+    ) -> Derivatives:
+        """The `Derivatives` along the basis's columns, in each lane."""
+
+    def mean_slopes(self, theta: np.ndarray, shares: np.ndarray, q: int) -> np.ndarray:
+        """The (q, p) derivative of the q moments' mean, in which the rows have these shares."""
+        identity = np.eye(len(theta))
+        return self.derivatives(identity, theta[None], np.zeros((1, q)), shares[None]).total[0]
 
     @abc.abstractmethod
     def traced(self) -> Partial:
@@ -72,13 +79,12 @@ class CompiledEquations(Equations):
     def rows(self, theta: np.ndarray) -> np.ndarray:
         return by_columns(call_in_lanes(_rows, self.function, (theta,), self.size))
 
-    def derivatives_along(self, basis: np.ndarray) -> Differentiate:
-        def differentiate(theta: np.ndarray, lam: np.ndarray, weights: np.ndarray) -> Derivatives:
-            weights = np.broadcast_to(weights, (*theta.shape[:-1], weights.shape[-1]))
-            shared, size = (self.function, basis), self.size * len(basis)
-            return call_in_lanes(_derivatives, shared, (theta, lam, weights), size)
-
-        return differentiate
+    def derivatives(
+        self, basis: np.ndarray, theta: np.ndarray, lam: np.ndarray, weights: np.ndarray
+    ) -> Derivatives:
+        weights = np.broadcast_to(weights, (*theta.shape[:-1], weights.shape[-1]))
+        shared, size = (self.function, basis), self.size * len(basis)
+        return call_in_lanes(_derivatives, shared, (theta, lam, weights), size)
 
     def traced(self) -> Partial:
         return self.function

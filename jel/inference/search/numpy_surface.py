@@ -1,7 +1,7 @@
 """A search's problem in NumPy, for fits. Every array of parameters has one axis of lanes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -15,7 +15,7 @@ from jel.backend.launching import call_in_lanes
 from jel.backend.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.backend.progress import progress
 from jel.backend.work_arrays import work_array
-from jel.inference.moments.equations import Derivatives, Differentiate, Equations
+from jel.inference.moments.equations import Derivatives, Equations
 from jel.inference.search.closed_form import slopes_of
 from jel.kernels.search.geometry import Constraint, Expansion, Frame, Unconstrained
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
@@ -55,8 +55,7 @@ class EagerProblem:
         """The (q, p) derivative of the moments' mean."""
         n, q = self.shape
         shares = np.full(n, 1 / n) if self.weights is None else self.weights / self.weights.sum()
-        differentiate = self.equations.derivatives_along(np.eye(len(theta)))
-        return differentiate(theta[None], np.zeros((1, q)), shares[None]).total[0]
+        return self.equations.mean_slopes(theta, shares, q)
 
     def constraint_in(self, frame: Frame) -> Constraint:
         """No constraint: a fit constrains only the searches that start from its estimate."""
@@ -64,10 +63,8 @@ class EagerProblem:
 
     def surface(self, likelihood: Likelihood, frame: Frame) -> "EagerSurface":
         """The statistic of this likelihood, in closed form if there is one."""
-        shared = self.equations, to_numpy(likelihood), frame, self.shape, self.weights
-        if likelihood.has_closed_form:
-            return _ClosedForm(*shared, differentiate=self.equations.derivatives_along(frame.basis))
-        return EagerSurface(*shared)
+        kind = _ClosedForm if likelihood.has_closed_form else EagerSurface
+        return kind(self.equations, to_numpy(likelihood), frame, self.shape, self.weights)
 
 
 @dataclass(frozen=True)
@@ -162,7 +159,6 @@ class _ClosedForm(EagerSurface):
     """The statistic of a `DualLikelihood`, with no solver compiled: see `closed_form`."""
 
     likelihood: DualLikelihood
-    differentiate: Differentiate = field(kw_only=True)
 
     def expansion(self, theta: np.ndarray, reach: np.ndarray, hint: _Hint | None) -> Expansion:
         likelihood, (n, q) = self.likelihood, self.shape
@@ -184,7 +180,9 @@ class _ClosedForm(EagerSurface):
         def differentiate(lam: np.ndarray, masses: np.ndarray) -> Derivatives:
             on_moments = shortfall.back(likelihood.shared_out(pseudo.back(masses), n))
             unmixed = lam if mixing is None else matvec(mixing, lam)
-            tilts, total, curvature = self.differentiate(theta, unmixed, on_moments)
+            tilts, total, curvature = self.equations.derivatives(
+                self.frame.basis, theta, unmixed, on_moments
+            )
             held = Derivatives(
                 pseudo.forward(likelihood.combined_rows(shortfall.forward(tilts)))[0],
                 total if mixing is None else mixing.mT @ total,

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jel.backend.batch import cpu_count
+from jel.backend.memory import cpu_count
 from jel.backend.placement import backend
 from jel.backend.settings import whole_number
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.backend.batch import lanes_for_data_sets, map_on_devices, on_all_cores, span_size_for
+from jel.backend.batch import lanes_for_data_sets, map_on_devices, span_size_for
 from jel.backend.compilation.effort import Effort, effort_for
 from jel.backend.compilation.program_cache import held_in
 from jel.backend.compilation.programs import may_be_batched
 from jel.backend.executors import eagerly
 from jel.backend.placement import backend
+from jel.backend.threads import on_all_cores
 from jel.studies.cells.base import Cell
 from jel.studies.config import Study
 from jel.studies.execution.cell_runner import CellRunner
