@@ -20,7 +20,7 @@ from benchmarks import (
     tricks,
     waits,
 )
-from jel.backend.memory import cpu_count
+from jel.backend.machine import cpu_count
 
 SECTIONS = {
     section.__name__: section

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jel.data.report import Grid
+from jel.data.table import Grid
 
 
 class Timing(NamedTuple):

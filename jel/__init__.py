@@ -4,24 +4,22 @@ from jel import datasets, extending, models, plot, simulate
 from jel.applied.column_tests.column_tests import column_tests
 from jel.applied.estimation import fit
 from jel.applied.fit import Fit
-from jel.applied.jackknife.jackknife_fit import jackknife
+from jel.applied.jackknife.statistic import jackknife
 from jel.applied.regression.glm import glm
 from jel.applied.surveys.balance import Balanced, balance
 from jel.applied.survival.censored_ratio import censored_ratio
 from jel.applied.survival.curves import survival_curve
 from jel.applied.survival.in_studies import add_to_studies as _add_censored_times_to_studies
-from jel.backend.compilation.wrong_sums import keep_sums_right as _keep_sums_right
+from jel.backend.compilation.effort import keep_sums_right as _keep_sums_right
 from jel.backend.messages import JelWarning
 from jel.calibration.base import Calibrated, Calibration
-from jel.calibration.block_bootstrap import BlockBootstrap
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
 from jel.calibration.dependence import estimate_alpha, estimate_kappa
 from jel.calibration.distributions import Null
 from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
 from jel.calibration.resampling import Bootstrap, SignFlip
-from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.subsampling import Subsampling
-from jel.calibration.wiener import WienerPaths
+from jel.calibration.time_series import BlockBootstrap, SieveBootstrap, WienerPaths
 from jel.data.table import Table
 from jel.inference.fitting.selection import Selection
 from jel.inference.fitting.smooth_moments import ConvergenceError

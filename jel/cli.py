@@ -19,9 +19,8 @@ from jel.demo import run_demo
 from jel.studies.execution.cluster import local_cluster, running_cluster
 from jel.studies.execution.code_cache import is_about_the_cache, keeping_compiled_code
 from jel.studies.execution.dask_workers import workers_of
-from jel.studies.execution.devices import leave_the_gpus_alone, request_cpu_devices
 from jel.studies.execution.relay import joined
-from jel.studies.execution.team import Team, TeamError
+from jel.studies.execution.team import Team, TeamError, leave_the_gpus_alone, request_cpu_devices
 from jel.studies.run import WAIT, run_in_team
 from jel.version import VERSION
 

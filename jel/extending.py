@@ -7,7 +7,7 @@ from jel.data.sample import Sample
 from jel.inference.models.base import Basis, Censored, Model, Setup
 from jel.inference.moments.equations import Derivatives
 from jel.likelihoods.dual_likelihood import DualLikelihood
-from jel.likelihoods.traits import Traits, Variants
+from jel.likelihoods.ratio import Traits, Variants
 
 __all__ = [
     "Basis",

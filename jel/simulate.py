@@ -4,12 +4,10 @@ Each takes a key (or an integer seed) first, and returns rows of mean zero or a 
 JAX's default float type. Sizes and names are static. `vmap` over keys gives a batch of data sets.
 """
 
-from jel.studies.processes.censored_times import censored
 from jel.studies.processes.high_dimensional import long_range, non_ergodic, regression, short_range
-from jel.studies.processes.noise import independent, wiener
+from jel.studies.processes.independent import censored, independent, two_samples, wiener
 from jel.studies.processes.regressions import clustered, instrumental, linear_model
 from jel.studies.processes.series import arma, autoregressive, garch
-from jel.studies.processes.two_groups import two_samples
 
 __all__ = [
     "arma",

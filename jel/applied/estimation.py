@@ -10,7 +10,7 @@ from jel.applied.fit import Fit, fit_from
 from jel.applied.solvers import solve
 from jel.applied.survival.events import read_censored
 from jel.backend.executors import eagerly
-from jel.backend.transform_errors import eager_counterpart_of
+from jel.backend.messages import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
 from jel.data.sample import Collection, Sample

@@ -10,18 +10,16 @@ from jax import Array
 from jel.applied import summaries
 from jel.applied.jackknife.refits import jackknifed
 from jel.applied.regression import predictions
-from jel.applied.regression.kept_formula import Regression
+from jel.applied.regression.predictions import Regression
 from jel.backend.compilation.editions import in_edition
 from jel.backend.executors import eagerly
 from jel.backend.keys import checked_key
-from jel.backend.messages import warn
+from jel.backend.messages import eager_counterpart_of, warn
 from jel.backend.settings import whole_number
-from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import checked_level
-from jel.data.report import Summary
 from jel.data.sample import with_padding
-from jel.data.table import Table
+from jel.data.table import Summary, Table
 from jel.inference.diagnostics import advice, guards
 from jel.inference.fitting import confidence, joint_tests
 from jel.inference.fitting.nulls import null_for_largest, null_for_target, nulls_for_each

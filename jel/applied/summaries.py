@@ -7,8 +7,17 @@ import numpy as np
 from jel.backend.compilation.editions import in_edition
 from jel.backend.numerics.arrays import column_units
 from jel.calibration.base import Calibration
-from jel.data.report import Summary, counted, printable, report, shown_number, shown_pvalue
-from jel.data.table import Table, TableWithNotes, grid_of
+from jel.data.table import (
+    Summary,
+    Table,
+    TableWithNotes,
+    counted,
+    grid_of,
+    printable,
+    report,
+    shown_number,
+    shown_pvalue,
+)
 from jel.inference.fitting import confidence, joint_tests
 from jel.inference.fitting.nulls import nulls_for_each
 from jel.inference.fitting.solution import Solution

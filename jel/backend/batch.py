@@ -24,8 +24,8 @@ from jel.backend.executors import (
     on_numpy,
     take_lanes,
 )
-from jel.backend.memory import require_memory
-from jel.backend.placement import backend
+from jel.backend.jax_state import backend
+from jel.backend.machine import require_memory
 
 MAX_REPLICATES = 10**8
 # As the `reuse` of a replicate that holds many lanes of its own. A CPU runs those one at a time.

@@ -17,9 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jel.backend.blas import one_blas_thread
-from jel.backend.placement import backend
-from jel.backend.work_arrays import keeping_work_arrays
+from jel.backend.jax_state import backend
+from jel.backend.numpy_state import keeping_work_arrays, one_blas_thread
 
 T = TypeVar("T")
 # An array of either library.

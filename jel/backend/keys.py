@@ -14,9 +14,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jel.backend.executors import Values, namespace, unfused
-from jel.backend.forks import require_usable_jax
-from jel.backend.placement import on_the_cpu
-from jel.backend.work_arrays import work_array
+from jel.backend.jax_state import on_the_cpu, require_usable_jax
+from jel.backend.numpy_state import work_array
 
 
 def checked_key(key: Any) -> Any:

@@ -24,9 +24,8 @@ from jel.backend.batch import (
 from jel.backend.compilation.effort import Effort, compiled, is_short, is_worth_optimising
 from jel.backend.compilation.safeguards import safeguards
 from jel.backend.executors import concatenated, on_numpy, put_lanes, to_numpy
-from jel.backend.forks import require_usable_jax
-from jel.backend.placement import on_the_cpu
-from jel.backend.progress import progress
+from jel.backend.jax_state import on_the_cpu, require_usable_jax
+from jel.backend.messages import progress
 from jel.backend.threads import numpy_threads, on_all_cores, worker_count
 
 # An entry of a plain compiled function costs about this share of one in a replicate's solve.

@@ -11,12 +11,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jel.backend.blas import threads_allowed
 from jel.backend.executors import eagerly
-from jel.backend.jax_settings import with_current_settings
-from jel.backend.memory import cpu_count
-from jel.backend.placement import backend
-from jel.backend.work_arrays import keeping_work_arrays
+from jel.backend.jax_state import backend, with_current_settings
+from jel.backend.machine import cpu_count
+from jel.backend.numpy_state import keeping_work_arrays, threads_allowed
 
 T = TypeVar("T")
 

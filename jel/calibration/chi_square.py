@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from jel.backend.executors import Values, namespace
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null
 from jel.likelihoods.arguments import row_weights

@@ -3,8 +3,7 @@
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.resampling import Bootstrap, SignFlip
-from jel.calibration.sieve import SieveBootstrap
-from jel.calibration.wiener import WienerPaths
+from jel.calibration.time_series import SieveBootstrap, WienerPaths
 from jel.likelihoods.base import Likelihood
 
 

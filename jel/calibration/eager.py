@@ -12,11 +12,11 @@ from jel.backend.batch import Replicates
 from jel.backend.compilation.effort import is_short, is_worth_optimising
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.executors import to_numpy
+from jel.backend.jax_state import backend, on_the_cpu
 from jel.backend.keys import as_key, as_numpy_key, splits_alike
 from jel.backend.launching import run_replicates
+from jel.backend.messages import progress
 from jel.backend.numerics.arrays import by_columns, by_rows
-from jel.backend.placement import backend, on_the_cpu
-from jel.backend.progress import progress
 from jel.calibration.base import (
     Calibration,
     MonteCarlo,

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jel.backend.batch import MAX_REPLICATES, Replicates, map_replicates
 from jel.backend.keys import fold_in, random_normal
 from jel.backend.numerics.arrays import divide, dot
-from jel.backend.numerics.eigen import eigenvalues
+from jel.backend.numerics.linalg import eigenvalues
 from jel.calibration.base import Calibration
 from jel.calibration.dependence import (
     KAPPA_METHODS,

@@ -12,8 +12,7 @@ from jel.backend.keys import random_counts, random_signs
 from jel.calibration.base import Resampling, keyed_replicates
 from jel.calibration.distributions import Null
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.ratio import Ratio
-from jel.likelihoods.traits import Variants
+from jel.likelihoods.ratio import Ratio, Variants
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ import numpy as np
 from jel.backend.executors import Values
 from jel.data.inputs import Columns, Missing, as_table, kept_rows
 from jel.data.labels import read_labels
-from jel.data.sampling_units import SamplingUnits
-from jel.data.strata import Strata, read_design
+from jel.data.sampling_units import SamplingUnits, Strata, read_design
 
 _MAX_REPEATED_ROWS = 10**7
 _AS_IF_INFINITE = 1e100

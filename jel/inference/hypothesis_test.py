@@ -8,7 +8,7 @@ from jel.backend.messages import warn
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.data.inputs import checked_level
-from jel.data.report import Summary, counted, report, shown_pvalue
+from jel.data.table import Summary, counted, report, shown_pvalue
 from jel.inference.diagnostics.advice import cannot_reject, count_failures
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio

@@ -12,9 +12,8 @@ from jax import Array
 from jel.backend.compilation.editions import in_edition
 from jel.backend.executors import eagerly
 from jel.backend.keys import checked_key
-from jel.backend.messages import warn
+from jel.backend.messages import eager_counterpart_of, warn
 from jel.backend.numerics.arrays import by_columns
-from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import SimulatedNull, chi_square_null
@@ -27,7 +26,7 @@ from jel.data.inputs import (
 )
 from jel.data.sample import Collection, Sample, read_matrix, read_sample, with_padding
 from jel.inference.diagnostics import advice, guards
-from jel.inference.diagnostics.rare import about_rare_outcomes
+from jel.inference.diagnostics.level import about_rare_outcomes
 from jel.inference.hotelling import hotelling_statistic
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.likelihoods.base import Likelihood, current_likelihood

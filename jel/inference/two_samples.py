@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jel.backend.keys import as_numpy_key
+from jel.backend.messages import eager_counterpart_of
 from jel.backend.numerics.arrays import centre, scheffe_rows
 from jel.backend.settings import whole_number
-from jel.backend.transform_errors import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.calibration.eager import Versions
 from jel.data.inputs import Columns, Missing, as_table, as_vector

@@ -16,15 +16,14 @@ from jel.backend.compilation.editions import is_users
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.compilation.tracing import array_part, on_flat_vector, whole_tree
 from jel.backend.executors import tie, varying_axes
-from jel.backend.forks import require_usable_jax
+from jel.backend.jax_state import require_usable_jax
 from jel.backend.meshes import mesh_of
 from jel.backend.numerics.arrays import divide, dot, norm
 from jel.kernels.implicit import as_root, frozen_unless
 from jel.kernels.padding import with_safe_padding
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
-from jel.kernels.search.minimise import minimise
-from jel.kernels.search.newton import Point
+from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.arguments import BROADCAST
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL

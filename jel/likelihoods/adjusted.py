@@ -11,11 +11,14 @@ from jel.backend.numerics.arrays import centre, inverse_root, joined, vecdot, ve
 from jel.backend.numerics.columns import is_spanned, standardizer
 from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.bartlett import independent_factor
-from jel.likelihoods.divergences import AnyDivergence
-from jel.likelihoods.dual_likelihood import DualLikelihood, empirical_ratio, with_pseudo_rows
+from jel.likelihoods.dual_likelihood import (
+    AnyDivergence,
+    DualLikelihood,
+    empirical_ratio,
+    with_pseudo_rows,
+)
 from jel.likelihoods.plain import variants_by_weights
-from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.likelihoods.traits import Traits, Variants
+from jel.likelihoods.ratio import Ratio, Traits, Variants, invalid_unless
 from jel.solver.cressie_read import Divergence
 from jel.solver.status import CONVERGED
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jel.backend.executors import Values, is_known_for_all, namespace, unfused
-from jel.backend.forks import require_usable_jax
+from jel.backend.jax_state import require_usable_jax
 
 _LEAST_SQUARE = 8  # rows; a smaller square is as likely to be meant
 BROADCAST = (

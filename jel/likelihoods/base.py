@@ -33,8 +33,7 @@ from jel.likelihoods.arguments import (
     finite_moments,
     row_weights,
 )
-from jel.likelihoods.ratio import Ratio, invalid_unless
-from jel.likelihoods.traits import Traits, Variants
+from jel.likelihoods.ratio import Ratio, Traits, Variants, invalid_unless
 from jel.solver.status import NOT_CONVERGED, first_of
 
 _SHORTCUTS = (

@@ -1,5 +1,9 @@
 """What the plain, adjusted and block likelihoods share: each is plain EL of some other rows."""
 
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -8,11 +12,18 @@ from jel.backend.executors import Values, constant, namespace
 from jel.backend.numerics.arrays import by_columns, divide, joined, matvec, vecdot, vecmat
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, is_plain, unchecked_ratio
-from jel.likelihoods.ratio import Ratio, marked
-from jel.likelihoods.traits import Traits
+from jel.likelihoods.ratio import Ratio, Traits, marked
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
 from jel.solver.dual_problem import solve_dual
+
+_NAMED = {
+    "likelihood": LIKELIHOOD,
+    "hellinger": Divergence(-0.5),
+    "tilting": Divergence(0.0),
+    "euclidean": Divergence(1.0),
+    "etel": Divergence(0.0, is_etel=True),
+}
 
 
 class DualLikelihood(Likelihood):
@@ -146,3 +157,39 @@ def with_pseudo_rows(
     if not divergence.is_likelihood:  # only the likelihood ignores a row that is zero
         ones = (multiples != 0).astype(weights.dtype)
     return joined([rows.mT, extra], axis=-1).mT, joined([weights, ones], axis=-1)
+
+
+@dataclass(frozen=True, repr=False)
+class AnyDivergence(DualLikelihood):
+    """A likelihood that can measure the distance of its probabilities from equal in other ways."""
+
+    # It is printed only if it is not the default.
+    divergence: str | float = field(default="likelihood", kw_only=True, repr=False)
+
+    def __post_init__(self) -> None:
+        value = self.divergence
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+            vars(self)["divergence"] = float(value)
+        elif not (isinstance(value, str) and value in _NAMED):
+            raise ValueError(
+                f"{type(self).__name__}: divergence must be one of {', '.join(map(repr, _NAMED))}, "
+                f"or a Cressie-Read power as a plain number; got {value!r}"
+            )
+
+    def __repr__(self) -> str:
+        names = [each.name for each in dataclasses.fields(self) if each.repr]
+        names += [] if self.divergence == "likelihood" else ["divergence"]
+        settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+        return f"{type(self).__qualname__}({settings})"
+
+    def solved_divergence(self) -> Divergence:
+        value = self.divergence
+        return _NAMED[value] if isinstance(value, str) else Divergence(value)
+
+    def require_likelihood_for_bartlett(self) -> None:
+        """Refuse an adjustment that is estimated from Bartlett's factor, unless this is EL."""
+        if self.estimates_multiples() and not self.solved_divergence().is_likelihood:
+            raise ValueError(
+                f"{type(self).__name__}: a='bartlett' needs divergence='likelihood', since no "
+                "other divergence has a Bartlett factor. Give a as a number, or None"
+            )

@@ -15,8 +15,7 @@ from jel.likelihoods.bartlett import bias_corrected_factor
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import adjusted_block_ratio, given_point
 from jel.likelihoods.dual_likelihood import DualLikelihood, empirical_ratio
-from jel.likelihoods.ratio import Ratio
-from jel.likelihoods.traits import Traits
+from jel.likelihoods.ratio import Ratio, Traits
 
 _WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "constant": np.ones_like,

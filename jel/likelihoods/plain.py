@@ -10,10 +10,8 @@ from jel.backend.executors import Values
 from jel.backend.numerics.arrays import centre
 from jel.backend.numerics.columns import drop_dependent_columns
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.divergences import AnyDivergence
-from jel.likelihoods.dual_likelihood import empirical_ratio
-from jel.likelihoods.ratio import Ratio
-from jel.likelihoods.traits import Traits, Variants
+from jel.likelihoods.dual_likelihood import AnyDivergence, empirical_ratio
+from jel.likelihoods.ratio import Ratio, Traits, Variants
 from jel.solver.cressie_read import Divergence
 from jel.solver.row_sums import shares_rows
 

@@ -11,13 +11,12 @@ from jel.backend.executors import Values, namespace
 from jel.backend.keys import as_key
 from jel.backend.numerics.arrays import power_of_two
 from jel.backend.numerics.columns import clip_unweighted_rows, without_cancelled
-from jel.likelihoods import wide_doubts
+from jel.likelihoods import wide_data
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual_likelihood import empirical_ratio
 from jel.likelihoods.plain import EL
-from jel.likelihoods.ratio import Ratio
-from jel.likelihoods.traits import Traits, Variants
+from jel.likelihoods.ratio import Ratio, Traits, Variants
 from jel.solver.status import CONVERGED
 
 
@@ -65,8 +64,8 @@ class SplitEL(Likelihood):
     def doubts_about(
         self, g: np.ndarray, replicates: np.ndarray | None, label: Callable[[int], str]
     ) -> Iterator[str]:
-        yield from wide_doubts.constant_columns(g, label, type(self).__name__)
-        yield from wide_doubts.unequal_scales(g, label)
+        yield from wide_data.constant_columns(g, label, type(self).__name__)
+        yield from wide_data.unequal_scales(g, label)
 
     def solved_rows(self, g: Values) -> Values:
         return self._split(g, None)[0]

@@ -25,9 +25,9 @@ from jel.backend.executors import (
     put_lanes,
     tie,
 )
+from jel.backend.jax_state import backend
 from jel.backend.meshes import may_be_sharded
 from jel.backend.numerics import tolerances
-from jel.backend.placement import backend
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
 from jel.solver.faces import solve_carefully

@@ -8,7 +8,7 @@ import numpy as np
 
 from jel.backend.executors import Values, namespace
 from jel.backend.numerics.arrays import dot, log1p
-from jel.backend.work_arrays import work_array
+from jel.backend.numpy_state import work_array
 from jel.solver.row_sums import RowSums
 
 

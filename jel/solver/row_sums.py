@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array, lax
 
 from jel.backend.executors import Values, fold_blocks, namespace, unfused
+from jel.backend.jax_state import backend
 from jel.backend.meshes import may_be_sharded
 from jel.backend.numerics.arrays import by_rows, dot, einsum, matvec, vecmat
 from jel.backend.numerics.products import weighted_gram
-from jel.backend.placement import backend
-from jel.backend.work_arrays import work_array
+from jel.backend.numpy_state import work_array
 
 _MAX_PRODUCTS = 2**22  # entries in the table of column products
 _FEWEST_TABLED = 8  # of NumPy's lanes; with fewer, making the table costs more than it saves

@@ -1,5 +1,6 @@
 """The processes, models, methods and calibrations that a config can name."""
 
+import copy
 import dataclasses
 import functools
 import inspect
@@ -14,13 +15,11 @@ import numpy as np
 
 from jel.backend.compilation.editions import in_edition
 from jel.backend.settings import Settings
-from jel.calibration.block_bootstrap import BlockBootstrap
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
 from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
 from jel.calibration.resampling import Bootstrap, SignFlip
-from jel.calibration.sieve import SieveBootstrap
 from jel.calibration.subsampling import Subsampling
-from jel.calibration.wiener import WienerPaths
+from jel.calibration.time_series import BlockBootstrap, SieveBootstrap, WienerPaths
 from jel.data.sample import Sample
 from jel.inference.models.descriptive import Correlation, Kurtosis, Mean, Skewness, Variance
 from jel.inference.models.glm import FAMILIES, GLM
@@ -34,15 +33,14 @@ from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
 from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
-from jel.studies.objects import described_fields, with_tuples_for_lists
-from jel.studies.processes.censored_times import censored
+from jel.studies.cells.rivals import HC3, Hotelling, Sandwich
+from jel.studies.config_files import matched, with_known_keys
 from jel.studies.processes.high_dimensional import long_range, non_ergodic, regression, short_range
-from jel.studies.processes.noise import independent, wiener
+from jel.studies.processes.independent import censored, independent, two_samples, wiener
 from jel.studies.processes.regressions import clustered, instrumental, linear_model
 from jel.studies.processes.series import arma, autoregressive, garch
-from jel.studies.processes.two_groups import two_samples
-from jel.studies.reading import matched, with_known_keys
-from jel.studies.rivals import HC3, Hotelling, Sandwich
+
+_MOST_SHOWN = 6  # entries of an array
 
 
 def _family(family: str, link: str | None = None) -> GLM:
@@ -254,3 +252,61 @@ def _hashable(key: str, value: Any, fold: bool) -> Any:
 def _from_object(entry: Settings) -> Family:
     options = {name: [value] for name, value in described_fields(entry).items()}
     return Family(type(entry).__name__, type(entry), options, given=with_tuples_for_lists(entry))
+
+
+class _Words(str):
+    """A description, which a label shows without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def described_fields(settings: Settings) -> dict[str, Any]:
+    """Each field that is not at its default, as a plain value or in words, in order of name.
+
+    `chunk_size` is left out, since it changes no result.
+    """
+    if not dataclasses.is_dataclass(settings):
+        names = [name for name in vars(settings) if not name.startswith("_")]
+    else:
+        fields = [field for field in dataclasses.fields(settings) if field.init]
+        names = [field.name for field in fields if not _is_at_its_default(settings, field)]
+    return {x: _described(getattr(settings, x)) for x in sorted(names) if x != "chunk_size"}
+
+
+def _is_at_its_default(settings: Settings, field: dataclasses.Field[Any]) -> bool:
+    default = field.default
+    if not field.repr and field.default_factory is not dataclasses.MISSING:
+        default = field.default_factory()
+    value = getattr(settings, field.name)
+    return default is not dataclasses.MISSING and _described(value) == _described(default)
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(map(_described, value))
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return value.item() if value.ndim == 0 else _array_in_words(value)
+    if isinstance(value, int | float | str | None):
+        return value
+    if isinstance(value, Settings):
+        shown = ", ".join(f"{name}={each!r}" for name, each in described_fields(value).items())
+        return _Words(f"{type(value).__name__}({shown})")
+    return _Words(getattr(value, "__name__", type(value).__name__))
+
+
+def _array_in_words(array: Any) -> _Words:
+    if array.ndim == 1 and array.size <= _MOST_SHOWN and np.dtype(array.dtype).kind in "biuf":
+        return _Words(f"[{', '.join(f'{entry:.4g}' for entry in array.tolist())}]")
+    return _Words(f"array of shape {array.shape}")
+
+
+def with_tuples_for_lists(settings: Settings) -> Settings:
+    """A copy whose fields `jit` can hash."""
+
+    def hashable(value: Any) -> Any:
+        return tuple(map(hashable, value)) if type(value) in (list, tuple) else value
+
+    duplicate = copy.copy(settings)
+    vars(duplicate).update({name: hashable(value) for name, value in vars(settings).items()})
+    return duplicate

@@ -23,16 +23,15 @@ from jel.studies.catalogue import (
     known_settings,
     read_family,
 )
-from jel.studies.cells.base import Cell, CellSettings
+from jel.studies.cells.base import Cell, CellSettings, with_shared_kernels
 from jel.studies.cells.fits import FitCell, WaldCell
 from jel.studies.cells.own_rivals import OwnRivalCell
+from jel.studies.cells.rivals import Rival
 from jel.studies.cells.tests import HotellingCell, MomentTestCell
+from jel.studies.config_files import matched, require_small, with_known_keys
 from jel.studies.estimand import Subject
-from jel.studies.execution.plans import with_shared_kernels
 from jel.studies.generator import Source
 from jel.studies.measures import MEASURES, Measure
-from jel.studies.reading import matched, require_small, with_known_keys
-from jel.studies.rivals import Rival
 
 FORMAT = 1
 MAX_CELLS = 10_000

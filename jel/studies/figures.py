@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jel.data.report import printable
+from jel.data.table import printable
 from jel.studies.measures import shown_in
 from jel.studies.results import Row, StudyResults, settings_in
 

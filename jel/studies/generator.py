@@ -17,7 +17,7 @@ from jel.backend.compilation.program_cache import kernel
 from jel.backend.compilation.programs import largest_array, may_be_batched
 from jel.backend.executors import concatenated, take_lanes, to_numpy
 from jel.backend.keys import as_key, checked_key, fold_in, random_bits
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.backend.numerics.arrays import dot, scheffe_rows
 from jel.likelihoods.arguments import as_moments
 from jel.studies.catalogue import Choice

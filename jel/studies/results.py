@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from jel.data.libraries import frame_library
-from jel.data.report import Grid, Summary, printable, summary_of
+from jel.data.table import Grid, Summary, printable, summary_of
 from jel.studies.cells.base import Cell
 from jel.studies.config import Study
 from jel.studies.measures import Totals, shown_in

@@ -13,24 +13,20 @@ from typing import Any
 
 import jax
 
-from jel.backend.forks import require_usable_jax
-from jel.backend.messages import warn
-from jel.backend.placement import on_the_cpu
-from jel.backend.progress import is_watched
+from jel.backend.jax_state import on_the_cpu, require_usable_jax
+from jel.backend.messages import is_watched, warn
 from jel.backend.settings import whole_number
 from jel.backend.threads import started_ahead
 from jel.studies import figures
 from jel.studies.cells.users_code import unadapted_classes
 from jel.studies.config import Study, read_study
+from jel.studies.config_files import read_toml
 from jel.studies.execution.dask_workers import workers_of
-from jel.studies.execution.devices import local_devices
 from jel.studies.execution.dispatch import Dispatcher, Workers
 from jel.studies.execution.tally import Batch, Part, summed
 from jel.studies.execution.tasks import environment, refusal
-from jel.studies.execution.team import Team, jax_team
-from jel.studies.kept import header_for
-from jel.studies.measures import Totals
-from jel.studies.reading import read_toml
+from jel.studies.execution.team import Team, jax_team, local_devices
+from jel.studies.measures import Totals, header_for
 from jel.studies.results import StudyResults, as_csv, collect
 from jel.studies.storage.folder import Folder, held_for_a_study
 from jel.studies.storage.identity import Identity, as_stored, fingerprints_in, identities, key_of

@@ -10,7 +10,7 @@ import jel
 from jel.backend.executors import eagerly
 from jel.backend.keys import as_numpy_key, fold_in, random_indices
 from jel.calibration import autoregression
-from jel.likelihoods.block_length import length_from_data
+from jel.likelihoods.block import length_from_data
 from jel.likelihoods.dual_likelihood import simulated_ratio
 from tests import direct
 from tests.helpers import quiet

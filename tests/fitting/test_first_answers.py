@@ -11,7 +11,7 @@ import jel
 from jel import models
 from jel.backend.keys import random_counts
 from jel.extending import Sample
-from jel.inference.models import glm, glm_checks
+from jel.inference.models import design_matrix, glm
 from jel.inference.profiles import smooth
 from tests import direct
 from tests.helpers import compilations, python, quiet
@@ -127,7 +127,7 @@ def test_the_scores_rule_out_separation_only_where_the_linear_program_does(rng, 
     designs = np.concatenate([np.ones((60, 12, 1)), rng.integers(-2, 3, (60, 12, 2))], axis=2)
     responses = 1.0 * (designs[..., 1] + rng.logistic(size=(60, 12)) * 0.6 > 0)
     quick = list(map(verdict, designs, responses))
-    monkeypatch.setattr(glm_checks, "_scores_balance", lambda *_: False)
+    monkeypatch.setattr(design_matrix, "_scores_balance", lambda *_: False)
     assert quick == list(map(verdict, designs, responses))
     assert 10 < sum(quick) < 50
 

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jel
-from jel.inference.search.scad import lasso
+from jel.inference.fitting.selection import lasso
 from tests import direct
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")

@@ -136,9 +136,9 @@ def test_a_rough_probe_decides_nothing(sign):
 def test_an_ordinary_end_takes_three_steps_and_is_right_to_rounding(rng, monkeypatch):
     x = rng.normal(size=(500, 3))
     frame = {"y": x.sum(axis=1) + rng.exponential(size=500), "a": x[:, 0], "b": x[:, 1]}
-    fit, steps, advance = jel.glm("y ~ a + b", frame), [], jel.kernels.search.minimise.advance
+    fit, steps, advance = jel.glm("y ~ a + b", frame), [], jel.kernels.search.newton.advance
     monkeypatch.setattr(
-        jel.kernels.search.minimise, "advance", lambda *a: steps.append(1) or advance(*a)
+        jel.kernels.search.newton, "advance", lambda *a: steps.append(1) or advance(*a)
     )
     ends = fit.confint()
     assert len(steps) <= 3

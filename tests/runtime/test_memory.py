@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from jel.backend import memory
-from jel.backend.control_groups import cpu_limit, memory_limit
+from jel.backend import machine
+from jel.backend.machine import cpu_limit, memory_limit
 
 NO_LIMIT = 9223372036854771712
 
@@ -61,7 +61,7 @@ def test_a_system_without_control_groups(tmp_path):
 
 
 def test_only_a_kernels_work_must_fit_on_the_gpu(monkeypatch):
-    monkeypatch.setattr(memory, "_on_the_device", lambda: 2**27)
-    memory.require_memory(2**22, "a design", "use fewer rows")
+    monkeypatch.setattr(machine, "_on_the_device", lambda: 2**27)
+    machine.require_memory(2**22, "a design", "use fewer rows")
     with pytest.raises(ValueError, match=r"needs about 0\.2 GiB of memory, and there are 0\.1"):
-        memory.require_memory(2**22, "a chunk", "lower chunk_size", in_a_kernel=True)
+        machine.require_memory(2**22, "a chunk", "lower chunk_size", in_a_kernel=True)

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jel
-from jel.backend import progress
+from jel.backend import messages
 from jel.inference.search import numpy_surface
-from jel.kernels.search import minimise
+from jel.kernels.search import newton
+from jel.kernels.search.newton import minimise
 from tests.helpers import quiet
 
 pytestmark = quiet
@@ -47,7 +48,7 @@ def _one_lane_at_a_time(monkeypatch):
 def test_a_bar_is_for_long_work_that_someone_is_watching(
     monkeypatch, name, stream, delay, is_shown
 ):
-    monkeypatch.setattr(progress, "DELAY", delay)
+    monkeypatch.setattr(messages, "DELAY", delay)
     monkeypatch.setattr(sys, "stderr", output := stream())
     WORK[name]()
     text = output.getvalue()
@@ -57,7 +58,7 @@ def test_a_bar_is_for_long_work_that_someone_is_watching(
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a signal")
 def test_ctrl_c_stops_the_intervals_and_leaves_the_fit_usable(monkeypatch):
-    fit, real, calls = jel.fit(jel.models.Mean(), X), minimise.advance, []
+    fit, real, calls = jel.fit(jel.models.Mean(), X), newton.advance, []
     expected = fit.confint(0.9, calibration=jel.Bootstrap(19))
 
     def interrupt_the_tenth(*arguments):

@@ -15,7 +15,7 @@ from jel.backend import batch, launching
 from jel.backend.compilation import effort
 from jel.backend.compilation.safeguards import safeguards
 from jel.backend.executors import eagerly
-from jel.backend.placement import backend
+from jel.backend.jax_state import backend
 from jel.cli import main
 from jel.studies.cells.base import LikelihoodCell
 from jel.studies.execution import cell_runner, code_cache

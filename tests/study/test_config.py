@@ -9,7 +9,7 @@ import pytest
 import jel
 from jel.cli import main
 from jel.studies.config import read_study
-from jel.studies.reading import read_toml
+from jel.studies.config_files import read_toml
 from tests.helpers import ROOT
 
 TEXT = """title = "Größe"

@@ -16,8 +16,7 @@ from jel.applied.column_tests.signed_statistics import (
 )
 from jel.backend.executors import eagerly, take_lanes
 from jel.backend.keys import as_numpy_key
-from jel.backend.messages import warn
-from jel.backend.transform_errors import eager_counterpart_of
+from jel.backend.messages import eager_counterpart_of, warn
 from jel.calibration.base import Calibration, is_chi_square, refits_resamples
 from jel.calibration.distributions import chi_square_null
 from jel.calibration.resampling import Bootstrap

@@ -12,21 +12,26 @@ only the effects. So Q must hold the effects too: absorbing them once and then d
 
 import functools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jel.backend.batch import in_chunks
-from jel.backend.numerics.arrays import column_units
-from jel.backend.progress import progress
-from jel.data.sample import Sample
-from jel.inference.moments.deletions import by_deleting
+from jel.backend.messages import progress
+from jel.backend.numerics.arrays import centre, column_units
+from jel.data.sample import Sample, without_rows
+from jel.inference.models.base import Basis, Setup
+from jel.inference.models.design_matrix import well_conditioned
+from jel.inference.moments.deletions import Deletions, by_deleting
 
 MAX_OTHER_LEVELS = 5000  # of all the effects but the largest
 _ALONE = 1e-9  # 1 - h, below which one unit alone informs a direction
 _DEPENDENT = 1e-10  # the share of a dummy's sum of squares that the others leave
 _CHUNK_ENTRIES = 2**20
 _PRODUCTS_IN_A_LOOKUP = 30  # multiplications that take as long as looking up one entry
+
+_ABSORBED = 1e-9  # the share of a column's spread that the effects leave
 
 
 class Effects:
@@ -217,3 +222,59 @@ class LeastSquares:
             return found / units
         lost = np.linalg.svd(columns[:, :-1] / units, full_matrices=False)[2][-1]
         return np.where(abs(lost) > 1e-6, np.nan, found / units)
+
+
+def absorbed_setup(sample: Sample, effects: dict[str, np.ndarray]) -> tuple[Setup, Sample]:
+    """The slopes with their deletions, and the rows used. The sample is `(y, X, offset)`."""
+    is_single = _singletons(list(effects.values()), sample)
+    if is_single.all():
+        raise ValueError("every row is alone in a level of an effect, so no slope can be estimated")
+    sample = without_rows(sample, is_single)
+    labels = [each[~is_single] for each in effects.values()]
+    (y, x, offset), names = sample.values, sample.names
+    given, roots = centre(np.column_stack([x, y - offset])), np.sqrt(sample.counts)
+    projection = Effects(labels, roots)
+    left = projection.residuals(given * roots[:, None]) / roots[:, None]
+    for j in np.flatnonzero(abs(left).max(axis=0) <= _ABSORBED * column_units(given))[:1]:
+        what = f"{names[j]!r}; drop it" if j < len(names) else "the response"
+        raise ValueError(f"the effects of {' and '.join(effects)} wholly absorb {what}")
+    design = well_conditioned(left[:, :-1], names, "what the effects leave of the design")
+    fit = LeastSquares(left[:, -1], design.columns, sample, projection)
+    if abs(fit.residuals / roots).max() <= _ABSORBED * abs(left[:, -1]).max():
+        raise ValueError("the slopes and effects fit the response exactly, so it has no spread")
+
+    counts = (
+        f"{name} ({len(np.unique(each)):,} levels)"
+        for name, each in zip(effects, labels, strict=True)
+    )
+    facts = [("absorbed", ", ".join(counts))]
+    if is_single.any():
+        facts.append(("singletons", f"{is_single.sum():,} rows dropped, each alone in a level"))
+    note = (
+        "the rows are taken to be independent, which within a level they seldom are. Give "
+        f"clusters={next(iter(effects))!r}, or clusters=np.arange(n) if they are"
+    )
+    setup = Setup(
+        moments=None,
+        init=design.basis @ fit.coefficients,
+        names=names,
+        hypothesis=np.eye(len(names)),
+        coefficients=True,
+        warnings=(note,) if sample.clusters is None else (),
+        facts=tuple(facts),
+        basis=Basis(design.basis, design.basis, tuple) if design.is_changed else None,
+        deletions=Deletions(fit.coefficients, fit.changes()),
+    )
+    return setup, replace(sample, has_weight=None)
+
+
+def _singletons(effects: list[np.ndarray], sample: Sample) -> np.ndarray:
+    """Marks the rows that are alone in a level, or are left so when others are dropped."""
+    copies = np.ones(len(effects[0])) if sample.weights is None else sample.weights
+    is_single = np.zeros(len(copies), bool)
+    while True:
+        counts = (np.bincount(labels, copies * ~is_single)[labels] for labels in effects)
+        found = np.any([count <= 1 for count in counts], axis=0) & ~is_single
+        if not found.any():
+            return is_single
+        is_single |= found

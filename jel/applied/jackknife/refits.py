@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jel.applied.jackknife.least_squares import LeastSquares
-from jel.applied.regression.kept_formula import Regression
+from jel.applied.regression.predictions import Regression
 from jel.applied.solvers import solve
 from jel.backend.executors import eagerly
 from jel.calibration.base import Calibration
@@ -16,7 +16,7 @@ from jel.inference.models.base import Basis
 from jel.inference.moments.deletions import Deletions, warn_of_a_wait
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.kernels.search.geometry import Unconstrained
-from jel.kernels.search.minimise import minimise
+from jel.kernels.search.newton import minimise
 from jel.solver.status import CONVERGED
 
 _SECONDS_FOR_AN_ENTRY = 1e-7  # in a refit, roughly

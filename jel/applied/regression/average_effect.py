@@ -11,7 +11,7 @@ from jel.backend.numerics.arrays import matvec, vecmat
 from jel.backend.numerics.products import WeightedProducts
 from jel.data.sample import Sample
 from jel.inference.models.base import Model, Setup
-from jel.inference.models.links import LINKS
+from jel.inference.models.index import LINKS
 from jel.inference.moments.equations import Derivatives, Differentiate
 from jel.inference.search.restrictions import NumPyFunction
 

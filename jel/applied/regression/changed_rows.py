@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.applied.regression.formula_parts import is_constant_within
+from jel.applied.regression.formula_code import is_constant_within
 from jel.applied.regression.new_rows import Design, DesignRecipe, origins_of
 from jel.data.inputs import as_table
 

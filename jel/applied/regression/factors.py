@@ -17,13 +17,14 @@ from jel.applied.regression.formula_code import (
     FUNCTIONS,
     LOOKS_AT_NEIGHBOURS,
     OF_THE_ROWS_USED,
+    absorbed_margins,
+    is_constant_within,
     names_in,
     value_of,
     with_statistics_named,
 )
-from jel.applied.regression.formula_parts import absorbed_margins, is_constant_within
 from jel.applied.regression.grammar import ALIAS, Parsed, factors_in
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.backend.messages import warn
 from jel.data.inputs import Columns, as_table
 from jel.data.labels import about_rounded_labels

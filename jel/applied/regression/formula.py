@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.applied.regression.factors import Factors
-from jel.applied.regression.formula_parts import about_lags, require_endogenous_apart
+from jel.applied.regression.formula_code import about_lags, require_endogenous_apart
 from jel.applied.regression.grammar import ALIAS, factors_in, parse
 from jel.applied.regression.new_rows import (
     Design,

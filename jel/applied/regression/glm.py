@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from jel.applied.fit import Fit, fit_from
-from jel.applied.jackknife.absorbed import absorbed_setup
+from jel.applied.jackknife.least_squares import absorbed_setup
 from jel.applied.regression.changed_rows import absorbed_columns
 from jel.applied.regression.formula import GROUPED, Reading, read_formula
-from jel.applied.regression.kept_formula import Regression
+from jel.applied.regression.predictions import Regression
 from jel.applied.solvers import solve
 from jel.backend.executors import eagerly
-from jel.backend.transform_errors import eager_counterpart_of
+from jel.backend.messages import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
 from jel.data.sample import Collection, Sample

@@ -1,6 +1,6 @@
 """A regression's predictions and average marginal effects, with EL intervals."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,35 +11,64 @@ from jel.applied.regression.average_effect import (
     effects_at,
 )
 from jel.applied.regression.changed_rows import Change, changes_in, data_columns
-from jel.applied.regression.kept_formula import Regression
-from jel.applied.regression.new_rows import Design
+from jel.applied.regression.new_rows import Design, DesignRecipe
 from jel.backend.batch import in_chunks
 from jel.backend.compilation.editions import in_edition
 from jel.backend.compilation.tracing import flattened
 from jel.backend.executors import eagerly
-from jel.backend.messages import warn
+from jel.backend.messages import progress, warn
 from jel.backend.numerics.arrays import norm
-from jel.backend.progress import progress
 from jel.calibration.base import Calibration, refits_resamples
 from jel.data.inputs import checked_level
 from jel.data.libraries import is_pandas
+from jel.data.sample import Sample
 from jel.data.table import Table, TableWithNotes
 from jel.inference.fitting import confidence
 from jel.inference.fitting.nulls import nulls_for_each
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.fitting.smooth_moments import solve_smooth
 from jel.inference.fitting.solution import Solution
-from jel.inference.models.base import Setup
-from jel.inference.models.links import LINKS
+from jel.inference.models.base import Basis, Model, Setup
+from jel.inference.models.index import LINKS
 from jel.inference.moments.deletions import warn_of_a_wait
-from jel.inference.profiles.parameters import Parameters
 from jel.inference.profiles.smooth import SmoothProfile
-from jel.inference.profiles.targets import Target
+from jel.inference.profiles.targets import Parameters, Target
 
 _ROWS_AT_ONCE = 64
 _SECONDS_FOR_AN_ENTRY = 1e-7  # in a search, roughly
 _ALIKE = 1e-7  # effects that differ by less, relative to their size, are the same in every row
 _NEGLIGIBLE = 1e-3  # the error from sampling the rows, as a share of that from the coefficients
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression:
+    """A formula's model and data.
+
+    Attributes:
+        model: None if effects were absorbed.
+        basis: The model's, if its columns were badly conditioned.
+        absorbed_columns: The data columns whose own effects cannot be told from absorbed ones.
+    """
+
+    recipe: DesignRecipe
+    link: str
+    model: Model | None
+    sample: Sample
+    basis: Basis | None
+    absorbed_columns: list[str]
+    is_least_squares: bool
+
+    @property
+    def trials(self) -> np.ndarray:
+        """How many outcomes each row holds: with `cbind` its trials, and otherwise one."""
+        values = self.sample.values
+        return values[3] if len(values) > 3 else np.ones(len(values[0]))
+
+    def values_in(self, parameters: Parameters) -> Any:
+        """The model's data, for the theta that the fit works in."""
+        if self.basis is None or parameters.basis is None:
+            return self.sample.values
+        return self.basis.rewrite(self.sample.values)
 
 
 def _required(regression: Regression | None, what: str) -> Regression:

@@ -7,14 +7,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jel.applied.surveys.margins import ROUNDING, Margins, read_margins, summing_to_one
-from jel.applied.surveys.mixed_columns import MixedColumns
-from jel.applied.surveys.tilting import balancing_shares
+from jel.applied.surveys.tilting import MixedColumns, balancing_shares
 from jel.backend.executors import eagerly
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.backend.messages import warn
 from jel.data.inputs import Missing
-from jel.data.report import Summary, report
-from jel.data.table import Table, grid_of
+from jel.data.table import Summary, Table, grid_of, report
 from jel.likelihoods.plain import EL
 from jel.solver.cressie_read import Divergence
 

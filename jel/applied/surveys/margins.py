@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.applied.surveys.mixed_columns import MixedColumns
+from jel.applied.surveys.tilting import MixedColumns
 from jel.data.frames import catalogue
 from jel.data.inputs import Columns, Missing, as_table, as_vector, require_same_order
 from jel.data.labels import read_labels

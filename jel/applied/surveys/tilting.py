@@ -1,8 +1,11 @@
-"""The probabilities, nearest to a base, under which some columns have mean zero."""
+"""The probabilities, nearest to a base, that give columns of numbers and levels mean zero."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jel.applied.surveys.mixed_columns import MixedColumns
+from jel.backend.numerics.products import weighted_gram
 from jel.likelihoods.dual_likelihood import empirical_ratio
 from jel.solver.cressie_read import Divergence
 from jel.solver.status import CONVERGED
@@ -10,6 +13,88 @@ from jel.solver.status import CONVERGED
 _MOST_WRITTEN_OUT = 2**22  # entries of dummies
 _MOST_STEPS, _MOST_HALVINGS = 100, 60
 _BALANCED = 1e-12  # a column's mean, when its values are about 1
+
+
+class MixedColumns(NamedTuple):
+    """q columns of n rows. That of a level is its dummy, less the `offsets`.
+
+    Attributes:
+        numbers: (k, n), for the columns that are not levels.
+        dummies: A sparse (q - k, n) matrix, for those that are.
+        is_level: (q,): which of the two each column is.
+        offsets: (q,): zero for the numbers.
+    """
+
+    numbers: np.ndarray
+    dummies: Any
+    is_level: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence[Any]) -> Self:
+        """The columns of these (columns, n) arrays of numbers and sparse matrices of dummies."""
+        from scipy import sparse
+
+        none = np.empty((0, parts[0].shape[1]))
+        numbers = np.concatenate([none, *(part for part in parts if not sparse.issparse(part))])
+        dummies = sparse.vstack([sparse.csr_array(none), *filter(sparse.issparse, parts)], "csr")
+        is_level = np.concatenate([np.full(part.shape[0], sparse.issparse(part)) for part in parts])
+        return cls(numbers, dummies, is_level, np.zeros(len(is_level)))
+
+    def rescaled(self, shifts: np.ndarray, units: np.ndarray) -> Self:
+        """Each column less its shift, and over its unit."""
+        from scipy import sparse
+
+        is_number, offsets = ~self.is_level, (self.offsets + shifts) / units
+        numbers = (self.numbers - shifts[is_number, None]) / units[is_number, None]
+        dummies = sparse.diags_array(1 / units[self.is_level]) @ self.dummies
+        return type(self)(numbers, dummies, self.is_level, offsets * self.is_level)
+
+    def only(self, places: Any) -> Self:
+        """The columns in these places, which are in order."""
+        is_chosen = np.isin(np.arange(len(self.is_level)), places)
+        numbers = self.numbers[is_chosen[~self.is_level]]
+        dummies = self.dummies[np.flatnonzero(is_chosen[self.is_level])]
+        return type(self)(numbers, dummies, self.is_level[is_chosen], self.offsets[is_chosen])
+
+    def dense(self) -> np.ndarray:
+        """The (q, n) array."""
+        return self._in_order(self.numbers, self.dummies.toarray()) - self.offsets[:, None]
+
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each column."""
+        least, greatest = (
+            self._in_order(of(self.numbers, axis=1), np.ravel(of(self.dummies, axis=1).toarray()))
+            for of in (np.min, np.max)
+        )
+        return least - self.offsets, greatest - self.offsets
+
+    def sums(self, weights: np.ndarray) -> np.ndarray:
+        """Each column's weighted sum."""
+        sums = self._in_order(self.numbers @ weights, self.dummies @ weights)
+        return sums - self.offsets * weights.sum()
+
+    def combined(self, multipliers: np.ndarray) -> np.ndarray:
+        """For each row, the sum of its columns times their multipliers."""
+        of_levels = self.dummies.T @ multipliers[self.is_level] - self.offsets @ multipliers
+        return multipliers[~self.is_level] @ self.numbers + of_levels
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """The (q, q) weighted sums of the columns' products."""
+        weighted = self.dummies.multiply(weights).tocsr()
+        crossed = weighted @ self.numbers.T
+        of_numbers = weighted_gram([self.numbers.T], weights) if len(self.numbers) else crossed[:0]
+        gram = self._in_order(
+            self._in_order(of_numbers, crossed).T,
+            self._in_order(crossed.T, (weighted @ self.dummies.T).toarray()).T,
+        )
+        shifts = np.outer(self.offsets, self.sums(weights) + self.offsets * weights.sum() / 2)
+        return gram - shifts - shifts.T
+
+    def _in_order(self, of_numbers: np.ndarray, of_levels: np.ndarray) -> np.ndarray:
+        both = np.empty((len(self.is_level), *of_numbers.shape[1:]))
+        both[~self.is_level], both[self.is_level] = of_numbers, of_levels
+        return both
 
 
 def balancing_shares(

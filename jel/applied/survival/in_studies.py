@@ -12,9 +12,12 @@ from jel.applied.survival.followup import Followup, checked_followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import CensoredMeans, MeansRay
 from jel.applied.survival.models import RestrictedMean, Survival, SurvivalQuantile
-from jel.applied.survival.pairs_bootstrap import require_for_censoring, resampled_pairs
 from jel.applied.survival.quantile_profiles import CensoredSteps
-from jel.applied.survival.solution import require_plain_likelihood
+from jel.applied.survival.solution import (
+    require_for_censoring,
+    require_plain_likelihood,
+    resampled_pairs,
+)
 from jel.applied.survival.stretches import Stretches
 from jel.backend.batch import map_replicates
 from jel.backend.numerics.arrays import dot, norm
@@ -29,8 +32,8 @@ from jel.studies.catalogue import CensoredTimes, add_censored_times
 from jel.studies.cells.base import Cell, with_constants
 from jel.studies.cells.fits import FitCell, WaldCell, wald_outcome
 from jel.studies.cells.outcome import Outcome, Question, fitted
+from jel.studies.cells.rivals import Rival, Sandwich
 from jel.studies.measures import Measure
-from jel.studies.rivals import Rival, Sandwich
 
 
 def add_to_studies() -> None:

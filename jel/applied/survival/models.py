@@ -22,7 +22,7 @@ from jel.applied.survival.quantile_profiles import CensoredSteps
 from jel.applied.survival.stretches import Stretches
 from jel.applied.survival.weighted_fits import weighted_setup
 from jel.backend.executors import Values, namespace
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.data.sample import Sample
 from jel.inference.models.base import Censored, Model, Setup
 

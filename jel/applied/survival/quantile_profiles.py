@@ -8,8 +8,7 @@ import numpy as np
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import shares_of
 from jel.backend.executors import Values, namespace
-from jel.inference.profiles.base import Profile, Statistics
-from jel.inference.profiles.stepped import least_where
+from jel.inference.profiles.base import Profile, Statistics, least_where
 from jel.inference.profiles.targets import Target
 from jel.kernels.intervals.counting import ROUNDING, QuantileSteps, reaches_quantile
 from jel.solver.status import CONVERGED, OUTSIDE_HULL, first_of

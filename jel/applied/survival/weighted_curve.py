@@ -24,8 +24,8 @@ from numpy.polynomial.polynomial import polyval
 from jel.applied.survival.followup import Followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.backend.batch import in_chunks
+from jel.backend.messages import progress
 from jel.backend.numerics.arrays import divide
-from jel.backend.progress import progress
 from jel.kernels.intervals.ends import Probe, exact_probe, find_end
 
 _POWERS = np.arange(13)  # the last is even, which keeps the series concave in lam

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 
 from jel.backend.compilation.programs import fingerprint, without_constants
-from jel.backend.forks import is_jax_usable
+from jel.backend.jax_state import is_jax_usable
 from jel.backend.settings import Settings
 
 S = TypeVar("S")

@@ -1,21 +1,32 @@
-"""When compiling is worth the wait, and how hard XLA should then work.
+"""When compiling is worth the wait, and the options that XLA is then given.
 
 On a CPU, optimising a kernel takes seconds, and a small job is over in milliseconds. Work is
 counted in array entries, never by a clock, so that a program gives the same bits on every run.
+
+One option is a way round a fault in JAX 0.10.2, which is the newest version for Python 3.11.
+On a CPU it hands a sum, with the operations around it, to the YNNPACK library. For some sizes the
+answer is then wrong, as in `(u * (c * x).sum(axis=1))[:, None] * c` on 30,000 rows of float32.
+It happens in float64 too, and to a user's moment function as much as to jel's own code.
 """
 
 import enum
 import functools
+import os
 from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jaxlib.version
 
 from jel.backend.compilation.program_cache import kernel
-from jel.backend.compilation.wrong_sums import OPTIONS_FOR_RIGHT_SUMS
-from jel.backend.forks import is_jax_usable, require_usable_jax
-from jel.backend.placement import backend
+from jel.backend.jax_state import backend, is_jax_usable, require_usable_jax
+
+_SETTING = "xla_cpu_experimental_ynn_fusion_type"
+_IS_FAULTY = jaxlib.version.__version__ == "0.10.2"
+
+# For the programs that jel compiles itself, in case JAX had started before jel was imported.
+OPTIONS_FOR_RIGHT_SUMS = {_SETTING: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_FAULTY else {}
 
 
 class Effort(enum.Enum):
@@ -103,3 +114,10 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+def keep_sums_right() -> None:
+    """Have XLA compile sums itself. It reads its flags once, when JAX first computes something."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _IS_FAULTY and _SETTING not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --{_SETTING}=-reduce".strip()

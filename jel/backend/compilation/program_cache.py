@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import jax
 
 from jel.backend.compilation.programs import callbacks_in, equation_count
-from jel.backend.jax_settings import float64_in_every_thread
+from jel.backend.jax_state import float64_in_every_thread
 from jel.backend.meshes import with_automatic_sharding
 
 T = TypeVar("T")

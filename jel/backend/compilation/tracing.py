@@ -23,9 +23,8 @@ from jax.tree_util import Partial
 from jel.backend.compilation.effort import is_short
 from jel.backend.compilation.programs import fingerprint, with_numbers_as_inputs, without_constants
 from jel.backend.executors import Values
-from jel.backend.forks import require_usable_jax
+from jel.backend.jax_state import on_the_cpu, require_usable_jax
 from jel.backend.meshes import as_it_was_sharded, automatic_if_possible
-from jel.backend.placement import on_the_cpu
 from jel.backend.settings import Settings
 
 

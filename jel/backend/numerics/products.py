@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jel.backend.executors import Values, fold_blocks, namespace
+from jel.backend.jax_state import backend
 from jel.backend.meshes import may_be_sharded
 from jel.backend.numerics.arrays import by_rows, column_units, dot, matvec, power_of_two, vecmat
-from jel.backend.placement import backend
-from jel.backend.work_arrays import work_array
+from jel.backend.numpy_state import work_array
 
 _BLOCK_ENTRIES = 2**16
 _LEAST_BLOCK = 512  # rows; fewer would starve the matrix product

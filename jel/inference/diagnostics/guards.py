@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import F
 from jel.calibration.defaults import default_calibration

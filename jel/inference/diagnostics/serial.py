@@ -14,7 +14,7 @@ import numpy as np
 from jel.calibration.base import Calibration, is_chi_square
 from jel.data.sample import Sample
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.block_length import lag_one_correlations
+from jel.likelihoods.block import lag_one_correlations
 
 # Runs of rows spread through a long series give its autocorrelation to about 0.01.
 _RUNS, _RUN_LENGTH = 16, 1024

@@ -11,12 +11,11 @@ from jax.tree_util import Partial
 
 from jel.backend.compilation.editions import up_to_date
 from jel.backend.compilation.tracing import detached, full_precision, on_flat_vector
-from jel.backend.memory import require_memory
+from jel.backend.machine import require_memory
 from jel.backend.messages import did_you_mean
 from jel.data.sample import Sample
 from jel.inference.models.base import Model, ModelEquations
-from jel.inference.moments.by_unit import UnitEquations
-from jel.inference.moments.equations import CompiledEquations, Equations
+from jel.inference.moments.equations import CompiledEquations, Equations, UnitEquations
 from jel.inference.search.numpy_surface import EagerProblem
 from jel.kernels.estimate import require_no_broadcast
 from jel.kernels.padding import in_counted_rows

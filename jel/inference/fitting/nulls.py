@@ -4,13 +4,15 @@ A calibration's `in_fits` chooses among the chi-square limit, the linearised nul
 bootstrap. Studies have the same last two, from `kernels/nulls.py`.
 """
 
-from dataclasses import replace
+import functools
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jel.backend.batch import in_chunks
-from jel.backend.executors import concatenated, eagerly
+from jel.backend.executors import Values, by_lane, concatenated, eagerly, namespace
 from jel.backend.keys import as_numpy_key, fold_in, resampled_counts
 from jel.calibration.base import Calibration, is_chi_square, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
@@ -20,17 +22,17 @@ from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
 from jel.inference.search.restrictions import Restriction
-from jel.kernels.linearised_null import null_rows
-from jel.kernels.refitted_null import (
+from jel.kernels.nulls import (
     PredictedRefits,
     Refit,
     Refits,
     has_an_exact_fit,
     is_refitted,
+    null_rows,
     nulls_from,
 )
-from jel.likelihoods.base import Likelihood
-from jel.likelihoods.largest import Largest
+from jel.likelihoods.base import Likelihood, evaluate
+from jel.likelihoods.ratio import Ratio, Traits
 
 _NORMAL_DRAWS = 199_999
 _DRAWS_AT_ONCE = 2**20  # of rows, when weights make them far more than the moments' own
@@ -181,3 +183,34 @@ def _refitted(
 
     count = calibration.draw_count(solution.likelihood, n, q)
     return nulls_from(centred.in_groups(count, "replicates", of_group))
+
+
+@dataclass(frozen=True)
+class Largest(Likelihood):
+    """The largest of a likelihood's statistics on each column alone. A NaN counts as largest."""
+
+    each: Likelihood
+
+    @property
+    def time_series(self) -> bool:  # type: ignore[override]
+        return self.each.time_series
+
+    @property
+    def runs_in_numpy(self) -> bool:  # type: ignore[override]
+        return self.each.runs_in_numpy
+
+    def traits(self, n: int, q: int) -> Traits:
+        of_one = self.each.traits(n, 1)
+        return replace(of_one, entries=q * of_one.entries)
+
+    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+        if namespace(g, weights) is np:
+            columns = np.split(g, g.shape[-1], axis=-1)
+            return functools.reduce(_larger, (evaluate(self.each, x, weights) for x in columns))
+        ratios = jax.vmap(lambda column: self.each(column, weights), 1)(g)
+        largest = ratios.statistic.argmax()
+        return jax.tree.map(lambda leaf: leaf[largest], ratios)
+
+
+def _larger(first: Ratio, second: Ratio) -> Ratio:
+    return by_lane(np.isnan(first.statistic) | (first.statistic >= second.statistic), first, second)

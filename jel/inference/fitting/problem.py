@@ -10,7 +10,7 @@ from jel.calibration.base import Calibration
 from jel.data.sample import Sample
 from jel.inference.diagnostics import guards
 from jel.inference.models.base import Setup
-from jel.inference.profiles.parameters import Parameters
+from jel.inference.profiles.targets import Parameters
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 

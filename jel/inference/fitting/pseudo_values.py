@@ -25,9 +25,9 @@ from jel.inference.diagnostics import advice, level
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.fitting.solution import Solution
 from jel.inference.moments.deletions import Deletions, Influences, unit_called
-from jel.inference.profiles.parameters import Parameters
 from jel.inference.profiles.projected import ProjectedProfile
-from jel.kernels.linearised_null import Linearisation
+from jel.inference.profiles.targets import Parameters
+from jel.kernels.nulls import Linearisation
 from jel.likelihoods.base import Likelihood, current_likelihood
 
 _FEWEST_UNITS = 3

@@ -19,16 +19,19 @@ from jel.inference.models.base import Model
 from jel.inference.moments.constrained import plane_of
 from jel.inference.moments.equations import CompiledEquations, Equations
 from jel.inference.moments.mixing import about_mixed_rows
-from jel.inference.profiles.identification import examine_identification
-from jel.inference.profiles.parameters import Parameters
-from jel.inference.profiles.secants import about_jumps, about_steps, secants_at
+from jel.inference.profiles.identification import (
+    about_jumps,
+    about_steps,
+    examine_identification,
+    secants_at,
+)
 from jel.inference.profiles.smooth import SmoothProfile
+from jel.inference.profiles.targets import Parameters
 from jel.inference.search.numpy_surface import EagerProblem, EagerSurface
-from jel.kernels.linearised_null import linearise
+from jel.kernels.nulls import linearise
 from jel.kernels.search.geometry import Unconstrained
 from jel.kernels.search.gmm import Approach, approach
-from jel.kernels.search.minimise import minimise
-from jel.kernels.search.newton import Point
+from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.base import Likelihood
 from jel.solver.status import Status
 

@@ -14,14 +14,13 @@ from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import Null
 from jel.data.sample import Sample
 from jel.inference.diagnostics import advice, level
-from jel.inference.diagnostics.rare import about_a_near_miss
+from jel.inference.diagnostics.level import about_a_near_miss
 from jel.inference.diagnostics.serial import looks_sorted
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Model, Setup
 from jel.inference.profiles.base import Profile
-from jel.inference.profiles.parameters import Parameters
-from jel.inference.profiles.targets import Target, read_hypothesis, read_target
-from jel.kernels.linearised_null import Linearisation
+from jel.inference.profiles.targets import Parameters, Target, read_hypothesis, read_target
+from jel.kernels.nulls import Linearisation
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.solver.status import Status

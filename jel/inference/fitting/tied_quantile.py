@@ -10,9 +10,9 @@ from jel.calibration.eager import observed_ratio
 from jel.data.sample import Sample
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.fitting.solution import Solution
-from jel.inference.profiles.stepped import StepProfile
+from jel.inference.profiles.base import StepProfile
 from jel.kernels.intervals.counting import QuantileSteps
-from jel.kernels.linearised_null import Linearisation
+from jel.kernels.nulls import Linearisation
 from jel.likelihoods.base import Likelihood
 
 

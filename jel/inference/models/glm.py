@@ -10,10 +10,14 @@ from jel.backend.executors import Values, namespace
 from jel.backend.numerics.products import accurate_product
 from jel.data.sample import Sample
 from jel.inference.models.base import Basis, Setup
-from jel.inference.models.design_matrix import least_squares, well_conditioned
-from jel.inference.models.glm_checks import require_overlap, require_residuals, require_two_clusters
-from jel.inference.models.index import IndexModel
-from jel.inference.models.links import LINKS, InverseLink
+from jel.inference.models.design_matrix import (
+    least_squares,
+    require_overlap,
+    require_residuals,
+    require_two_clusters,
+    well_conditioned,
+)
+from jel.inference.models.index import LINKS, IndexModel, InverseLink
 
 # The first link of a family is its default.
 FAMILIES = {

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jel.backend.messages import warn
-from jel.backend.progress import progress
+from jel.backend.messages import progress, warn
 from jel.data.sample import Sample
 
 _LONG_WAIT = 600  # seconds, past which work says how long it will be

@@ -12,15 +12,14 @@ from jax import Array
 from jel.backend.batch import in_chunks
 from jel.backend.executors import concatenated, eagerly, to_numpy
 from jel.backend.launching import call_in_lanes
+from jel.backend.messages import progress
 from jel.backend.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
-from jel.backend.progress import progress
-from jel.backend.work_arrays import work_array
+from jel.backend.numpy_state import work_array
 from jel.inference.moments.equations import Derivatives, Equations
 from jel.inference.search.closed_form import slopes_of
 from jel.kernels.search.geometry import Constraint, Expansion, Frame, Unconstrained
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
-from jel.kernels.search.minimise import minimise
-from jel.kernels.search.newton import Point
+from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, safe_to_mix
 from jel.likelihoods.dual_likelihood import DualLikelihood, half_statistic, with_pseudo_rows

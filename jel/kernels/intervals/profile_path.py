@@ -15,8 +15,7 @@ from jel.backend.numerics.linalg import solve_in_each_lane
 from jel.kernels.intervals.ends import NEXT_DOOR, Probe
 from jel.kernels.search.geometry import Constraint, Surface
 from jel.kernels.search.jax_surface import TracedConstraint
-from jel.kernels.search.minimise import minimise
-from jel.kernels.search.newton import Point
+from jel.kernels.search.newton import Point, minimise
 from jel.solver.status import CONVERGED
 
 # Steps for a probe on the way to an end. One that needs more is better made again from nearer by.

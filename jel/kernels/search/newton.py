@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.backend.compilation.safeguards import is_safeguarded
-from jel.backend.executors import Values, by_lane, namespace
+from jel.backend.executors import Values, by_lane, iterate_lanes, namespace
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, eps, matvec, norm, vecdot, vecmat
 from jel.backend.numerics.linalg import lapack
@@ -268,3 +268,34 @@ def _is_on_the_boundary(frame: Frame, theta: Values, found: Expansion) -> Values
 def _rounding(size: Values) -> Values:
     """The rounding error of parameters of this size. Both are in standard errors."""
     return namespace(size).minimum(4 * eps(size) * size, 0.01)
+
+
+def minimise(
+    surface: Surface,
+    constraint: Constraint,
+    start: Values,
+    hint: Any = None,
+    *,
+    slack: Values = 0.0,
+    patience: Values = MAX_STEPS,
+    may_retreat: Values = True,
+) -> Point:
+    """A local minimum of the statistic, which is infinite outside the hull and NaN on failure.
+
+    Args:
+        surface: The statistic.
+        constraint: What the parameters must satisfy.
+        start: Where to search from. In NumPy there is one in each lane.
+        hint: From an expansion near by, to make the first one quicker.
+        slack: The search may end while its next step still promises this fall. The fall is taken
+            off the statistic, which is then right to about `slack ** 1.5`.
+        patience: The steps after which it fails.
+        may_retreat: If not, a start outside the convex hull is the end of the search.
+    """
+
+    def step(surface: Surface, constraint: Constraint, state: State) -> State:
+        return advance(surface, constraint, state, patience)
+
+    first = begin(constraint, start, hint, slack, may_retreat)
+    last = iterate_lanes(lambda state: state.status == RUNNING, step, first, surface, constraint)
+    return finish(surface.frame, last)

@@ -27,8 +27,15 @@ from jel.kernels.intervals.search_tasks import (
     run_legs,
     tested_leg,
 )
-from jel.kernels.linearised_null import linearise, null_rows
-from jel.kernels.refitted_null import Refit, Refits, has_an_exact_fit, is_refitted, nulls_from
+from jel.kernels.nulls import (
+    Refit,
+    Refits,
+    has_an_exact_fit,
+    is_refitted,
+    linearise,
+    null_rows,
+    nulls_from,
+)
 from jel.kernels.search.geometry import Constraint
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
@@ -37,8 +44,8 @@ from jel.likelihoods.plain import EL
 from jel.solver.status import CONVERGED
 from jel.studies.cells.base import Cell, LikelihoodCell, with_constants
 from jel.studies.cells.outcome import Outcome, Question, fitted, status_of
+from jel.studies.cells.rivals import HC3, Rival
 from jel.studies.measures import Measure
-from jel.studies.rivals import HC3, Rival
 
 _NEAR_ENOUGH, _UNSETTLED = 1e-7, 1e-4  # standard errors
 

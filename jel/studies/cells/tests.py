@@ -21,8 +21,8 @@ from jel.likelihoods.base import Likelihood, evaluate, for_a_null
 from jel.likelihoods.ratio import Ratio
 from jel.studies.cells.base import Cell, LikelihoodCell
 from jel.studies.cells.outcome import Outcome, status_of, tested
+from jel.studies.cells.rivals import Rival
 from jel.studies.measures import Measure
-from jel.studies.rivals import Rival
 
 # Fixed, so that where a calibration stops does not depend on the machine or the chunk size.
 STRIDE = 64

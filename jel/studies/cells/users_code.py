@@ -9,11 +9,10 @@ import numpy as np
 from jel.backend.compilation.programs import lasting_parts
 from jel.calibration.base import one_draw
 from jel.likelihoods.base import Likelihood, every_use
-from jel.studies.catalogue import Choice
+from jel.studies.catalogue import Choice, described_fields
 from jel.studies.cells.base import Cell, LikelihoodCell
 from jel.studies.cells.own_rivals import OwnRivalCell
 from jel.studies.cells.tests import moments_of
-from jel.studies.objects import described_fields
 from jel.studies.storage.fingerprints import Fingerprint, Probe
 
 

@@ -1,4 +1,4 @@
-"""Running one cell's kernel on data sets, with no more compiling than they need.
+"""Running a cell's kernel on data sets, with no more compiling than they need.
 
 A short study of a chi-square test compiles nothing. Any other kernel is compiled without its
 safeguards, which makes a small study 1.7 times as fast. The few runs that needed them are made
@@ -18,8 +18,8 @@ from jel.backend.compilation.effort import LONG_JOB, Effort, effort_for, is_shor
 from jel.backend.compilation.programs import largest_array, may_be_batched
 from jel.backend.compilation.safeguards import safeguards
 from jel.backend.executors import concatenated, put_lanes, take_lanes, to_numpy
+from jel.backend.jax_state import backend
 from jel.backend.keys import as_key, checked_key
-from jel.backend.placement import backend
 from jel.calibration.base import is_chi_square
 from jel.likelihoods.base import Likelihood
 from jel.studies.cells.base import Cell

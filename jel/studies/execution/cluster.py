@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from multiprocessing import resource_tracker
 from typing import Any
 
-from jel.backend.memory import cpu_count
+from jel.backend.machine import cpu_count
 from jel.studies.execution import code_cache
 from jel.studies.execution.team import TeamError
 

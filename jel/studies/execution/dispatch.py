@@ -23,7 +23,7 @@ from typing import Any
 
 import jax
 
-from jel.backend.jax_settings import with_current_settings
+from jel.backend.jax_state import with_current_settings
 from jel.studies.execution.tally import Batch
 from jel.studies.execution.tasks import Failed, Finished, packed, required_environment, run_task
 from jel.studies.execution.team import TeamError

@@ -13,13 +13,12 @@ from jel.backend.compilation.effort import Effort, effort_for
 from jel.backend.compilation.program_cache import held_in
 from jel.backend.compilation.programs import may_be_batched
 from jel.backend.executors import eagerly
-from jel.backend.placement import backend
+from jel.backend.jax_state import backend
 from jel.backend.threads import on_all_cores
 from jel.studies.cells.base import Cell
 from jel.studies.config import Study
 from jel.studies.execution.cell_runner import CellRunner
-from jel.studies.kept import lines_of
-from jel.studies.measures import Totals, add_totals
+from jel.studies.measures import Totals, add_totals, lines_of
 
 _MOST_DRAWN = 2**24  # entries at once, of which a long start-up may be nearly all
 _LARGEST_GROUP = 8  # cells, all of which a kill would send back to their start

@@ -13,14 +13,19 @@ from typing import Any, NamedTuple
 import jax
 
 from jel import version
-from jel.backend.forks import require_usable_jax
-from jel.backend.jax_settings import applied, current_settings, is_set_by_a_block
+from jel.backend.jax_state import (
+    applied,
+    backend,
+    current_settings,
+    is_set_by_a_block,
+    on_the_cpu,
+    require_usable_jax,
+)
 from jel.backend.keys import random_bits
-from jel.backend.placement import backend, on_the_cpu
 from jel.studies.cells.users_code import fingerprints_of
 from jel.studies.config import Study
-from jel.studies.execution.devices import local_devices
 from jel.studies.execution.tally import Batch, Part, summed
+from jel.studies.execution.team import local_devices
 from jel.studies.storage.fingerprints import Fingerprint, first_unlike
 
 

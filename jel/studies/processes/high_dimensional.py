@@ -10,7 +10,7 @@ from jax import Array
 from jel.backend.keys import as_key
 from jel.backend.numerics.arrays import dot
 from jel.calibration.dependence import fractional_correlations
-from jel.studies.processes.noise import checked_shape, independent
+from jel.studies.processes.independent import checked_shape, independent
 from jel.studies.processes.series import arma, autoregressive
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jel.backend.keys import as_key
 from jel.backend.settings import whole_number
-from jel.studies.processes.noise import independent
+from jel.studies.processes.independent import independent
 
 _FAMILIES = "gaussian", "binomial", "poisson", "gamma"
 

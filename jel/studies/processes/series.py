@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jel.backend.executors import tie
-from jel.studies.processes.noise import checked_shape, independent
+from jel.studies.processes.independent import checked_shape, independent
 
 _TRACED_BURN_IN = 1000
 MAX_LAGS = 400

@@ -16,9 +16,9 @@ from typing import Any, NoReturn
 
 import jax
 
+from jel.backend.jax_state import backend, on_the_cpu
 from jel.backend.keys import random_bits
 from jel.backend.messages import warn
-from jel.backend.placement import backend, on_the_cpu
 from jel.studies.cells.users_code import fingerprints_of
 from jel.studies.config import Study
 from jel.studies.storage.files import TEMPORARY, locked, write_whole

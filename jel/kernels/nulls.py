@@ -1,5 +1,12 @@
-"""The bootstrap that estimates the parameters again in each replicate. Fits and studies run it.
+"""Two null distributions for a statistic with estimated parameters. Fits and studies run both.
 
+**The linearised null.** Whiten the moments by W, and let `D = W' mean(dg/dtheta)`.
+To first order the estimate moves by
+`-pinv(D) W' mean(g)`, and what is left of `W' mean(g)` is its part at right angles to D. So the
+statistic of a target, or of over-identification, is the same likelihood's statistic on a few linear
+combinations of the moments, one for each degree of freedom. Any calibration can be run on those.
+
+**The refitted null** is the bootstrap that estimates the parameters again in each replicate.
 The moments are centred at the estimate, so that the fitted model is true in the world that is
 resampled. With S the statistic of a resample, and h a target whose estimate is `h0`,
 
@@ -12,22 +19,61 @@ zero whenever the other is finite, and is not searched for.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jel.backend.executors import Values, namespace, put_lanes, take_lanes
-from jel.backend.numerics.arrays import matvec, norm, weighted_mean
+from jel.backend.numerics.arrays import dot, matvec, norm, weighted_mean
+from jel.backend.numerics.linalg import lapack
 from jel.calibration.base import Calibration, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.kernels.search.geometry import Constraint, Surface, Unconstrained
-from jel.kernels.search.minimise import minimise
-from jel.kernels.search.newton import Point
+from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.base import Likelihood, is_plain, weight_count
 from jel.solver.status import CONVERGED
 
 _SLACK = 5e-8  # of a search, which leaves a replicate within about 1e-11
+
+
+class Linearisation(NamedTuple):
+    """Linear maps of a row of moments at the estimate.
+
+    Attributes:
+        whitening: (q, rank): makes the columns that are solved on orthonormal.
+        influence: (q, p): gives the row's influence on theta.
+        surplus: (q, rank - p): gives the combinations that theta cannot move.
+    """
+
+    whitening: Values
+    influence: Values
+    surplus: Values
+
+    @classmethod
+    def of_influences(cls, whitening: np.ndarray) -> Self:
+        """The maps for moments that are the influences themselves, one for each parameter."""
+        p = len(whitening)
+        return cls(whitening, influence=np.eye(p), surplus=np.zeros((p, 0)))
+
+
+def linearise(whitening: Values, mean_slopes: Values, basis: Values) -> Linearisation:
+    """The maps, from the (q, p) derivative of the moments' mean and a well-scaled basis."""
+    p = len(basis)
+    left, sizes, right = lapack("svd", dot(whitening.T, dot(mean_slopes, basis)))
+    inverse = dot(left[:, :p] / sizes[None], right)  # the transpose of pinv(D), in the basis
+    return Linearisation(
+        whitening=whitening,
+        influence=-dot(dot(whitening, inverse), basis.T),
+        surplus=dot(whitening, left[:, p:]),
+    )
+
+
+def null_rows(moments: Values, combinations: Values, owners: Values = None) -> Values:
+    """What a calibration is run on: the centred combinations, with a row for each observation."""
+    rows = dot(moments, combinations)
+    rows = rows if owners is None else rows[owners]
+    return rows - rows.mean(axis=0, keepdims=True)
 
 
 def is_refitted(calibration: Calibration, likelihood: Likelihood, n: int, q: int) -> bool:
