@@ -45,7 +45,7 @@ def study(**config):
 
 
 _FIRST_BOOTSTRAP = """
-patch("runtime.compiling:LONG_LOOP", np.inf)
+patch("backend.compilation.effort:LONG_LOOP", np.inf)
 x = rng.exponential(size=(30, 1)) - 1
 for _ in range(8):
     timed("work", lambda: jel.mean_test(x, calibration=jel.Bootstrap(10**5)).critical_value())
@@ -79,24 +79,24 @@ _PATHS = replicates((500, 3), "ExpansiveBlockEL()", "WienerPaths(6000)")
 
 # What it is, how to turn it off, and the work that it is for.
 TRICKS = {
-    "the logarithm": ("patch('solver.lanes:log1p', jnp.log1p)", _BOOTSTRAP),
+    "the logarithm": ("patch('solver.row_operations:log1p', jnp.log1p)", _BOOTSTRAP),
     "Tailed": (
         "import jel.likelihoods.dual_likelihood as d\n"
         "patch('likelihoods.dual_likelihood:solve_dual', lambda *a, f=d.solve_dual: f(*a[:4]))",
         replicates((400, 10), "AdjustedEL()", "Bootstrap(5000)"),
     ),
     "the float32 start, in a bootstrap": (
-        "patch('solver.lanes:_ROUGH_ENTRIES', np.inf)",
+        "patch('solver.batches:_ROUGH_ENTRIES', np.inf)",
         replicates((800, 16), "EL()", "Bootstrap(4000)"),
     ),
     "the float32 start, on wide data sets": (
-        "patch('solver.lanes:_ROUGH_ENTRIES', np.inf)",
+        "patch('solver.batches:_ROUGH_ENTRIES', np.inf)",
         kernel(
             "rng.normal(size=(200, 500, 40))", "jax.lax.map(lambda g: jel.EL()(g).statistic, x)"
         ),
     ),
-    "unfused indices": ("patch('calibration.draws:unfused', same)", _SIEVE),
-    "unfused keys": ("patch('runtime.keys:unfused', same)", _PATHS),
+    "unfused draws, in the sieve": ("patch('backend.keys:unfused', same)", _SIEVE),
+    "unfused draws, in Wiener paths": ("patch('backend.keys:unfused', same)", _PATHS),
     "unfused columns": ("patch('solver.row_sums:unfused', same)", _PATHS),
     "unfused blocks": (
         "patch('likelihoods.block:unfused', same)",
@@ -104,48 +104,51 @@ TRICKS = {
     ),
     "unfused ones": ("patch('likelihoods.arguments:unfused', same)", _FIRST_CALL),
     "unfused cyclic reduction": (
-        "patch('survival.tridiagonal:unfused', same)",
+        "patch('applied.survival.tridiagonal:unfused', same)",
         kernel(
             "rng.exponential(size=(200, 200))",
             "jax.vmap(lambda t: jel.censored_ratio(lambda t: t - 1.2, t, t % 0.1 > 0.03))(x)"
             ".statistic",
         ),
     ),
-    "compiling a loop of bootstraps": ("patch('runtime.compiling:LONG_LOOP', np.inf)", _LOOP),
+    "compiling a loop of bootstraps": (
+        "patch('backend.compilation.effort:LONG_LOOP', np.inf)",
+        _LOOP,
+    ),
     "compiling a loop of small tests": (
-        "patch('runtime.compiling:LONG_LOOP', np.inf)",
+        "patch('backend.compilation.effort:LONG_LOOP', np.inf)",
         _SMALL_TESTS,
     ),
     "predicted refits": (
-        "from jel.nulls.refitted import Refits\n"
-        "patch('nulls.refitted:PredictedRefits._minima', Refits._minima)",
+        "from jel.kernels.nulls import Refits\n"
+        "patch('kernels.nulls:PredictedRefits._minima', Refits._minima)",
         _REFITS,
     ),
     "work arrays": (
-        "for place in 'numerics.products', 'search.numpy_surface':\n"
+        "for place in 'backend.numerics.products', 'inference.search.numpy_surface':\n"
         "    patch(place + ':work_array', lambda purpose, shape: np.empty(shape))",
         _INTERVALS,
     ),
     "kernels without safeguards": (
-        "patch('study.cell:Cell.may_omit_safeguards', lambda _: False)",
+        "patch('studies.cells.base:LikelihoodCell.may_omit_safeguards', lambda _: False)",
         study(n=[50, 100], p=3, runs=500, calibration="Bootstrap"),
     ),
     "padded fits": (
-        "patch('study.plans:_MOST_PADDING', -1)",
+        "patch('studies.cells.base:_MOST_PADDING', -1)",
         study(n=[30, 100, 200], process="linear_model", model="gaussian", of=1, truth=1),
     ),
-    "sifting NumPy's lanes": ("patch('solver.lanes:_WORTH_SIFTING', np.inf)", _FIRST_BOOTSTRAP),
     "rough logarithms": (
-        "patch('solver.lanes:_rough_logs', lambda z, out: np.log1p(np.where(z > 0, out, 0)))",
+        "from jel.solver.row_operations import sum_of_logs\n"
+        "patch('solver.newton:sum_of_logs', lambda *given: sum_of_logs(*given[:3], False))",
         _FIRST_BOOTSTRAP,
     ),
     "running_sums": (
         "patch('likelihoods.growing:running_sums', lambda rows: rows.cumsum(axis=-2))",
         _PATHS,
     ),
-    "thin_dot": ("patch('numerics.arrays:_MAX_TERMS', 0)", _SIEVE),
+    "thin_dot": ("patch('backend.numerics.arrays:_MAX_TERMS', 0)", _SIEVE),
     "a large batch in chunks": (
-        "patch('solver.lanes:_in_chunks', jel.solver.batches._from_a_rough_start)",
+        "patch('solver.batches:_in_chunks', jel.solver.batches._from_a_rough_start)",
         kernel("rng.normal(size=(10_000, 200, 5))", "jax.vmap(jel.EL())(x).statistic"),
     ),
     "long rows in blocks": (
@@ -153,7 +156,7 @@ TRICKS = {
         kernel("rng.normal(size=(10**6, 5))", "jel.EL()(x).statistic"),
     ),
     "wide rows in blocks": (
-        "patch('solver.wide:_LEAST_BLOCK', 10**9)",
+        "patch('backend.numerics.products:_LEAST_WIDE_BLOCK', 10**9)",
         replicates((100, 100_000), "PenalizedEL()", "SignFlip(199)"),
     ),
 }

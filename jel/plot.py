@@ -12,7 +12,7 @@ from jel.applied.survival.curves import curves_of, described
 from jel.applied.survival.events import read_censored
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing, as_vector, checked_level
-from jel.data.sample import Collection
+from jel.data.sample import SamplingDesign
 from jel.data.table import Table
 from jel.inference.fitting.selection import Selection
 from jel.inference.hypothesis_test import HypothesisTest
@@ -191,8 +191,8 @@ def survival(
 
     >>> ax = jel.plot.survival(jel.datasets.load("remission"), simultaneous=True)
     """
-    collection = Collection(weights, None, sampling_weights)
-    sample = read_censored("plot.survival", data, collection, missing, entry)
+    sampling = SamplingDesign(weights, None, sampling_weights)
+    sample = read_censored("plot.survival", data, sampling, missing, entry)
     curves = curves_of(sample, level, simultaneous, between, key, _MOST_INTERVALS)
     ax, (first, last) = _axes(ax, "time", "survival"), (0, np.inf) if between is None else between
     for label, estimate, rows, _, censored, end in curves:

@@ -14,7 +14,7 @@ import jel
 from jel.extending import ChiSquareNull, Model, MonteCarlo, Replicates, Setup
 from tests import direct
 from tests.helpers import compilations, quiet
-from tests.study.test_running import data_sets
+from tests.studies.test_running import data_sets
 
 READ = {"offset": 0.0}
 

@@ -13,7 +13,7 @@ from jel.backend.executors import eagerly
 from jel.backend.messages import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
-from jel.data.sample import Collection, Sample
+from jel.data.sample import Sample, SamplingDesign
 from jel.inference.fitting.model_data import read_for_function, read_for_model
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Model, Setup, default_names, setup_of
@@ -48,8 +48,8 @@ def fit(
         data: For a function: an array, a data frame (which it sees as a mapping of columns), or
             a tuple or mapping of those.
         init: Where to start: a number, a vector or a pytree. Models bring their own.
-            The estimate is the optimum that a search from there reaches. With spare moments a few
-            other starts are tried too, and there is a warning if one does better.
+            The estimate is the optimum that a search from there reaches. With over-identifying
+            moments a few other starts are tried too, and there is a warning if one does better.
         likelihood: None is `EL()`. Plain, adjusted and block likelihoods can be used.
         calibration: The default for the fit's tests and intervals. None is the likelihood's.
         weights: How many times each row counts. They are frequencies, not survey weights.
@@ -87,26 +87,26 @@ def fit(
         raise TypeError("the third argument is init; pass the likelihood as likelihood=...")
     if entry is not None and getattr(moments, "layout", None) != "censored":
         raise ValueError("entry is for the models of censored times, such as models.Survival")
-    collection = Collection(weights, clusters, sampling_weights, strata, population_sizes)
+    sampling = SamplingDesign(weights, clusters, sampling_weights, strata, population_sizes)
     with eagerly():
         if isinstance(moments, Model):
-            setup, sample, title = _of_a_model(moments, data, init, collection, missing, entry)
+            setup, sample, title = _of_a_model(moments, data, init, sampling, missing, entry)
         else:
-            setup, sample, title = _of_a_function(moments, data, init, collection, missing)
+            setup, sample, title = _of_a_function(moments, data, init, sampling, missing)
         setup, may_move = renamed(setup, names), init is None  # a user's start picks the optimum
         problem = FitProblem.of(setup, sample, likelihood, calibration, title, may_move)
         return fit_from(solve(problem))
 
 
 def _of_a_model(
-    model: Model, data: Any, init: Any, collection: Collection, missing: Missing, entry: Any
+    model: Model, data: Any, init: Any, sampling: SamplingDesign, missing: Missing, entry: Any
 ) -> tuple[Setup, Sample, str]:
     """The setup, the sample and the title, for a model that brings its own start."""
     name = type(model).__name__
     if model.layout == "censored":
-        sample: Sample = read_censored(name, data, collection, missing, entry)
+        sample: Sample = read_censored(name, data, sampling, missing, entry)
     else:
-        sample = read_for_model(name, model.layout, data, collection, missing)
+        sample = read_for_model(name, model.layout, data, sampling, missing)
     setup = setup_of(model, sample)
     if init is not None:
         setup = setup._replace(init=np.asarray(init, float).reshape(setup.init.shape))
@@ -117,7 +117,7 @@ def _of_a_function(
     moments: Callable[[Any, Any], Any],
     data: Any,
     init: Any,
-    collection: Collection,
+    sampling: SamplingDesign,
     missing: Missing,
 ) -> tuple[Setup, Sample, str]:
     """The same, for the user's own moment function."""
@@ -125,7 +125,7 @@ def _of_a_function(
         raise TypeError("a moment function needs init, the parameters to start from")
     if missing != "raise":
         raise ValueError("missing='drop' is for ready-made models; drop the rows yourself")
-    sample, init = read_for_function(data, collection), as_parameters(init, np)
+    sample, init = read_for_function(data, sampling), as_parameters(init, np)
     setup = Setup(moments, init, default_names(init), coefficients=True)
     return setup, sample, "Estimating equations"
 

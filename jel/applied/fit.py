@@ -99,8 +99,10 @@ class Fit:
 
     @functools.cached_property
     def overidentification(self) -> HypothesisTest | None:
-        """The test that all the moments can hold at once. None if there are none to spare."""
-        return self._issued(joint_tests.of_surplus(self._solution, *self._method(None, 0)))
+        """The test that all the moments can hold at once. None if the fit is just identified."""
+        return self._issued(
+            joint_tests.of_overidentification(self._solution, *self._method(None, 0))
+        )
 
     def overidentification_tests(self) -> Table:
         """The over-identification test in three forms, all chi-square: rows "ratio", "LM", "J".
@@ -108,7 +110,7 @@ class Fit:
         With W the mean of `g g'` at the estimate, LM is `n lambda' W lambda` and J is
         `n mean(g)' W^-1 mean(g)`. The columns are statistic, df and pvalue.
         """
-        return joint_tests.three_of_surplus(self._solution)
+        return joint_tests.three_of_overidentification(self._solution)
 
     @eager_counterpart_of("jel.profile")
     def test(
@@ -145,7 +147,7 @@ class Fit:
         target, values = self._solution.hypothesis(of, value)
         null = null_for_largest(self._solution, target, calibration, key)
         statistics = confidence.each_statistic(self._solution.profile, target, values)
-        warn(advice.about_the_null(null, self._solution.profile.ceiling, 0.95))
+        warn(advice.check_null(null, self._solution.profile.ceiling, 0.95))
         numbers = np.column_stack([target.estimates, values, statistics, null.pvalue(statistics)])
         columns = ["estimate", "value", "statistic", "pvalue"]
         return Table(f"Simultaneous tests, {calibration!r}", target.labels, columns, numbers)
@@ -360,7 +362,7 @@ class Fit:
         """The estimate, standard error and interval of each parameter, or each component of `of`.
 
         Coefficients are also tested against zero one by one. A model gets its usual test, which
-        for a regression is that all the slopes are zero, and spare moments get theirs.
+        for a regression is that all the slopes are zero, and over-identifying moments get theirs.
         """
         return summaries.in_full(
             self._solution, of, checked_level(level), *self._method(calibration, key)
@@ -377,19 +379,19 @@ class Fit:
         if test is None:
             return None
         warn(test.warnings)
-        return replace(test, warnings=(*test.warnings, *self._doubts(test.calibration)))
+        return replace(test, warnings=(*test.warnings, *self._warnings_for(test.calibration)))
 
     def _method(self, calibration: Calibration | None, key: Key) -> tuple[Calibration, Any]:
         self._solution.require_the_same_likelihood()
         if calibration is None:
             return self.calibration, checked_key(key)
         calibration = guards.for_the_design(calibration, self._solution.sample) or calibration
-        warn(note for note in self._doubts(calibration) if note not in self.warnings)
+        warn(note for note in self._warnings_for(calibration) if note not in self.warnings)
         return calibration, checked_key(key)
 
-    def _doubts(self, calibration: Calibration) -> list[str]:
+    def _warnings_for(self, calibration: Calibration) -> list[str]:
         with eagerly():
-            return list(self._solution.doubts(calibration))
+            return list(self._solution.warnings_for(calibration))
 
     def _one_target(self, of: Any, what: str) -> Target:
         target = self._solution.target(of)

@@ -21,10 +21,10 @@ def solve(problem: FitProblem) -> Solution:
     notes = (
         *problem.setup.warnings,
         *solution.warnings,
-        *advice.about_frequencies(sample),
-        *solution.doubts(calibration),
-        *advice.about_gaps(solution.likelihood, calibration, sample),
-        *advice.about_influence(solution.influences(), sample, solution.parameters.names),
+        *advice.check_frequencies(sample),
+        *solution.warnings_for(calibration),
+        *advice.check_gaps(solution.likelihood, calibration, sample),
+        *advice.check_influence(solution.influences(), sample, solution.parameters.names),
     )
     warn(notes)
     return replace(solution, warnings=notes)

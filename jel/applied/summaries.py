@@ -23,7 +23,7 @@ from jel.inference.fitting.nulls import nulls_for_each
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.targets import Target
 
-_BEYOND_DOUBT = 1e-4  # a p-value
+_CLEARLY_SIGNIFICANT = 1e-4  # a p-value
 _MOST_NOTED = 8  # estimates, in a line below a table
 
 
@@ -51,7 +51,7 @@ def in_full(
     """`Fit.summary`."""
     facts = [("calibration", repr(calibration)), ("intervals", f"{100 * level:.4g}%")]
     table, notes = table_of(solution, of, level, calibration, key)
-    tests = {"over-identification": joint_tests.of_surplus(solution, calibration, key)}
+    tests = {"over-identification": joint_tests.of_overidentification(solution, calibration, key)}
     if of is None and _has_a_usual_test(solution):
         label = "all slopes are 0" if solution.setup.coefficients else "test"
         tests[label] = joint_tests.of_target(solution, None, None, calibration, key)
@@ -60,8 +60,8 @@ def in_full(
             pvalue = shown_pvalue(test.pvalue)
             words = f"statistic {test.statistic:.4g} on {test.df} df, p-value {pvalue}"
             facts.append((label, f"{test.hypothesis}: {words}" if label == "test" else words))
-            # A doubt is only worth its lines if it could change the verdict.
-            if not test.pvalue < _BEYOND_DOUBT:
+            # A warning is only worth its lines if it could change the verdict.
+            if not test.pvalue < _CLEARLY_SIGNIFICANT:
                 notes += [f"{label}: {note}" for note in test.warnings]
     return _report(solution, facts, table, *notes)
 

@@ -278,11 +278,11 @@ def checked_level(level: Any) -> float:
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         hint = ". To choose parameters, write of=..." if isinstance(level, str | list) else ""
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}" + hint)
-    warn(about_the_level(float(level)))
+    warn(check_level(float(level)))
     return float(level)
 
 
-def about_the_level(level: float) -> Iterator[str]:
+def check_level(level: float) -> Iterator[str]:
     """A warning if the confidence level is so low that it looks like a significance level."""
     if level <= 0.1:
         yield f"a level is a confidence level: for a {100 * level:.4g}% test, give {1 - level:.6g}"

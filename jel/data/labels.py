@@ -44,7 +44,7 @@ def read_labels(clusters: Any, argument: str = "clusters", keeps_order: bool = F
     except TypeError:
         kinds = " and ".join(sorted({type(item).__name__ for item in items[~is_missing]}))
         raise TypeError(f"the labels of {argument} must be of one kind; got {kinds}") from None
-    warn(about_rounded_labels(labels, argument))
+    warn(check_rounded_labels(labels, argument))
     shown = list(labels) if labels.dtype.kind in "Mm" else labels.tolist()
     if levels is not None and set(shown) <= set(levels):
         ranks = {level: rank for rank, level in enumerate(levels)}
@@ -54,7 +54,7 @@ def read_labels(clusters: Any, argument: str = "clusters", keeps_order: bool = F
     return Labels(Columns(argument, places[:, None]), shown)
 
 
-def about_rounded_labels(labels: np.ndarray, argument: str) -> Iterator[str]:
+def check_rounded_labels(labels: np.ndarray, argument: str) -> Iterator[str]:
     """A warning if the labels are floats so large that neighbouring whole numbers were merged."""
     if labels.dtype.kind == "f" and (np.spacing(np.abs(labels)) > 1).any():
         yield (

@@ -141,7 +141,7 @@ def with_padding(sample: Sample, probabilities: Values) -> Values:
     return np.append(_among(sample.has_weight, probabilities[:count]), probabilities[count:])
 
 
-class Collection(NamedTuple):
+class SamplingDesign(NamedTuple):
     """How the rows were collected, as the user gave it: each is a value for each row, or None."""
 
     weights: Any = None
@@ -158,27 +158,27 @@ class Collection(NamedTuple):
 
 
 def read_sample(
-    tables: Sequence[Columns], missing: Missing, collection: Collection | None = None
+    tables: Sequence[Columns], missing: Missing, sampling: SamplingDesign | None = None
 ) -> Sample:
     """A sample of the rows that are complete and have weight, with a tuple of values."""
-    collection = collection or Collection()
-    if collection.weights is not None and any(each is not None for each in collection[1:]):
+    sampling = sampling or SamplingDesign()
+    if sampling.weights is not None and any(each is not None for each in sampling[1:]):
         raise ValueError(
             "weights count copies of a row, so they cannot go with clusters, strata or "
             "sampling_weights. If they are survey weights, pass them as sampling_weights; if "
             "counts, repeat the rows"
         )
     companions, labels = {}, {}
-    for name, given in collection._asdict().items():
+    for name, given in sampling._asdict().items():
         if given is not None and name in ("clusters", "strata"):
             companions[name], labels[name] = read_labels(given, name)
         elif given is not None:
             companions[name] = read_weights(given, name)
     if "population_sizes" in companions:
-        has_weights = collection.sampling_weights is not None
+        has_weights = sampling.sampling_weights is not None
         companions["population_sizes"] = _finite_sizes(companions["population_sizes"], has_weights)
     everything = [*tables, *companions.values()]
-    arrays, kept = kept_rows(everything, missing, bool(tables), collection.padding())
+    arrays, kept = kept_rows(everything, missing, bool(tables), sampling.padding())
     columns = {name: table.values[:, 0] for name, table in companions.items()}
     found: dict[str, Any] = {name: columns[name][kept] for name in columns.keys() & _WEIGHTS}
     if columns.keys() & {"strata", "population_sizes"}:
@@ -224,9 +224,9 @@ def _in_a_design(
     return found | {"strata": design.keeping(present), "clusters": places, "cluster_labels": own}
 
 
-def read_matrix(table: Columns, missing: Missing, collection: Collection | None = None) -> Sample:
+def read_matrix(table: Columns, missing: Missing, sampling: SamplingDesign | None = None) -> Sample:
     """The complete rows of one table."""
-    sample = read_sample([table], missing, collection)
+    sample = read_sample([table], missing, sampling)
     return replace(sample, values=sample.values[0], names=table.names, argument=table.argument)
 
 

@@ -24,9 +24,9 @@ from jel.data.inputs import (
     as_vector,
     require_same_order,
 )
-from jel.data.sample import Collection, Sample, read_matrix, read_sample, with_padding
+from jel.data.sample import Sample, SamplingDesign, read_matrix, read_sample, with_padding
 from jel.inference.diagnostics import advice, guards
-from jel.inference.diagnostics.level import about_rare_outcomes
+from jel.inference.diagnostics.level import check_rare_outcomes
 from jel.inference.hotelling import hotelling_statistic
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.likelihoods.base import Likelihood, current_likelihood
@@ -85,9 +85,9 @@ def mean_test(
             "samples, use two_sample_test, or fit(models.TwoSample(), [x, y])"
         )
     centre = as_vector(mean, "mean", table.names, table.values.shape[1])
-    collection = Collection(None, clusters, sampling_weights, strata, population_sizes)
-    require_same_order(x=x, **collection._asdict())
-    sample = read_matrix(table, missing, collection)
+    sampling = SamplingDesign(None, clusters, sampling_weights, strata, population_sizes)
+    require_same_order(x=x, **sampling._asdict())
+    sample = read_matrix(table, missing, sampling)
     with refusing_overflow():
         moments = replace(sample, values=by_columns(sample.values) - centre)
     likelihood = EL() if likelihood is None else likelihood
@@ -131,9 +131,9 @@ def moment_test(
     >>> print(f"{jel.moment_test((age <= 40) - 0.5).pvalue:.3f}")  # is the median 40?
     0.111
     """
-    collection = Collection(None, clusters, sampling_weights, strata, population_sizes)
-    require_same_order(g=g, **collection._asdict())
-    moments = read_matrix(as_table(g, "g"), missing, collection)
+    sampling = SamplingDesign(None, clusters, sampling_weights, strata, population_sizes)
+    require_same_order(g=g, **sampling._asdict())
+    moments = read_matrix(as_table(g, "g"), missing, sampling)
     likelihood = EL() if likelihood is None else likelihood
     return sample_test(moments, likelihood, calibration, key, "the moments have mean 0")
 
@@ -216,7 +216,7 @@ def hotelling_coefficient_test(
     with eagerly():
         statistic, rank = hotelling_statistic(design, residuals)
     null = chi_square_null(int(rank))
-    notes = tuple(advice.about_dependence(design, int(rank)))
+    notes = tuple(advice.check_dependence(design, int(rank)))
     if n < 20 * rank:
         notes += (
             f"with {n} rows for {rank} covariates this rejects too often. Use coefficient_test",
@@ -272,14 +272,14 @@ def sample_test(
         pvalue, rare = float(null.pvalue(ratio.statistic)), []
         if likelihood.affine_invariant and not advice.are_few(rows, rank - 1):
             rare = list(
-                about_rare_outcomes(g, pvalue, status == Status.OUTSIDE_HULL, moments.label)
+                check_rare_outcomes(g, pvalue, status == Status.OUTSIDE_HULL, moments.label)
             )
         notes = (
-            *(rare or advice.about_the_status(status, likelihood)),
-            *advice.about_balancing(likelihood, g, status, moments),
-            *advice.about_the_null(null, ceiling, 0.95),
-            *advice.about_the_data(likelihood, calibration, g, rows, rank, moments),
-            *advice.about_gaps(likelihood, calibration, moments),
+            *(rare or advice.check_status(status, likelihood)),
+            *advice.check_balancing(likelihood, g, status, moments),
+            *advice.check_null(null, ceiling, 0.95),
+            *advice.check_data(likelihood, calibration, g, rows, rank, moments),
+            *advice.check_gaps(likelihood, calibration, moments),
             *likelihood.doubts_about(g, replicates, moments.label),
             *calibration.doubts_about(likelihood, g, null),
         )

@@ -205,9 +205,11 @@ def _estimate_flat(problem: TracedProblem, theta: Array) -> tuple[Array, Ratio]:
     require_enough_moments(jax.eval_shape(problem.rows, theta).shape[1], theta.size)
     fixed, start = lax.stop_gradient((problem, theta))
     near = approach(fixed, start)
-    found = minimise(TracedSurface(fixed, near.frame), fixed.constraint_in(near.frame), near.theta)
+    found = minimise(
+        TracedSurface(fixed, near.coordinates), fixed.constraint_in(near.coordinates), near.theta
+    )
     solved = found.status == CONVERGED
-    theta = _differentiable(problem, found, near.frame.basis)
+    theta = _differentiable(problem, found, near.coordinates.basis)
 
     # The parameters do not wait on this last ratio, so it is compiled only if it is used.
     ratio = frozen_unless(solved, problem).ratio(frozen_unless(solved, theta))

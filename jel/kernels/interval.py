@@ -13,7 +13,12 @@ from jax.typing import ArrayLike
 from jel.backend.compilation.program_cache import kernel
 from jel.kernels.estimate import Moments, traced_problem
 from jel.kernels.intervals.end_derivatives import differentiable_ends
-from jel.kernels.intervals.search_tasks import end_legs, estimate_leg, near_the_optimum, run_legs
+from jel.kernels.intervals.search_tasks import (
+    end_tasks,
+    estimate_task,
+    near_the_optimum,
+    run_search_tasks,
+)
 from jel.kernels.search.jax_surface import TracedProblem
 from jel.likelihoods.base import Likelihood, require_chi_square_limit
 from jel.likelihoods.plain import EL
@@ -56,7 +61,8 @@ def interval(
 
     Its ends are the least and greatest `of(params)` among the parameters whose statistic is within
     the critical value of the least (Qin and Lawless 1994). The search is local: it follows the
-    profile out from the estimate, and looks for no other valley or piece, as `Fit.confint` does.
+    profile out from the estimate, and looks for no other local minimum or piece, as `Fit.confint`
+    does.
 
     Args:
         moments: A JAX function that returns (n, q) or (n,) moments, as in `estimate`.
@@ -145,10 +151,10 @@ def smooth_ends(
     critical_value, signs = confidence.critical(init.dtype), jnp.array(SIGNS[side], init.dtype)
 
     fixed, init, sought = lax.stop_gradient((problem, init, critical_value))
-    legs = {
-        "estimate": estimate_leg(init.dtype),
-        "ends": end_legs(signs, jnp.full_like(signs, sought)),
+    tasks = {
+        "estimate": estimate_task(init.dtype),
+        "ends": end_tasks(signs, jnp.full_like(signs, sought)),
     }
-    optimum, found = run_legs(fixed, near_the_optimum(fixed, init), **legs)
+    optimum, found = run_search_tasks(fixed, near_the_optimum(fixed, init), **tasks)
     ends = found["ends"]
     return differentiable_ends(problem, critical_value, optimum, signs, ends), ends.status

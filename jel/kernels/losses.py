@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jel.backend.compilation.program_cache import kernel
-from jel.backend.executors import Values
 from jel.backend.messages import warn
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import (
@@ -24,7 +23,13 @@ from jel.backend.numerics.columns import (
     independent_columns,
     soft_standardizer,
 )
-from jel.likelihoods.arguments import about_a_square, as_array, as_moments, row_weights, tuning
+from jel.likelihoods.arguments import (
+    as_array,
+    as_moments,
+    check_for_a_broadcast,
+    row_weights,
+    tuning,
+)
 from jel.likelihoods.base import Likelihood, current_likelihood, require_chi_square_limit
 from jel.likelihoods.penalized import as_ratio
 from jel.likelihoods.plain import EL
@@ -42,14 +47,14 @@ _BEND = 10.0  # standard deviations beyond the hull at which a unit-free loss st
 class SoftEL(Likelihood):
     """`MahalanobisEL` with a floor under each variance."""
 
-    h: Values | None
+    h: float | Array | None
     continuous = ("h",)
     chi_square = False
 
     def __post_init__(self) -> None:
         self.check_number("h", choices=(None,))
 
-    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+    def ratio(self, g: Array, weights: Array | None) -> Ratio:
         (n, q), counts = g.shape, row_weights(g, weights)
         g = rescale_columns(g if weights is None else clip_unweighted_rows(g, counts))
         if q >= n and q > 1:
@@ -65,14 +70,14 @@ class SoftEL(Likelihood):
         return invalid_unless(valid, _ratio_for_a_loss(g, counts, basis, h))
 
 
-def _without_redundant(g: Values, weights: Values) -> Values:
+def _without_redundant(g: Array, weights: Array) -> Array:
     """In float32 a redundant column's floor would be near its rounding error, and magnify that."""
     if g.dtype != jnp.float32:
         return g
     return jnp.where(independent_columns(jnp.where(weights[:, None] > 0, g, 0))[None], g, 0)
 
 
-def _inverse_spreads(g: Values, weights: Values) -> Values:
+def _inverse_spreads(g: Array, weights: Array) -> Array:
     """Units for rows too few to have a covariance to invert. Each column's spread is unit-free."""
     floors = (tolerances.LOSS_FLOOR(g) * weighted_mean(g, weights)) ** 2
     return inverse_root(variances(g, weights) + floors)
@@ -82,15 +87,15 @@ def _inverse_spreads(g: Values, weights: Values) -> Values:
 class ScaledEL(Likelihood):
     """The penalty `n |M / scale|^2 / (2 h^2)` in place of the constraint `M = 0`."""
 
-    h: Values
-    scale: Values
+    h: float | Array
+    scale: Array
     continuous = ("h", "scale")
     chi_square = False
 
     def __post_init__(self) -> None:
         self.check_number("h")
 
-    def ratio(self, g: Values, weights: Values | None) -> Ratio:
+    def ratio(self, g: Array, weights: Array | None) -> Ratio:
         if self.scale.shape not in ((), (1,), g.shape[1:]):
             raise ValueError(
                 f"scale must be one number, or one for each of the {g.shape[1]} columns; got shape "
@@ -106,7 +111,7 @@ class ScaledEL(Likelihood):
         return invalid_unless(valid & is_a_scale.all(), ratio)
 
 
-def _ratio_for_a_loss(g: Values, weights: Values, basis: Values, h: Values) -> Ratio:
+def _ratio_for_a_loss(g: Array, weights: Array, basis: Array, h: Array) -> Ratio:
     """A ratio of which only the value is used. If the steps ran out, it is that of the last one."""
     solution = solve_for_mean(g, weights, basis, 1 / (2 * h**2))
     solution = solution._replace(status=jnp.full_like(solution.status, CONVERGED))
@@ -156,7 +161,10 @@ def loss(
     g, weights = as_array(g), None if weights is None else as_array(weights)
     scale = jnp.asarray(scale) if isinstance(scale, list | tuple) else scale
     if getattr(scale, "shape", ()) != g.shape[1:]:
-        warn(f"{note}. If it is meant, give a scale for each column" for note in about_a_square(g))
+        warn(
+            f"{note}. If it is meant, give a scale for each column"
+            for note in check_for_a_broadcast(g)
+        )
     if scale is None:
         return _unit_free_loss(SoftEL(h), g, weights)
     scale = as_array(scale)
@@ -227,7 +235,7 @@ def log_likelihood(
         )
     g = as_array(g)
     if likelihood.affine_invariant:
-        warn(about_a_square(g))
+        warn(check_for_a_broadcast(g))
     likelihood = current_likelihood(likelihood, g)
     return _log_likelihood(likelihood, g, None if weights is None else as_array(weights))
 

@@ -25,7 +25,14 @@ from jel.kernels.interval import (
     interval_from,
     smooth_ends,
 )
-from jel.kernels.intervals.ends import End, Probe, exact_probe, find_end, wald_trial, within_reach
+from jel.kernels.intervals.ends import (
+    End,
+    ProfileValue,
+    exact_value,
+    find_end,
+    infinite_if_unreachable,
+    wald_trial,
+)
 from jel.kernels.search.jax_surface import TracedProblem
 from jel.likelihoods.arguments import as_array, as_moments, finite_moments, row_weights
 from jel.likelihoods.base import Likelihood, every_use
@@ -154,7 +161,7 @@ def _itself(theta: Array) -> Array:
 
 
 class _MeanRay(NamedTuple):
-    """A `Ray` of values for the mean of z. Each probe is one solve."""
+    """A `Ray` of values for the mean of z. Each evaluation is one solve."""
 
     likelihood: Likelihood
     z: Array
@@ -162,11 +169,11 @@ class _MeanRay(NamedTuple):
     mean: Array
     offset: Array
 
-    def probe(self, distance: Array, near: Probe, slack: Array) -> Probe:
+    def value_at(self, distance: Array, near: ProfileValue, slack: Array) -> ProfileValue:
         def statistic(t: Array) -> Array:
             return self.likelihood(self.z - (self.mean + t * self.offset), self.weights).statistic
 
-        return exact_probe(distance, *jax.jvp(statistic, (distance,), (jnp.ones_like(distance),)))
+        return exact_value(distance, *jax.jvp(statistic, (distance,), (jnp.ones_like(distance),)))
 
 
 def _plain_ends(
@@ -201,14 +208,17 @@ def _plain_ends(
 def _searched(ray: _MeanRay, critical_value: Array, skewness: Array, signs: tuple[int, ...]) -> End:
     """The search on each side of the mean, stacked. One loop traces the solver once for both."""
     ceiling = ray.likelihood(ray.z - (ray.mean + ray.offset), ray.weights).ceiling
-    critical_value, zero = within_reach(critical_value, ceiling), jnp.zeros_like(ray.mean)
+    critical_value, zero = (
+        infinite_if_unreachable(critical_value, ceiling),
+        jnp.zeros_like(ray.mean),
+    )
 
     def on_one_side(sign: Array) -> End:
         # Skewness moves both ends the same way. Allowing for it saves a solve.
         wald = wald_trial(critical_value)
         first_trial = wald * jnp.clip(1 + sign * skewness * wald / 3, 0.5, 1.5)
         outward = ray._replace(offset=sign * ray.offset)
-        return find_end(outward, exact_probe(zero, zero, zero), critical_value, first_trial)
+        return find_end(outward, exact_value(zero, zero, zero), critical_value, first_trial)
 
     return lax.map(on_one_side, jnp.array(signs, zero.dtype))
 

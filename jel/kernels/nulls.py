@@ -13,8 +13,8 @@ resampled. With S the statistic of a resample, and h a target whose estimate is 
     the replicate for over-identification is    min S,
     the replicate for the target is             min(S where h = h0) - min S.
 
-A regular model has a root for any weights. So with plain EL, and no spare moments, its `min S` is
-zero whenever the other is finite, and is not searched for.
+A regular model has a root for any weights. So with plain EL, and no over-identifying moments, its
+`min S` is zero whenever the other is finite, and is not searched for.
 """
 
 from collections.abc import Sequence
@@ -43,18 +43,18 @@ class Linearisation(NamedTuple):
     Attributes:
         whitening: (q, rank): makes the columns that are solved on orthonormal.
         influence: (q, p): gives the row's influence on theta.
-        surplus: (q, rank - p): gives the combinations that theta cannot move.
+        overidentifying: (q, rank - p): gives the combinations that theta cannot move.
     """
 
     whitening: Values
     influence: Values
-    surplus: Values
+    overidentifying: Values
 
     @classmethod
     def of_influences(cls, whitening: np.ndarray) -> Self:
         """The maps for moments that are the influences themselves, one for each parameter."""
         p = len(whitening)
-        return cls(whitening, influence=np.eye(p), surplus=np.zeros((p, 0)))
+        return cls(whitening, influence=np.eye(p), overidentifying=np.zeros((p, 0)))
 
 
 def linearise(whitening: Values, mean_slopes: Values, basis: Values) -> Linearisation:
@@ -65,7 +65,7 @@ def linearise(whitening: Values, mean_slopes: Values, basis: Values) -> Linearis
     return Linearisation(
         whitening=whitening,
         influence=-dot(dot(whitening, inverse), basis.T),
-        surplus=dot(whitening, left[:, p:]),
+        overidentifying=dot(whitening, left[:, p:]),
     )
 
 
@@ -129,7 +129,7 @@ class Refits:
         held = [self._from_the_estimate(surface, each, counts) for each in hypotheses]
         if self.least_is_zero:
             return None, held
-        return self._from_the_estimate(surface, Unconstrained(surface.frame), counts), held
+        return self._from_the_estimate(surface, Unconstrained(surface.coordinates), counts), held
 
     def _from_the_estimate(self, surface: Surface, constraint: Constraint, counts: Values) -> Point:
         starts = namespace(counts).tile(self.estimate, (*counts.shape[:-1], 1))
@@ -151,7 +151,7 @@ _CURVATURES = 0.5, 8.0
 
 @dataclass(frozen=True)
 class PredictedRefits(Refits):
-    """`Refits` in NumPy from predicted starts, for many rows and no spare moments.
+    """`Refits` in NumPy from predicted starts, for many rows and no over-identifying moments.
 
     The statistic is then close to a quadratic bowl, whose bottom each row's influence predicts, and
     whose curvature predicts the least value under any hypothesis. A search from a prediction is
@@ -168,7 +168,7 @@ class PredictedRefits(Refits):
     ) -> tuple[Point, list[Point]]:
         predicted = self.estimate + weighted_mean(self.influences, counts)
         free = self._from_predictions(
-            surface, Unconstrained(surface.frame), counts, predicted, None
+            surface, Unconstrained(surface.coordinates), counts, predicted, None
         )
         bowls, held = np.flatnonzero(_is_bowl(free)), []
         for hypothesis in hypotheses:
@@ -188,7 +188,7 @@ class PredictedRefits(Refits):
     ) -> Point:
         """A search from each prediction, and again from the estimate wherever that was not good."""
         found = minimise(surface, constraint, predicted, hint, slack=_SLACK)
-        miss = norm(matvec(surface.frame.inverse, found.theta - predicted))
+        miss = norm(matvec(surface.coordinates.inverse, found.theta - predicted))
         is_good = (miss <= _NEAR_MISS) & _is_bowl(found)
         again = np.flatnonzero(~is_good & (predicted != self.estimate).any(axis=1))
         if again.size:
@@ -202,12 +202,15 @@ class PredictedRefits(Refits):
         With H the bowl's Hessian, A the hypothesis's gradients and v its violation at the bottom,
         that is the bottom less `H^-1 A (A' H^-1 A)^-1 v`.
         """
-        frame, estimates = self.surface.frame, np.tile(self.estimate, (len(free.theta), 1))
+        coordinates, estimates = (
+            self.surface.coordinates,
+            np.tile(self.estimate, (len(free.theta), 1)),
+        )
         gradients = hypothesis.gradients(estimates)
-        violation = matvec(gradients.mT, matvec(frame.inverse, free.theta - estimates))
+        violation = matvec(gradients.mT, matvec(coordinates.inverse, free.theta - estimates))
         spread = np.linalg.solve(free.hessian, gradients)
         shift = spread @ np.linalg.solve(gradients.mT @ spread, violation[..., None])
-        return free.theta - matvec(frame.basis, shift[..., 0])
+        return free.theta - matvec(coordinates.basis, shift[..., 0])
 
 
 def _is_bowl(point: Point) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""Likelihoods: each builds its rows, solves, and scales the ratio into a statistic."""
+"""The likelihoods. Each builds its rows from the moments, solves, and scales the ratio.
+
+Read `plain.py` first, for Owen's EL, and then `base.py`, for the protocol that a new one follows.
+"""

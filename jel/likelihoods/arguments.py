@@ -62,7 +62,7 @@ def finite_moments(g: Values, weights: Values | None = None) -> tuple[Values, Va
     return xp.where(is_finite, g, 0), valid
 
 
-def about_a_square(g: Any) -> Iterator[str]:
+def check_for_a_broadcast(g: Any) -> Iterator[str]:
     """A warning if the moments look like a column that was broadcast against a vector."""
     if g.ndim != 2 or not _LEAST_SQUARE <= g.shape[0] == g.shape[1]:
         return

@@ -27,9 +27,9 @@ from jel.backend.numerics.columns import (
 )
 from jel.backend.settings import Settings, drop_stale_shortcuts, is_replaced
 from jel.likelihoods.arguments import (
-    about_a_square,
     as_array,
     as_moments,
+    check_for_a_broadcast,
     finite_moments,
     row_weights,
 )
@@ -104,7 +104,7 @@ class Likelihood(Settings, abc.ABC):
         """
         g = as_array(g)
         if self.affine_invariant:  # no such likelihood can use as many moments as rows
-            warn(about_a_square(g))
+            warn(check_for_a_broadcast(g))
         weights = None if weights is None else as_array(weights)
         return _kernel(up_to_date(self, _checked_ratio, g, weights), g, weights)
 

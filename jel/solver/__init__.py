@@ -1,1 +1,5 @@
-"""Convex solvers and their derivative rules."""
+"""The convex problems behind the likelihoods, with their derivative rules.
+
+Read `newton.py` first, for the method, and then `dual_problem.py`, which is the way in. The
+penalized likelihoods use `simplex.py` and `penalized_mean.py`.
+"""

@@ -12,7 +12,7 @@ from typing import Any
 from jel.backend.compilation.editions import new_edition
 from jel.backend.messages import warn
 from jel.backend.settings import whole_number
-from jel.data.inputs import about_the_level
+from jel.data.inputs import check_level
 from jel.studies.catalogue import (
     CATALOGUE,
     REGRESSIONS,
@@ -29,8 +29,8 @@ from jel.studies.cells.own_rivals import OwnRivalCell
 from jel.studies.cells.rivals import Rival
 from jel.studies.cells.tests import HotellingCell, MomentTestCell
 from jel.studies.config_files import matched, require_small, with_known_keys
-from jel.studies.estimand import Subject
-from jel.studies.generator import Source
+from jel.studies.estimand import Estimand
+from jel.studies.generator import DataGenerator
 from jel.studies.measures import MEASURES, Measure
 
 FORMAT = 1
@@ -108,7 +108,7 @@ def read_study(config: Mapping[str, Any], own: Own | None = None) -> Study:
         settings["keep_runs"] = True
     levels = tuple(settings["levels"])
     measure = MEASURES[settings["measure"]](levels)
-    warn(note for level in settings["levels"] for note in about_the_level(level))
+    warn(note for level in settings["levels"] for note in check_level(level))
 
     shared = {key: top.get(key, default) for key, default in _GRID_DEFAULTS.items()}
     tables = as_list(top.get("grid", {}), "grid")
@@ -148,9 +148,9 @@ def _kind_of(cell: CellSettings) -> type[Cell]:
     if cell.likelihood.is_function:
         return OwnRivalCell
     is_rival = isinstance(cell.likelihood.made(), Rival)
-    if cell.subject is None:
+    if cell.estimand is None:
         return HotellingCell if is_rival else MomentTestCell
-    if cell.subject.fitting(cell.source).censored is None:
+    if cell.estimand.fitting(cell.generator).censored is None:
         return WaldCell if is_rival else FitCell
     return censored_times().wald_cell if is_rival else censored_times().fit_cell
 
@@ -262,22 +262,24 @@ def _cells(grid: dict[str, Any], edition: str) -> Iterator[CellSettings]:
         fits = [*itertools.product(axis("model"), grid["truth"], grid["cluster_size"])]
     axes = *map(axis, _AXES[:-2]), fits, methods
     for process, n, p, shift, local, share, fit, pair in itertools.product(*axes):
-        subject = None
+        estimand = None
         if fit is not None:
             model, truth, size = fit
             if isinstance(truth, Choice):
                 settings = model.all_settings("model") | process.all_settings("process")
                 truth = _truth_of(truth, settings | {"n": n, "p": p, "cluster_size": size})
-            subject = Subject(model, grid["of"], truth, grid["init"], size)
+            estimand = Estimand(model, grid["of"], truth, grid["init"], size)
         yield CellSettings(
             label=grid["label"],
-            source=Source(process, n, p, is_raw=subject is not None or pair[0].is_function),
+            generator=DataGenerator(
+                process, n, p, is_raw=estimand is not None or pair[0].is_function
+            ),
             shift=shift + local / math.sqrt(n),
             shifted_share=share,
             likelihood=pair[0],
             calibration=pair[1],
             runs=grid["runs"],
-            subject=subject,
+            estimand=estimand,
             local_shift=local,
         )
 

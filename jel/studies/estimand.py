@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jel.backend.compilation.editions import in_edition
 from jel.backend.compilation.tracing import flattened
 from jel.backend.executors import eagerly, namespace, on_numpy
-from jel.data.sample import Collection, Sample
+from jel.data.sample import Sample, SamplingDesign
 from jel.data.sampling_units import SamplingUnits
 from jel.inference.fitting.model_data import read_for_model
 from jel.inference.models.base import Censored, Model, Setup, default_names, setup_of
@@ -23,14 +23,14 @@ from jel.kernels.estimate import as_parameters
 from jel.kernels.search.jax_surface import require_enough_moments
 from jel.likelihoods.arguments import as_moments
 from jel.studies.catalogue import Choice, censored_times
-from jel.studies.generator import Source
-from jel.studies.storage.fingerprints import Fingerprint, Probe
+from jel.studies.generator import DataGenerator
+from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 
 _PILOTS = 8  # data sets that are tried for a start, since one may be separated or degenerate
 
 
 class Fitting(NamedTuple):
-    """A cell's model, made ready to fit to the data sets of one source.
+    """A cell's model, made ready to fit to the data sets of one generator.
 
     Attributes:
         moments: A JAX function of the process's data and a vector of parameters.
@@ -48,7 +48,7 @@ class Fitting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Subject:
+class Estimand:
     """The model that a cell fits, and the quantity that it studies, with its true value.
 
     `of` is a parameter's position or name, or a `Choice` of function.
@@ -64,72 +64,72 @@ class Subject:
         clusters = f" in clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
         return f"{self.model}{clusters}, parameter {self.of} = {self.truth:g}"
 
-    def fitting(self, source: Source) -> Fitting:
-        """The model made ready for a source. Runs start from `init`, or else a pilot's estimate."""
-        return _fitting(self, source)
+    def fitting(self, generator: DataGenerator) -> Fitting:
+        """The model made ready for these data. Runs start from `init`, or a pilot's estimate."""
+        return _fitting(self, generator)
 
-    def probe(self, source: Source) -> Probe:
+    def sampled_values(self, generator: DataGenerator) -> SampledValues:
         """The values of the user's own functions on the pilot."""
-        fitting = self.fitting(source)
+        fitting = self.fitting(generator)
         theta = jnp.asarray(fitting.init + np.sin(1 + np.arange(len(fitting.init))) / 8)
-        moments = [] if fitting.censored else [fitting.moments(source.pilot(0), theta)]
-        return Probe(*moments, fitting.of(theta))
+        moments = [] if fitting.censored else [fitting.moments(generator.pilot(0), theta)]
+        return SampledValues(*moments, fitting.of(theta))
 
-    def fingerprint_of_setup(self, source: Source) -> Fingerprint:
+    def fingerprint_of_setup(self, generator: DataGenerator) -> Fingerprint:
         """Where the searches start, and whether the model is taken to be regular."""
-        fitting = self.fitting(source)
+        fitting = self.fitting(generator)
         # A start that is computed from the pilot has the rounding error of its largest value.
-        largest = max(np.abs(leaf).max() for leaf in jax.tree.leaves(source.pilot(0)))
+        largest = max(np.abs(leaf).max() for leaf in jax.tree.leaves(generator.pilot(0)))
         return Fingerprint.of([str(fitting.is_regular), np.append(fitting.init, largest)])
 
-    def program(self, source: Source) -> Any:
+    def program(self, generator: DataGenerator) -> Any:
         """The traced program of the moments and of the quantity that is studied."""
-        fitting = self.fitting(source)
+        fitting = self.fitting(generator)
 
         def both(data: Any, theta: Array) -> Any:
             return None if fitting.censored else fitting.moments(data, theta), fitting.of(theta)
 
-        return jax.make_jaxpr(both)(source.shapes(), fitting.init)
+        return jax.make_jaxpr(both)(generator.shapes(), fitting.init)
 
 
 @functools.lru_cache(maxsize=1024)
 @eagerly()
-def _fitting(subject: Subject, source: Source) -> Fitting:
-    if subject.model.is_function:
-        if subject.init is None:
+def _fitting(estimand: Estimand, generator: DataGenerator) -> Fitting:
+    if estimand.model.is_function:
+        if estimand.init is None:
             raise ValueError("a moment function needs init, the parameters to start from")
-        init = as_parameters(list(subject.init), np)
-        setup = Setup(subject.model.bound(), init, default_names(init))
+        init = as_parameters(list(estimand.init), np)
+        setup = Setup(estimand.model.bound(), init, default_names(init))
         arrange = _as_it_is
     else:
-        model = subject.model.made()
+        model = estimand.model.made()
         if not isinstance(model, Model):
             raise ValueError(f"model must be a model or a moment function; got {model!r}")
-        setup, arrange = _on_a_pilot(model, source), _arranger(model)
-        if subject.init is not None:
-            setup = setup._replace(init=np.reshape(subject.init, setup.init.shape).astype(float))
-    init, size = flattened(setup.init)[0], subject.cluster_size
+        setup, arrange = _on_a_pilot(model, generator), _arranger(model)
+        if estimand.init is not None:
+            setup = setup._replace(init=np.reshape(estimand.init, setup.init.shape).astype(float))
+    init, size = flattened(setup.init)[0], estimand.cluster_size
     # A model is a pytree, so the cells that differ only in its constants share a kernel.
-    function = in_edition(setup.moments, subject.model.edition)
+    function = in_edition(setup.moments, estimand.model.edition)
     function = function if isinstance(function, Model) else Partial(function)
     moments = Partial(_arranged(arrange, size), function)
     if setup.censored is None:
-        shape = jax.eval_shape(moments, source.pilot(0), init).shape
+        shape = jax.eval_shape(moments, generator.pilot(0), init).shape
         require_enough_moments(shape[1], len(init))
-    elif size > 1 or isinstance(subject.of, Choice):
+    elif size > 1 or isinstance(estimand.of, Choice):
         raise ValueError("a study of censored times takes no clusters, and a parameter as `of`")
     else:
-        shape = len(source.pilot(0)[0]), len(init)
-    of = _function_of(subject.of, setup.names)
+        shape = len(generator.pilot(0)[0]), len(init)
+    of = _function_of(estimand.of, setup.names)
     is_regular = isinstance(setup.moments, Model) and setup.moments.is_regular
     return Fitting(moments, of, init, shape, setup.censored, is_regular)
 
 
-def _on_a_pilot(model: Model, source: Source) -> Setup:
+def _on_a_pilot(model: Model, generator: DataGenerator) -> Setup:
     errors = []
     for index in range(_PILOTS):
         try:
-            setup = setup_of(model, _sample(model, source.pilot(index)))
+            setup = setup_of(model, _sample(model, generator.pilot(index)))
         except ValueError as error:
             errors.append(error)
             continue
@@ -147,8 +147,8 @@ def _sample(model: Model, data: Any) -> Sample:
     if model.layout == "table" and isinstance(data, tuple):
         raise ValueError(f"{name} takes one array, and the process returns {len(data)}")
     if model.layout == "censored":
-        return censored_times().read(name, data, Collection(), "raise")
-    return read_for_model(name, model.layout, data, Collection(), "raise")
+        return censored_times().read(name, data, SamplingDesign(), "raise")
+    return read_for_model(name, model.layout, data, SamplingDesign(), "raise")
 
 
 def _arranger(model: Model) -> Callable[[Any], Any]:

@@ -22,7 +22,7 @@ from jel.backend.numerics.arrays import dot, scheffe_rows
 from jel.likelihoods.arguments import as_moments
 from jel.studies.catalogue import Choice
 from jel.studies.processes.high_dimensional import regression
-from jel.studies.storage.fingerprints import Probe
+from jel.studies.storage.fingerprints import SampledValues
 
 MAX_ENTRIES = 2**27
 _MAX_DRAWN = 4 * MAX_ENTRIES  # a process may draw several numbers for each entry
@@ -36,7 +36,7 @@ _USE_JAX = (
 
 
 @dataclass(frozen=True)
-class Source:
+class DataGenerator:
     """A process at one size. Cells with the same process and size see the same data sets.
 
     Attributes:
@@ -103,7 +103,7 @@ class Source:
             drawn = [draw(self.drawer(), group) for group in groups]
         return take_lanes(concatenated(map(to_numpy, drawn)), slice(len(keys)))
 
-    def probe(self) -> Probe:
+    def sampled_values(self) -> SampledValues:
         """What a user's own process draws, since its name says too little.
 
         Compiling freezes any draw that is not made from the key, so that is refused here.
@@ -117,7 +117,7 @@ class Source:
         is_constant = all(np.array_equal(first[0], other, equal_nan=True) for other in first[1:])
         if is_constant or not np.array_equal(first, again, equal_nan=True):
             raise ValueError(f"{self.process} does not draw from its key alone. {_USE_JAX}")
-        return Probe(first[0])
+        return SampledValues(first[0])
 
     def _whole(self, key: Array) -> Array:
         data = self.draw(key)
@@ -145,12 +145,14 @@ class _Traced(NamedTuple):
 
 
 @functools.lru_cache(maxsize=1024)
-def _traced(source: Source) -> _Traced:
-    if source.n * source.p > MAX_ENTRIES:
+def _traced(generator: DataGenerator) -> _Traced:
+    if generator.n * generator.p > MAX_ENTRIES:
         raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
     try:
         with jax.enable_x64(True):
-            program, shapes = jax.make_jaxpr(_drawn, 0, return_shape=True)(source, checked_key(0))
+            program, shapes = jax.make_jaxpr(_drawn, 0, return_shape=True)(
+                generator, checked_key(0)
+            )
     except TypeError as error:
         if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
             raise
@@ -158,21 +160,23 @@ def _traced(source: Source) -> _Traced:
     entries, way_out = largest_array(program), "lower n, p or the setting that makes it so large"
     if entries > _MAX_DRAWN:
         raise ValueError(
-            f"drawing a data set from {source.process} takes an array of {entries:,} entries, "
+            f"drawing a data set from {generator.process} takes an array of {entries:,} entries, "
             f"start-up included, which is past the limit of {_MAX_DRAWN:,}; {way_out}"
         )
-    require_memory(entries, f"drawing a data set from {source.process}", way_out, in_a_kernel=True)
+    require_memory(
+        entries, f"drawing a data set from {generator.process}", way_out, in_a_kernel=True
+    )
     return _Traced(shapes, entries, program)
 
 
 @functools.lru_cache(maxsize=4)
-def _pilot(source: Source, index: int) -> Any:
-    return take_lanes(source.drawn_soon(checked_key(index)[None], Effort.LEAST), 0)
+def _pilot(generator: DataGenerator, index: int) -> Any:
+    return take_lanes(generator.drawn_soon(checked_key(index)[None], Effort.LEAST), 0)
 
 
 @functools.lru_cache(maxsize=64)
-def _drawer(source: Source) -> Partial:
-    return Partial(functools.partial(_drawn, source))
+def _drawer(generator: DataGenerator) -> Partial:
+    return Partial(functools.partial(_drawn, generator))
 
 
 def _as_floats(value: Any) -> Any:
@@ -181,5 +185,5 @@ def _as_floats(value: Any) -> Any:
     return float(value) if isinstance(value, int) else value
 
 
-def _drawn(source: Source, key: Array) -> Any:
-    return source.draw(as_key(key))
+def _drawn(generator: DataGenerator, key: Array) -> Any:
+    return generator.draw(as_key(key))

@@ -142,8 +142,8 @@ class Intervals(Measure):
             "error_powers": [np.sum(errors**power) for power in (1, 2, 4)],
             **{f"lengths {place}": _binned(each) for place, each in enumerate(upper - lower)},
         }
-        if outcomes.surplus_pvalue is not None:
-            totals["surplus_rejections"] = self._rejections(outcomes.surplus_pvalue)
+        if outcomes.overidentification_pvalue is not None:
+            totals["surplus_rejections"] = self._rejections(outcomes.overidentification_pvalue)
         return totals
 
     def columns(self, totals: Totals, place: int) -> dict[str, Any]:
@@ -152,12 +152,14 @@ class Intervals(Measure):
             totals.get("error_powers", [0] * 3),
         )
         squared, its_error = _mean(second, fourth, count)
-        rmse, surplus = math.sqrt(squared), totals.get("surplus_rejections")
+        rmse, overidentifying = math.sqrt(squared), totals.get("surplus_rejections")
         measured = {
             "median_length": _median(totals.get(f"lengths {place}", {})),
             "bias": _mean(first, second, count),
             "rmse": (rmse, its_error / (2 * rmse) if rmse else 0.0),
-            "overidentification_rate": _rate(surplus[place], count) if surplus else _NOTHING,
+            "overidentification_rate": _rate(overidentifying[place], count)
+            if overidentifying
+            else _NOTHING,
         }
         coverage, error = _rate(totals["covered"][place], totals["runs"])
         row = {"coverage": coverage, "standard_error": error}

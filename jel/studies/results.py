@@ -110,16 +110,16 @@ def collect(study: Study, totals: Sequence[Totals]) -> StudyResults:
 def _settings(cells: Sequence[Cell], taken: set[str]) -> dict[str, list[Any]]:
     """Each setting's value, or None, in each cell. An ambiguous name is written `kind.name`."""
     columns: dict[str, list[Any]] = {}
-    if any(cell.subject for cell in cells):
+    if any(cell.estimand for cell in cells):
         for name in _OF_A_FIT:
-            columns[name] = [_plain(getattr(cell.subject, name, None)) for cell in cells]
+            columns[name] = [_plain(getattr(cell.estimand, name, None)) for cell in cells]
     if any(cell.local_shift for cell in cells):
         columns["local_shift"] = [cell.local_shift for cell in cells]
     found: dict[tuple[str, str], list[Any]] = {}
     for place, cell in enumerate(cells):
-        choices = {"process": cell.source.process, "likelihood": cell.likelihood}
+        choices = {"process": cell.generator.process, "likelihood": cell.likelihood}
         choices |= {"calibration": cell.calibration} | (
-            {"model": cell.subject.model} if cell.subject else {}
+            {"model": cell.estimand.model} if cell.estimand else {}
         )
         for kind, choice in choices.items():
             for name, value in choice.settings:
@@ -144,9 +144,9 @@ def _rows(study: Study, cell: Cell, totals: Totals) -> Iterator[Row]:
         place = study.measure.levels.index(level)
         row = {
             "label": cell.label,
-            "process": str(cell.source.process),
-            "n": cell.source.n,
-            "p": cell.source.p,
+            "process": str(cell.generator.process),
+            "n": cell.generator.n,
+            "p": cell.generator.p,
             "shift": cell.shift,
             "shifted_share": cell.shifted_share,
             "likelihood": str(cell.likelihood),

@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 
 import jel
 from jel.data.inputs import as_table
-from jel.data.sample import Collection, read_matrix
+from jel.data.sample import SamplingDesign, read_matrix
 from jel.data.sampling_units import SamplingUnits
 from tests import direct
 from tests.helpers import quiet
@@ -227,7 +227,7 @@ def test_the_warning_of_few_clusters_stops_at_fifty(rng):
 def test_rows_of_sampling_weight_zero_do_not_change_the_scale_of_the_others(rng):
     x, weights = rng.normal(size=30), rng.uniform(1, 3, 30)
     padded = read_matrix(
-        as_table(np.r_[x, x], "x"), "raise", Collection(sampling_weights=np.r_[weights, 0 * x])
+        as_table(np.r_[x, x], "x"), "raise", SamplingDesign(sampling_weights=np.r_[weights, 0 * x])
     )
     np.testing.assert_allclose(padded.sampling_weights[:30], weights / weights.mean())
 

@@ -231,7 +231,7 @@ def test_the_closed_form_has_the_derivatives_of_the_kernel(rng, likelihood):
     fit = jel.fit(moments, x, [1.0, 1.4], likelihood, jel.ChiSquare())
     surface, theta = fit._solution.profile.surface, fit.params * [1.01, 0.99]
     found = surface.expansion(theta[None], np.ones(1), None)
-    statistic = lambda u: likelihood(moments(theta + surface.frame.basis @ u, x)).statistic  # noqa: E731
+    statistic = lambda u: likelihood(moments(theta + surface.coordinates.basis @ u, x)).statistic  # noqa: E731
     np.testing.assert_allclose(
         found.gradient[0], jax.jit(jax.grad(statistic))(np.zeros(2)), rtol=1e-6
     )

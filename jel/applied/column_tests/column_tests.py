@@ -91,7 +91,7 @@ def column_tests(
         tested = np.flatnonzero(varies & ~has_few)
         found = np.full((p, len(COLUMNS)), np.nan)
         found[:, 0] = columns.estimates
-        notes = [*_about_the_columns(tables, has_few, ~varies & ~has_few)]
+        notes = [*_check_columns(tables, has_few, ~varies & ~has_few)]
         if len(tested):
             columns = take_lanes(columns, tested)
             observed = observed_statistics(columns, departures[tested])
@@ -202,7 +202,7 @@ def _by_resampling(
     return tallies.adjusted(), notes
 
 
-def _about_the_columns(
+def _check_columns(
     tables: list[Columns], has_few: np.ndarray, is_constant: np.ndarray
 ) -> Iterator[str]:
     has_gaps = np.any([np.isnan(table.values).any(axis=0) for table in tables], axis=0) & ~has_few

@@ -65,7 +65,7 @@ def _by_refitting(profile: SmoothProfile, sample: Sample) -> np.ndarray:
     def of_group(units: np.ndarray) -> np.ndarray:
         without = surface.reweighted(weights - (units[:, None] == np.arange(count)))
         starts = np.tile(profile.theta, (len(units), 1))
-        found = minimise(without, Unconstrained(surface.frame), starts, patience=_PATIENCE)
+        found = minimise(without, Unconstrained(surface.coordinates), starts, patience=_PATIENCE)
         return np.where(found.status[:, None] == CONVERGED, profile.theta - found.theta, np.nan)
 
     return surface.in_groups(count, "deletions", of_group)

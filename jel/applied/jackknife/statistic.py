@@ -17,7 +17,7 @@ from jel.calibration.base import Calibration
 from jel.data.frames import catalogue
 from jel.data.inputs import require_same_order
 from jel.data.libraries import as_frame, is_pandas, named_columns
-from jel.data.sample import Collection, Sample, read_sample
+from jel.data.sample import Sample, SamplingDesign, read_sample
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Setup, default_names
 from jel.inference.moments.deletions import Deletions, by_deleting
@@ -68,24 +68,24 @@ def jackknife(
     if not callable(statistic):
         raise TypeError("the first argument must be a function of the data. The data come second")
     given = None, clusters, None, strata, population_sizes
-    collection = Collection(
+    sampling = SamplingDesign(
         *(catalogue(data).column(x) if isinstance(x, str) else x for x in given)
     )
-    require_same_order(data=data, **collection._asdict())
+    require_same_order(data=data, **sampling._asdict())
     with eagerly():
         of_rows, sample = Statistic(statistic, data), Sample(values=None)
-        if any(each is not None for each in collection):
-            if collection.population_sizes is not None:  # which are not to give weights
-                ones = np.ones(len(collection.population_sizes))
-                collection = collection._replace(sampling_weights=ones)
-            sample = read_sample([], "raise", collection)
+        if any(each is not None for each in sampling):
+            if sampling.population_sizes is not None:  # which are not to give weights
+                ones = np.ones(len(sampling.population_sizes))
+                sampling = sampling._replace(sampling_weights=ones)
+            sample = read_sample([], "raise", sampling)
             if sample.kept is not None and (count := len(sample.kept)) != of_rows.n:
                 raise ValueError(f"the data have {of_rows.n} rows, and their labels {count}")
         setup = renamed(_named(of_rows.result, name_of(statistic, "statistic")), names)
         changes = of_rows.changes(sample)
         setup = setup._replace(
             deletions=Deletions(of_rows.estimate, changes),
-            warnings=tuple(of_rows.doubts(changes, setup.names, sample)),
+            warnings=tuple(of_rows.warnings_for(changes, setup.names, sample)),
         )
         return fit_from(solve(FitProblem.of(setup, sample, None, calibration, "A statistic")))
 
@@ -224,7 +224,7 @@ class Statistic:
             )
         return by_deleting(self, self.estimate, sample, self.n)
 
-    def doubts(self, changes: np.ndarray, names: list[str], sample: Sample) -> Iterator[str]:
+    def warnings_for(self, changes: np.ndarray, names: list[str], sample: Sample) -> Iterator[str]:
         """Warnings that the statistic is too rough or too rounded for the jackknife."""
         if any(
             leaf.dtype in (np.float16, np.float32)
@@ -234,9 +234,9 @@ class Statistic:
                 "the statistic is in float32, whose rounding error the jackknife multiplies by the "
                 "number of rows. Convert the data to float64"
             )
-        yield from itertools.islice(self._about_rough_entries(changes, names, sample), _MOST_NAMED)
+        yield from itertools.islice(self._check_rough_entries(changes, names, sample), _MOST_NAMED)
 
-    def _about_rough_entries(
+    def _check_rough_entries(
         self, changes: np.ndarray, names: list[str], sample: Sample
     ) -> Iterator[str]:
         for j, name in enumerate(names):

@@ -1,1 +1,4 @@
-"""x"""
+"""Regression from a formula, with its predictions and marginal effects.
+
+Read `glm.py` first, and then `formula.py`.
+"""

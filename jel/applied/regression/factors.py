@@ -27,7 +27,7 @@ from jel.applied.regression.grammar import ALIAS, Parsed, factors_in
 from jel.backend.machine import require_memory
 from jel.backend.messages import warn
 from jel.data.inputs import Columns, as_table
-from jel.data.labels import about_rounded_labels
+from jel.data.labels import check_rounded_labels
 
 MAX_COEFFICIENTS = 10_000
 
@@ -295,7 +295,7 @@ def _typed(column: Any, is_label: bool) -> Any:
         return column
     if is_label:
         if isinstance(column.dtype, np.dtype):
-            warn(about_rounded_labels(column.to_numpy(), f"column {column.name!r}"))
+            warn(check_rounded_labels(column.to_numpy(), f"column {column.name!r}"))
         if kind != "integer":
             return column
         # A lag would turn NumPy's integers into floats, and so does pandas' own conversion.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.applied.regression.factors import Factors
-from jel.applied.regression.formula_code import about_lags, require_endogenous_apart
+from jel.applied.regression.formula_code import check_lags, require_endogenous_apart
 from jel.applied.regression.grammar import ALIAS, factors_in, parse
 from jel.applied.regression.new_rows import (
     Design,
@@ -19,7 +19,7 @@ from jel.applied.regression.new_rows import (
 from jel.data.frames import catalogue
 from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
 from jel.data.labels import read_labels
-from jel.data.sample import Collection, Sample, read_sample, without_rows
+from jel.data.sample import Sample, SamplingDesign, read_sample, without_rows
 
 GROUPED = "For grouped binary data, write the response as cbind(successes, failures)"
 
@@ -63,26 +63,26 @@ def read_formula(
     data: Any,
     is_binomial: bool,
     offset: Any,
-    collection: Collection,
+    sampling: SamplingDesign,
     missing: Missing,
 ) -> Reading:
-    """What a formula takes from the data. `offset` and `collection` may hold names of columns."""
+    """What a formula takes from the data. `offset` and `sampling` may hold names of columns."""
     try:
         import formulaic  # noqa: F401
     except ImportError as error:
         raise ImportError("jel.glm needs formulaic: pip install formulaic") from error
 
-    require_same_order(data=data, offset=offset, **collection._asdict())
+    require_same_order(data=data, offset=offset, **sampling._asdict())
     columns = catalogue(data)
-    named = [name for name in (offset, *collection) if isinstance(name, str)]
-    designed = [name for name in collection[1:] if isinstance(name, str)]
+    named = [name for name in (offset, *sampling) if isinstance(name, str)]
+    designed = [name for name in sampling[1:] if isinstance(name, str)]
     parsed = parse(formula, columns, not_in_dot=designed)
     require_endogenous_apart(parsed)
     code = " ".join(factor.expr for factor in factors_in(parsed))
     used = {parsed.aliases.names[alias] for alias in ALIAS.findall(code)}
     absorbed = [*dict.fromkeys(itertools.chain(*parsed.effects))]
     frame = columns.to_pandas([*sorted(used), *named, *absorbed])
-    offsets, *given = (frame[x] if isinstance(x, str) else x for x in (offset, *collection))
+    offsets, *given = (frame[x] if isinstance(x, str) else x for x in (offset, *sampling))
 
     factors = Factors(parsed, frame)
     tables = [read_labels(frame[name], f"column {name!r}").places for name in absorbed]
@@ -91,7 +91,7 @@ def read_formula(
         tables.append(as_table(offsets, "offset"))
         if tables[-1].values.shape[1] != 1:
             raise ValueError(f"offset must be a single column; got shape {tables[-1].values.shape}")
-    sample = read_sample(tables, missing, Collection(*given))
+    sample = read_sample(tables, missing, SamplingDesign(*given))
     assert sample.kept is not None
     places = dict(zip(absorbed, sample.values, strict=False))
     effects = {
@@ -114,9 +114,9 @@ def read_formula(
         sample = replace(sample, values=(*sample.values, response.trials))
         sample = without_rows(sample, response.trials == 0)
     margins = [factors.names_of(term)[0] for term in factors.absorbed if term.degree]
-    clusters = collection.clusters if isinstance(collection.clusters, str) else None
+    clusters = sampling.clusters if isinstance(sampling.clusters, str) else None
     is_the_unit = clusters is not None and (clusters in absorbed or not absorbed)
-    notes = tuple(about_lags(parsed, clusters if is_the_unit else next(iter(absorbed), None)))
+    notes = tuple(check_lags(parsed, clusters if is_the_unit else next(iter(absorbed), None)))
     return Reading(sample, response, recipe, instruments, effects, terms, margins, notes)
 
 

@@ -124,7 +124,7 @@ def is_constant_within(column: Any, levels: np.ndarray) -> bool:
     return np.array_equal(of_level[levels], codes)
 
 
-def about_lags(parsed: Parsed, unit: str | None) -> Iterator[str]:
+def check_lags(parsed: Parsed, unit: str | None) -> Iterator[str]:
     """A warning of a lag that runs down all the rows, when a column says that they are in units."""
     for code in (factor.expr for factor in factors_in(parsed)):
         if unit is not None and LOOKS_AT_NEIGHBOURS.search(code) and "groupby(" not in code:

@@ -15,7 +15,7 @@ from jel.backend.executors import eagerly
 from jel.backend.messages import eager_counterpart_of
 from jel.calibration.base import Calibration
 from jel.data.inputs import Missing
-from jel.data.sample import Collection, Sample
+from jel.data.sample import Sample, SamplingDesign
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Setup
 from jel.inference.models.glm import FAMILIES, GLM
@@ -86,8 +86,8 @@ def glm(
         )
     family = family.lower().replace("-", "").replace("_", "")
     model = GLM(family, FAMILIES.get(family, "-")[0] if link is None else link)
-    collection = Collection(weights, clusters, sampling_weights, strata, population_sizes)
-    reading = read_formula(formula, data, model.is_binomial, offset, collection, missing)
+    sampling = SamplingDesign(weights, clusters, sampling_weights, strata, population_sizes)
+    reading = read_formula(formula, data, model.is_binomial, offset, sampling, missing)
     response = reading.response
     is_share = model.is_binomial and response.trials is None and (response.values % 1).any()
     if is_share and weights is not None:

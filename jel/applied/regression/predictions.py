@@ -228,7 +228,7 @@ def _as_a_target(
     is_alike = np.ptp(effects) <= _ALIKE * abs(effects).max()  # so sampling the rows adds nothing
     if regression.link == "identity" and is_alike:
         return solution, Target(None, [label], average, gradient, average - gradient @ theta)
-    # A moment that hardly varies would confine the search to a narrow, curved valley.
+    # A moment that hardly varies would confine the search to a narrow, curved path.
     of_sampling = np.sqrt(shares @ (effects - average) ** 2 / profile.rows)
     is_negligible = of_sampling <= _NEGLIGIBLE * norm(gradient[0] @ profile.factor)
     if regression.link != "identity" and (is_alike or is_negligible):

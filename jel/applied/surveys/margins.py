@@ -10,7 +10,7 @@ from jel.data.frames import catalogue
 from jel.data.inputs import Columns, Missing, as_table, as_vector, require_same_order
 from jel.data.labels import read_labels
 from jel.data.libraries import is_pandas, named_columns
-from jel.data.sample import Collection, Sample, read_sample
+from jel.data.sample import Sample, SamplingDesign, read_sample
 
 ROUNDING = 0.01  # by which published shares may miss a sum of 1
 
@@ -65,7 +65,7 @@ def read_margins(
         raise ValueError("targets is empty: give a mean or shares for at least one column")
 
     sample = read_sample(
-        [each[0] for each in read], missing, Collection(None, None, sampling_weights)
+        [each[0] for each in read], missing, SamplingDesign(None, None, sampling_weights)
     )
     parts = [
         _Part(names, names, values.T, means)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jel.applied.survival.events import (
     CensoredSample,
-    about_late_entry,
+    check_late_entry,
     read_censored,
     samples_called,
 )
@@ -20,9 +20,9 @@ from jel.backend.keys import as_numpy_key
 from jel.backend.messages import warn
 from jel.calibration.distributions import chi_square_null
 from jel.data.inputs import Missing, checked_level
-from jel.data.sample import Collection
+from jel.data.sample import SamplingDesign
 from jel.data.table import Table, TableWithNotes
-from jel.inference.diagnostics.advice import about_frequencies
+from jel.inference.diagnostics.advice import check_frequencies
 
 _PATHS, _STEPS = 100_000, 200
 _OVERSHOOT = 0.5826  # of a path between its steps, in their standard deviations
@@ -85,8 +85,8 @@ def survival_curve(
     >>> jel.survival_curve((weeks, relapsed), between=(10, 10)).values.round(2)
     array([[10.  ,  0.57,  0.41,  0.71]])
     """
-    collection = Collection(weights, None, sampling_weights)
-    sample = read_censored("survival_curve", data, collection, missing, entry)
+    sampling = SamplingDesign(weights, None, sampling_weights)
+    sample = read_censored("survival_curve", data, sampling, missing, entry)
     curves = curves_of(sample, level, simultaneous, between, key)
     values = np.concatenate([curve.rows for curve in curves])
     labels = (
@@ -126,7 +126,7 @@ def curves_of(
             "confint(simultaneous=True)"
         )
     estimates = [KaplanMeier.of(followup, k) for k in range(len(followup.weights))]
-    warn([*about_frequencies(sample), *about_late_entry(sample, last)])
+    warn([*check_frequencies(sample), *check_late_entry(sample, last)])
     curves = []
     for k, (estimate, name) in enumerate(zip(estimates, samples_called(sample), strict=True)):
         start, stop = estimate.times.searchsorted([first, last], "right")

@@ -13,7 +13,7 @@ from jel.applied.survival.stretches import Stretches, tied_with_entries
 from jel.data.inputs import Columns, Missing, as_table, require_same_order, without_padding
 from jel.data.labels import read_labels
 from jel.data.libraries import named_columns, values_of
-from jel.data.sample import Collection, Sample, read_sample
+from jel.data.sample import Sample, SamplingDesign, read_sample
 
 CODING = "event must be 1 or True for an event that was seen, and 0 or False for a censoring"
 MAX_GROUPS = 100
@@ -35,7 +35,7 @@ class CensoredSample(Sample):
 
 
 def read_censored(
-    kind: str, data: Any, collection: Collection, missing: Missing, entry: Any = None
+    kind: str, data: Any, sampling: SamplingDesign, missing: Missing, entry: Any = None
 ) -> CensoredSample:
     """The times, events, any groups and any times of entry, checked."""
     if not isinstance(data, tuple | list) and (columns := named_columns(data)):
@@ -46,8 +46,8 @@ def read_censored(
             "of just those columns in that order"
         )
     given = dict(zip(("time", "event", "group"), data, strict=False))
-    require_same_order(**given, entry=entry, **collection._asdict())
-    is_padding = collection.padding()
+    require_same_order(**given, entry=entry, **sampling._asdict())
+    is_padding = sampling.padding()
     tables = [_times(data[0], is_padding), _events(data[1], is_padding)]
     labels: list[Any] = []
     if len(data) == 3:
@@ -55,7 +55,7 @@ def read_censored(
         tables.append(codes)
     if entry is not None:
         tables.append(_times(entry, is_padding, "entry"))
-    sample = read_sample(tables, missing, collection)
+    sample = read_sample(tables, missing, sampling)
     time, event, *groups = (array[:, 0].copy() for array in sample.values)
     entry = None if entry is None else _before(groups.pop(), time, sample)
     if groups:
@@ -102,7 +102,7 @@ def continuing_shares(sample: Sample) -> np.ndarray:
     return np.minimum(censored / np.bincount(of_entry)[of_entry], 1)
 
 
-def about_late_entry(sample: Sample, until: float) -> Iterator[str]:
+def check_late_entry(sample: Sample, until: float) -> Iterator[str]:
     """Warnings of risk sets, up to a time, that are empty or so small that they decide a curve."""
     if (entry := getattr(sample, "entry", None)) is None:
         return

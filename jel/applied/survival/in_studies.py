@@ -24,7 +24,7 @@ from jel.backend.numerics.arrays import dot, norm
 from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import SimulatedNull, chi_square_null
 from jel.inference.models.base import Censored
-from jel.kernels.intervals.ends import exact_probe, find_end
+from jel.kernels.intervals.ends import exact_value, find_end
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
@@ -112,7 +112,7 @@ def _outcome_for_means(
     def end(sought: tuple[Array, Array]) -> Array:
         sign, critical_value = sought
         ray = MeansRay(means, matrix, estimate[None], (sign * error)[None])
-        origin = exact_probe(*[jnp.zeros_like(error)] * 3)
+        origin = exact_value(*[jnp.zeros_like(error)] * 3)
         found = find_end(ray, origin, jnp.where(is_valid & (error > 0), critical_value, 0))
         return found.value(estimate, sign * error)
 

@@ -21,7 +21,7 @@ from jel.backend.batch import in_chunks
 from jel.backend.executors import Values, iterate, namespace, take_lanes
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import divide
-from jel.kernels.intervals.ends import Probe, exact_probe, find_end
+from jel.kernels.intervals.ends import ProfileValue, exact_value, find_end
 
 _MAX_STEPS = 100
 _ENTRIES_AT_ONCE = 2**18  # times of death, over all the intervals that are sought together
@@ -225,7 +225,7 @@ def _ends(risks: _RiskSets, critical_value: float) -> np.ndarray:
     rates = np.minimum(1 / (errors * risks.fewest), _STEEPEST)
     ray = _HazardRay(risks, np.resize([-1, 1], len(zeros)) * rates)
     return ray.u_at(
-        find_end(ray, exact_probe(zeros, zeros, zeros), zeros + critical_value).distance
+        find_end(ray, exact_value(zeros, zeros, zeros), zeros + critical_value).distance
     )
 
 
@@ -241,7 +241,7 @@ class _HazardRay(NamedTuple):
     def u_at(self, distance: np.ndarray) -> np.ndarray:
         return self.risks.fewest * np.exp(distance * self.rates)
 
-    def probe(self, distance: np.ndarray, near: Probe, slack: np.ndarray) -> Probe:
+    def value_at(self, distance: np.ndarray, near: ProfileValue, slack: np.ndarray) -> ProfileValue:
         u = self.u_at(distance)
         slope = 2 * (u - self.risks.fewest) * self.risks.variance(u) * u * self.rates
-        return exact_probe(distance, self.risks.statistic(u), slope)
+        return exact_value(distance, self.risks.statistic(u), slope)

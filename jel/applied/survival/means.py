@@ -19,7 +19,7 @@ from jel.backend.numerics.columns import without_cancelled
 from jel.inference.profiles.base import Profile, Statistics
 from jel.inference.profiles.targets import Target
 from jel.inference.search.restrictions import expand
-from jel.kernels.intervals.ends import End, Probe, exact_probe, find_end
+from jel.kernels.intervals.ends import End, ProfileValue, exact_value, find_end
 from jel.likelihoods.ratio import Ratio
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
 
@@ -149,10 +149,10 @@ class MeansRay(NamedTuple):
     estimate: Values
     offset: Values
 
-    def probe(self, distance: Values, near: Probe, slack: Values) -> Probe:
+    def value_at(self, distance: Values, near: ProfileValue, slack: Values) -> ProfileValue:
         """The profile at this distance, which is one concave problem."""
         ratio = self.means.ratio(self.matrix, self.estimate + distance * self.offset)
-        return exact_probe(distance, ratio.statistic, dot(self.means.slopes(ratio), self.offset))
+        return exact_value(distance, ratio.statistic, dot(self.means.slopes(ratio), self.offset))
 
 
 class _Least(NamedTuple):
@@ -164,16 +164,16 @@ class _Least(NamedTuple):
 
 
 class _CurvedRay(NamedTuple):
-    """A `Ray` of values for a function of the parameters. A probe's place is its theta."""
+    """A `Ray` of values for a function of the parameters. An evaluation's place is its theta."""
 
     least: Callable[[np.ndarray, np.ndarray], _Least]  # from a value and a theta to start at
     estimate: np.ndarray
     offset: np.ndarray
 
-    def probe(self, distance: np.ndarray, near: Probe, slack: np.ndarray) -> Probe:
+    def value_at(self, distance: np.ndarray, near: ProfileValue, slack: np.ndarray) -> ProfileValue:
         found = self.least(self.estimate + distance * self.offset, near.place)
         slope = found.slopes @ self.offset
-        return exact_probe(distance, np.float64(found.statistic), slope, found.theta)
+        return exact_value(distance, np.float64(found.statistic), slope, found.theta)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -224,9 +224,9 @@ class MeansProfile(Profile):
         zero, estimate = np.float64(0), rows @ target.estimates
         if target.function is None:
             ray = MeansRay(self.means, rows @ target.gradients, estimate, offset)
-            return find_end(ray, exact_probe(zero, zero, zero), zero + critical)
+            return find_end(ray, exact_value(zero, zero, zero), zero + critical)
         curved = _CurvedRay(functools.partial(self._least, target, rows), estimate, offset)
-        return find_end(curved, exact_probe(zero, zero, zero, self.theta), zero + critical)
+        return find_end(curved, exact_value(zero, zero, zero, self.theta), zero + critical)
 
     def _linear(self, matrix: np.ndarray, value: np.ndarray) -> _Least:
         ratio = self.means.ratio(matrix, value)

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from jel.applied.survival.events import CODING, about_late_entry, curves_by_count, samples_called
+from jel.applied.survival.events import CODING, check_late_entry, curves_by_count, samples_called
 from jel.applied.survival.followup import Followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.masses import later
@@ -49,8 +49,10 @@ class _CensoredModel(Model):
         curves = curves_by_count(sample, followup.stretches)
         self._require_identified(followup, curves, samples)
         _require_at_risk(followup, samples)
-        notes = [note for pair in zip(curves, samples, strict=True) for note in self._doubts(*pair)]
-        notes += about_late_entry(sample, max(what.jumps, default=what.horizon or np.inf))
+        notes = [
+            note for pair in zip(curves, samples, strict=True) for note in self._warnings_for(*pair)
+        ]
+        notes += check_late_entry(sample, max(what.jumps, default=what.horizon or np.inf))
         if not event.any():
             notes = [f"every row is censored, so standard errors are 0 and mean nothing; {CODING}"]
 
@@ -91,7 +93,7 @@ class _CensoredModel(Model):
         """Raise ValueError, with a setting that suits every sample, unless they all identify it."""
 
     @abc.abstractmethod
-    def _doubts(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
+    def _warnings_for(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
         """Warnings about one sample."""
 
 
@@ -124,7 +126,7 @@ def _ends_of_followup(followup: Followup) -> np.ndarray:
     return np.where(has_survivors, followup.largest_times(), np.inf)
 
 
-def _about_events(curve: KaplanMeier, time: float, what: str, sample: str) -> Iterator[str]:
+def _check_events(curve: KaplanMeier, time: float, what: str, sample: str) -> Iterator[str]:
     events = curve.deaths[curve.times <= time].sum()
     if events == 0:
         yield (
@@ -185,9 +187,9 @@ class Survival(_CensoredModel):
         ends[largest.argmax()] = largest.max()
         _require_followed_up(np.max(self.times), ends, samples)
 
-    def _doubts(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
+    def _warnings_for(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
         for time, what in zip(np.atleast_1d(self.times), self._names(), strict=True):
-            yield from _about_events(curve, time, what, sample)
+            yield from _check_events(curve, time, what, sample)
             if (curve.survivors[curve.times <= time] == 0).any():
                 yield (
                     f"no row of {sample} outlasts {time:g}, so the standard error of its {what} is "
@@ -228,8 +230,8 @@ class RestrictedMean(_CensoredModel):
     ) -> None:
         _require_followed_up(self.horizon, _ends_of_followup(followup), samples)
 
-    def _doubts(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
-        return _about_events(curve, np.nextafter(self.horizon, 0), self._names()[0], sample)
+    def _warnings_for(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
+        return _check_events(curve, np.nextafter(self.horizon, 0), self._names()[0], sample)
 
 
 @dataclass(frozen=True)
@@ -280,6 +282,6 @@ class SurvivalQuantile(_CensoredModel):
             f"{self.probability:g} quantile is beyond the follow-up. {way_out}"
         )
 
-    def _doubts(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
+    def _warnings_for(self, curve: KaplanMeier, sample: str) -> Iterator[str]:
         place = CensoredSteps.of(curve, self.probability).quantiles[0]
-        return _about_events(curve, curve.times[place], "the quantile", sample)
+        return _check_events(curve, curve.times[place], "the quantile", sample)

@@ -50,11 +50,11 @@ class _CensoredSolution(Solution):
 
     followup: Followup
 
-    def doubts(self, calibration: Calibration) -> Iterator[str]:
+    def warnings_for(self, calibration: Calibration) -> Iterator[str]:
         require_for_censoring(calibration, self.followup)
-        return self._about_the_stretches(calibration)  # the model has warned of few events
+        return self._check_stretches(calibration)  # the model has warned of few events
 
-    def _about_the_stretches(self, calibration: Calibration) -> Iterator[str]:
+    def _check_stretches(self, calibration: Calibration) -> Iterator[str]:
         if self.followup.stretches is None:
             return
         deaths = self.followup.deaths_by_stretch()
@@ -69,12 +69,12 @@ class _CensoredSolution(Solution):
                 f"{_FEW_DEATHS} events, so a joint test rejects too often. Use fewer times"
             )
 
-    def doubts_about_a_test(self, calibration: Calibration, target: Target | None) -> Iterator[str]:
+    def warnings_for_a_test(self, calibration: Calibration, target: Target | None) -> Iterator[str]:
         return iter(())
 
-    def about_the_status(self, status: Status, wald: float, df: int) -> Iterator[str]:
+    def check_status(self, status: Status, wald: float, df: int) -> Iterator[str]:
         if status != Status.OUTSIDE_HULL:
-            yield from super().about_the_status(status, wald, df)
+            yield from super().check_status(status, wald, df)
             return
         yield (
             "no distribution on the times of the events gives this value, so the statistic is "

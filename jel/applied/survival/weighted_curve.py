@@ -26,7 +26,7 @@ from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.backend.batch import in_chunks
 from jel.backend.messages import progress
 from jel.backend.numerics.arrays import divide
-from jel.kernels.intervals.ends import Probe, exact_probe, find_end
+from jel.kernels.intervals.ends import ProfileValue, exact_value, find_end
 
 _POWERS = np.arange(13)  # the last is even, which keeps the series concave in lam
 _BINOMIALS = np.array([[math.comb(k, j) for j in _POWERS] for k in _POWERS])
@@ -132,7 +132,7 @@ def _shifts_of_a_block(
         errors = unit * np.sqrt(np.vecdot(ray.near, ray.near) + ray.power_sums(0 * growth)[0][2])
         ray = ray.lanes(np.arange(len(chunk)).repeat(2))
         ray, zeros = ray._replace(errors=np.outer(errors, [-1, 1]).ravel()), 0 * ray.errors
-        distances = find_end(ray, exact_probe(zeros, zeros, zeros), zeros + critical_value).distance
+        distances = find_end(ray, exact_value(zeros, zeros, zeros), zeros + critical_value).distance
         if len(far.weights):
             largest = bounds[order[large:]].max() + abs(distances * ray.errors) * far.weights.max()
             if not (abs(ray.solved(distances)[0]) * largest / unit <= _SMALL).all():
@@ -219,6 +219,6 @@ class _ShiftRay(NamedTuple):
         pull = polyval(-lam, slopes[1:] / k, False) - 1 / (1 + lam[:, None] * z) @ self.weights
         return lam, np.where(decrement > _SETTLED, np.inf, 2 * half), 2 * lam * pull
 
-    def probe(self, distance: np.ndarray, near: Probe, slack: np.ndarray) -> Probe:
+    def value_at(self, distance: np.ndarray, near: ProfileValue, slack: np.ndarray) -> ProfileValue:
         _, statistic, slope = self.solved(distance)
-        return exact_probe(distance, statistic, slope * self.errors)
+        return exact_value(distance, statistic, slope * self.errors)

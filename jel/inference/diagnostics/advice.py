@@ -9,7 +9,7 @@ from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.data.sample import Sample
 from jel.inference.diagnostics.guards import FOR_MANY_MOMENTS, needs_hull
-from jel.inference.diagnostics.serial import about_serial_correlation
+from jel.inference.diagnostics.serial import check_serial_correlation
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.solver.status import Status
@@ -19,7 +19,7 @@ _ENOUGH_DEGREES = 3  # of freedom in a design with strata, for each moment
 _ENOUGH_CLUSTERS, _ENOUGH_FOR_SEVERAL = 50, 70  # for one moment, and for more
 
 
-def about_the_data(
+def check_data(
     likelihood: Likelihood,
     calibration: Calibration,
     g: np.ndarray,
@@ -31,7 +31,7 @@ def about_the_data(
     """Warnings of too few rows or clusters, nearly dependent columns or serial correlation."""
     # Finding out whether a likelihood needs a hull may take a solve, so ask only if it matters.
     if sample.strata is not None:
-        yield from about_strata(calibration, sample.strata.degrees_of_freedom, rank)
+        yield from check_strata(calibration, sample.strata.degrees_of_freedom, rank)
     elif are_few(rows, rank) and needs_hull(likelihood, *g.shape):
         yield from _few_rows(
             likelihood, calibration, rows, rank, resampling_for(likelihood, g), sample
@@ -42,12 +42,12 @@ def about_the_data(
             f"too narrow. Use calibration={resampling_for(likelihood, g)}, which goes by cluster"
         )
     if likelihood.affine_invariant:
-        yield from about_dependence(g, rank)
+        yield from check_dependence(g, rank)
     if sample.weights is None and sample.clusters is None and sample.strata is None:  # in order
-        yield from about_serial_correlation(likelihood, calibration, g, sample, is_sorted)
+        yield from check_serial_correlation(likelihood, calibration, g, sample, is_sorted)
 
 
-def about_strata(calibration: Calibration, df: int, rank: int) -> Iterator[str]:
+def check_strata(calibration: Calibration, df: int, rank: int) -> Iterator[str]:
     """Warnings that a design with strata has too few degrees of freedom."""
     if rank > 1 and df < _ENOUGH_DEGREES * rank:
         yield (
@@ -68,7 +68,7 @@ def has_few_clusters(sample: Sample, rank: int) -> bool:
     return sample.cluster_labels is not None and len(sample.cluster_labels) < enough
 
 
-def about_frequencies(sample: Sample) -> Iterator[str]:
+def check_frequencies(sample: Sample) -> Iterator[str]:
     """A warning if the frequency weights are not whole numbers, and so cannot be counts."""
     if sample.weights is not None and (sample.weights % 1).any():
         yield (
@@ -77,7 +77,7 @@ def about_frequencies(sample: Sample) -> Iterator[str]:
         )
 
 
-def about_balancing(
+def check_balancing(
     likelihood: Likelihood, g: np.ndarray, status: Status, sample: Sample
 ) -> Iterator[str]:
     """Warnings for those who take a test's probabilities as balancing weights."""
@@ -137,7 +137,7 @@ def _few_rows(
         )
 
 
-def about_dependence(g: np.ndarray, rank: int) -> Iterator[str]:
+def check_dependence(g: np.ndarray, rank: int) -> Iterator[str]:
     """Warnings of columns so near to dependent that the rank may not be the one that was meant."""
     if g.shape[1] < 2 or rank < 1:
         return
@@ -174,7 +174,7 @@ def _spectrum(g: np.ndarray) -> np.ndarray:
     return values / max(values[0], np.finfo(float).tiny)
 
 
-def about_gaps(likelihood: Likelihood, calibration: Calibration, sample: Sample) -> Iterator[str]:
+def check_gaps(likelihood: Likelihood, calibration: Calibration, sample: Sample) -> Iterator[str]:
     """A warning if rows were dropped from the middle of a time series."""
     dropped = sample.inner_gaps()
     if dropped and (likelihood.time_series or calibration.allows_dependence):
@@ -184,7 +184,7 @@ def about_gaps(likelihood: Likelihood, calibration: Calibration, sample: Sample)
         )
 
 
-def about_influence(influences: np.ndarray, sample: Sample, names: list[str]) -> Iterator[str]:
+def check_influence(influences: np.ndarray, sample: Sample, names: list[str]) -> Iterator[str]:
     """A warning of parameters that rest on a handful of rows, however many there are in all."""
     weights = np.ones(len(influences)) if sample.weights is None else sample.weights
     squares = (influences / np.abs(influences).max(axis=0)) ** 2
@@ -198,9 +198,7 @@ def about_influence(influences: np.ndarray, sample: Sample, names: list[str]) ->
         )
 
 
-def about_the_status(
-    status: Status, likelihood: Likelihood, searched: bool = False
-) -> Iterator[str]:
+def check_status(status: Status, likelihood: Likelihood, searched: bool = False) -> Iterator[str]:
     """A warning if the statistic is infinite or NaN. `searched` if parameters were profiled out."""
     if status == Status.OUTSIDE_HULL:
         where = "the search found no parameters that satisfy the hypothesis inside the convex hull"
@@ -214,7 +212,7 @@ def about_the_status(
         yield f"the solver failed ({status.name}), so the statistic and the p-value are NaN"
 
 
-def about_the_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
+def check_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
     """Warnings of failed or degenerate replicates, and of a test that cannot reject."""
     if isinstance(null, SimulatedNull) and (failed := count_failures(null)):
         yield (

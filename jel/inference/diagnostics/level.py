@@ -74,19 +74,21 @@ class Leverages:
         ) * limit.critical_value(1 - _TOO_OFTEN)
 
 
-def about_each(leverages: Leverages, influences: np.ndarray, names: list[str]) -> Iterator[str]:
+def check_each_parameter(
+    leverages: Leverages, influences: np.ndarray, names: list[str]
+) -> Iterator[str]:
     """A warning that names the parameters whose own tests are likely to reject too often."""
     squares = (influences / column_units(influences)) ** 2
-    is_doubtful = leverages.rejects_too_often(squares / (leverages.weights @ squares), 1)
-    if doubtful := [repr(names[j]) for j in np.flatnonzero(is_doubtful)]:
-        more = f" and {len(doubtful) - 5} more" if len(doubtful) > 5 else ""
+    is_affected = leverages.rejects_too_often(squares / (leverages.weights @ squares), 1)
+    if affected := [repr(names[j]) for j in np.flatnonzero(is_affected)]:
+        more = f" and {len(affected) - 5} more" if len(affected) > 5 else ""
         yield (
-            f"{leverages.cause}: a 5% test of {', '.join(doubtful[:5])}{more} is likely to reject "
+            f"{leverages.cause}: a 5% test of {', '.join(affected[:5])}{more} is likely to reject "
             f"over {_TOO_OFTEN:.1%} of the time, and intervals to be too narrow. {_WAY_OUT}"
         )
 
 
-def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
+def check_joint_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
     """A warning if a joint test, to first order of these columns' means, rejects too often."""
     white, df = columns @ whitening_of(columns, leverages.weights), columns.shape[1]
     if leverages.rejects_too_often(np.vecdot(white, white) / df, df):
@@ -96,7 +98,7 @@ def about_a_test(leverages: Leverages, columns: np.ndarray) -> Iterator[str]:
         )
 
 
-def about_rare_outcomes(
+def check_rare_outcomes(
     g: np.ndarray, pvalue: float, is_outside: bool, label: Callable[[int], str]
 ) -> Iterator[str]:
     """A warning if this p-value for the moments' mean rests on an outcome that was not seen."""
@@ -126,10 +128,10 @@ def about_rare_outcomes(
         # The score statistic needs no hull. For pairs that differ by 0 or 1 it is McNemar's.
         scaled = g / column_units(g)
         coefficients, _, rank, _ = np.linalg.lstsq(scaled, np.ones(n), rcond=1e-10)
-        yield from about_a_near_miss(float(scaled.sum(axis=0) @ coefficients), int(rank))
+        yield from check_near_miss(float(scaled.sum(axis=0) @ coefficients), int(rank))
 
 
-def about_a_near_miss(quadratic: float, df: int) -> Iterator[str]:
+def check_near_miss(quadratic: float, df: int) -> Iterator[str]:
     """For a hypothesis outside the hull, a warning if a Wald or score statistic finds it near."""
     if (pvalue := float(chi_square_null(df).pvalue(np.float64(quadratic)))) > _PLAUSIBLE:
         yield (

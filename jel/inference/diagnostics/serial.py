@@ -23,7 +23,7 @@ _ROWS_FOR_BLOCKS = 4  # for each moment
 _CLEAR_FADING = 2.5  # standard errors
 
 
-def about_serial_correlation(
+def check_serial_correlation(
     likelihood: Likelihood, calibration: Calibration, g: np.ndarray, sample: Sample, is_sorted: bool
 ) -> Iterator[str]:
     """A warning if the method does not allow for serial correlation that the moments show.

@@ -11,7 +11,7 @@ from jel.calibration.distributions import Null
 from jel.inference.diagnostics import advice
 from jel.inference.profiles.base import Profile, piece_round
 from jel.inference.profiles.targets import Target
-from jel.kernels.intervals.ends import within_reach
+from jel.kernels.intervals.ends import infinite_if_unreachable
 
 _CURVE_POINTS = 61
 _FAR_END = 4  # times as far from the estimate as the normal approximation's
@@ -57,7 +57,7 @@ def interval_ends(
                 f"the test does not reject the values {shown} either. See confidence_set()"
             )
     if profile.in_strata:
-        notes += _about_far_ends(profile, target, ends, critical_values)
+        notes += _check_far_ends(profile, target, ends, critical_values)
     is_constant = np.isnan(ends).all(axis=1) & (profile.errors(target) == 0)
     notes += [
         f"{target.labels[j]} has no spread, so its interval is NaN"
@@ -68,7 +68,7 @@ def interval_ends(
     return ends, notes
 
 
-def _about_far_ends(
+def _check_far_ends(
     profile: Profile, target: Target, ends: np.ndarray, critical_values: np.ndarray
 ) -> Iterator[str]:
     """A warning of a survey's intervals that reach far beyond what their standard errors say."""
@@ -125,10 +125,10 @@ def profile_curve(profile: Profile, target: Target, null: Null, level: float) ->
 
 def _critical_values(profile: Profile, nulls: list[Null], level: float) -> np.ndarray:
     """The critical values, with infinity for one that the profile cannot reach."""
-    notes = (n for null in nulls for n in advice.about_the_null(null, profile.ceiling, level))
+    notes = (n for null in nulls for n in advice.check_null(null, profile.ceiling, level))
     warn(dict.fromkeys(notes))
     critical_values = np.array([float(null.critical_value(level)) for null in nulls])
-    return within_reach(critical_values, profile.ceiling)
+    return infinite_if_unreachable(critical_values, profile.ceiling)
 
 
 def _failures(values: np.ndarray, labels: list[str], what: str) -> Iterator[str]:

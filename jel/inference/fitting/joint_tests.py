@@ -11,7 +11,7 @@ from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, chi_square_null
 from jel.data.table import Table
 from jel.inference.diagnostics import advice
-from jel.inference.fitting.nulls import null_for_surplus, null_for_target
+from jel.inference.fitting.nulls import null_for_overidentification, null_for_target
 from jel.inference.fitting.solution import Solution
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.profiles.targets import Target, independent_part, well_posed
@@ -35,23 +35,28 @@ def of_target(
     with eagerly():
         gaps = values - target.estimates
         shortest = np.linalg.lstsq(target.gradients @ profile.factor, gaps, rcond=0)[0]
-        notes = solution.about_the_status(status, shortest @ shortest, len(values))
+        notes = solution.check_status(status, shortest @ shortest, len(values))
     return _result(solution, target, words, found.statistic[0], status, calibration, null, notes)
 
 
-def of_surplus(solution: Solution, calibration: Calibration, key: Any) -> HypothesisTest | None:
-    """The test that all the moments can hold at once. None if there are none to spare."""
-    if not solution.linearisation.surplus.size:
+def of_overidentification(
+    solution: Solution, calibration: Calibration, key: Any
+) -> HypothesisTest | None:
+    """The test that all the moments can hold at once. None if the fit is just identified."""
+    if not solution.linearisation.overidentifying.size:
         return None
-    null, words = null_for_surplus(solution, calibration, key), "all the moment conditions hold"
+    null, words = (
+        null_for_overidentification(solution, calibration, key),
+        "all the moment conditions hold",
+    )
     return _result(
         solution, None, words, solution.profile.least, Status.CONVERGED, calibration, null
     )
 
 
-def three_of_surplus(solution: Solution) -> Table:
+def three_of_overidentification(solution: Solution) -> Table:
     """The ratio, LM and J tests of over-identification, each against chi-square."""
-    likelihood, df = solution.likelihood, solution.linearisation.surplus.shape[1]
+    likelihood, df = solution.likelihood, solution.linearisation.overidentifying.shape[1]
     if not df:
         raise ValueError("there are no more moments than parameters, so there is nothing to test")
     if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
@@ -78,14 +83,14 @@ def _result(
     status: Status,
     calibration: Calibration,
     null: Null,
-    about_the_status: Iterable[str] = (),
+    check_status: Iterable[str] = (),
 ) -> HypothesisTest:
-    df = solution.linearisation.surplus.shape[1] if target is None else len(target.labels)
+    df = solution.linearisation.overidentifying.shape[1] if target is None else len(target.labels)
     ceiling = solution.profile.ceiling + (solution.profile.least if target is None else 0)
-    notes = [*about_the_status, *advice.about_the_null(null, ceiling, 0.95)]
+    notes = [*check_status, *advice.check_null(null, ceiling, 0.95)]
     if df > 1 or target is None:  # the fit has warned of tests of one parameter
         with eagerly():
-            notes += solution.doubts_about_a_test(calibration, target)
+            notes += solution.warnings_for_a_test(calibration, target)
     if statistic < -1e-6:
         notes.append(
             "the hypothesis fits better than the estimate, which is only a local optimum; "

@@ -18,7 +18,7 @@ from jel.data.inputs import (
     require_same_order,
 )
 from jel.data.libraries import is_pandas, named_columns, values_of
-from jel.data.sample import Collection, Sample, read_sample
+from jel.data.sample import Sample, SamplingDesign, read_sample
 from jel.inference.models.base import Layout
 
 _BY_POSITION = (
@@ -38,17 +38,17 @@ def read_for_model(
     kind: str,
     layout: Layout,
     data: Any,
-    collection: Collection,
+    sampling: SamplingDesign,
     missing: Missing,
 ) -> Sample:
     """The data as the model called `kind` takes them, with a name for every column."""
     names: Any
     assert layout not in ("regression", "censored")  # which the applied layer reads
     if layout == "samples":
-        samples, collection = _samples(kind, data), _in_the_samples_order(data, collection)
+        samples, sampling = _samples(kind, data), _in_the_samples_order(data, sampling)
         values = [table.values for table in samples.values()]
         groups = np.repeat(np.arange(len(values)), list(map(len, values)))
-        is_padding = collection.padding()
+        is_padding = sampling.padding()
         for k, table in enumerate(samples.values()):  # here an error can name the sample
             if is_padding is None or len(is_padding) == len(groups):
                 own = None if is_padding is None else is_padding[groups == k]
@@ -56,32 +56,32 @@ def read_for_model(
         tables = [Columns("the samples", np.column_stack([np.concatenate(values), groups]))]
         names = list(samples)
     elif layout == "table":
-        require_same_order(data=data, **collection._asdict())
+        require_same_order(data=data, **sampling._asdict())
         tables = [as_table(data, "the data")]
         names = _names(tables[0], "x")
     else:
         if not isinstance(data, tuple | list) or len(data) != len(layout):
             raise TypeError(f"{kind} takes its data as a tuple ({', '.join(layout)})")
-        require_same_order(**dict(zip(layout, data, strict=True)), **collection._asdict())
+        require_same_order(**dict(zip(layout, data, strict=True)), **sampling._asdict())
         tables = [as_table(item, name) for item, name in zip(data, layout, strict=True)]
         names = [_names(table, table.argument.lower()) for table in tables]
-    sample = read_sample(tables, missing, collection)
+    sample = read_sample(tables, missing, sampling)
     first = sample.values[0]
     if layout == "samples":
         return replace(sample, values=(first[:, 0], first[:, 1].astype(int)), names=names)
     return replace(sample, values=first if layout == "table" else sample.values, names=names)
 
 
-def _in_the_samples_order(data: Any, collection: Collection) -> Collection:
+def _in_the_samples_order(data: Any, sampling: SamplingDesign) -> SamplingDesign:
     """The design's columns in the order of the stacked samples, if both have pandas' row labels.
 
     Samples that were split from one frame are no longer in its order, but keep its labels.
     """
     samples = list(data.values() if isinstance(data, Mapping) else data)
     if not all(is_pandas(each, "Series", "DataFrame") for each in samples):
-        columns = collection._asdict().items()
+        columns = sampling._asdict().items()
         warn(_BY_POSITION.format(name) for name, each in columns if _is_a_frames_column(each))
-        return collection
+        return sampling
     rows = samples[0].index.append([each.index for each in samples[1:]])
 
     def aligned(name: str, column: Any) -> Any:
@@ -98,7 +98,7 @@ def _in_the_samples_order(data: Any, collection: Collection) -> Collection:
             )
         return column.loc[rows]
 
-    return Collection(*itertools.starmap(aligned, collection._asdict().items()))
+    return SamplingDesign(*itertools.starmap(aligned, sampling._asdict().items()))
 
 
 def _is_a_frames_column(column: Any) -> bool:
@@ -155,16 +155,16 @@ class _NamedColumns(Mapping[Any, Any]):
         return cls(structure[0], columns, structure[1])
 
 
-def read_for_function(data: Any, collection: Collection) -> Sample:
+def read_for_function(data: Any, sampling: SamplingDesign) -> Sample:
     """The data as the user's moment function takes them.
 
     No row can be dropped from those, so `kept` marks the rows of its result that have weight.
     """
-    values = _as_floats(data, "data", collection.padding())
-    if all(each is None for each in collection):
+    values = _as_floats(data, "data", sampling.padding())
+    if all(each is None for each in sampling):
         return Sample(values=values)
-    require_same_order(data=data, **collection._asdict())
-    return replace(read_sample([], "raise", collection), values=values, names=None)
+    require_same_order(data=data, **sampling._asdict())
+    return replace(read_sample([], "raise", sampling), values=values, names=None)
 
 
 def _as_floats(data: Any, argument: str, is_padding: np.ndarray | None) -> Any:

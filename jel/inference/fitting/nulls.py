@@ -56,11 +56,11 @@ def nulls_for_each(
     return latest[2]
 
 
-def null_for_surplus(solution: Solution, calibration: Calibration, key: Any) -> Null:
+def null_for_overidentification(solution: Solution, calibration: Calibration, key: Any) -> Null:
     """The null distribution for the test of over-identification."""
     if profile := _to_refit(solution, calibration):
         return _refitted(solution, profile, [], calibration, key)[-1]
-    return _linearised(solution, [solution.linearisation.surplus], calibration, key)[0]
+    return _linearised(solution, [solution.linearisation.overidentifying], calibration, key)[0]
 
 
 def _of_parts(
@@ -169,7 +169,8 @@ def _refitted(
     is_regular = profile.identification is None
     is_exact = has_an_exact_fit(is_regular, solution.likelihood, n, q, len(profile.theta))
     refits = Refits(centred, profile.theta, is_exact)
-    # Spare moments, like few rows, can make other valleys that a prediction would not see.
+    # Over-identifying moments, like few rows, can make other local minima that a prediction would
+    # not see.
     if q == len(profile.theta) and not profile.has_few_rows:
         influences = (solution.moments - mean) @ solution.linearisation.influence
         refits = PredictedRefits(centred, profile.theta, is_exact, influences)

@@ -23,7 +23,7 @@ from jel.likelihoods.arguments import as_moments
 _DEPTH = 20.0  # how far the floor's logarithm lies below the normal approximation's
 # Standard errors, beyond a typical draw, from which the floor is a cone. Its slope is then bounded,
 # so that a far start does not leave Adam with a scale that stalls it.
-_REACH = 6.0
+_CONE_FROM = 6.0
 
 
 def floored_log_likelihood(solution: Solution, params: Any) -> Array:
@@ -58,7 +58,7 @@ def floored_log_likelihood(solution: Solution, params: Any) -> Array:
 
 @kernel
 def _with_a_floor(exact: Array, standardized: Array, least: float) -> Array:
-    squared, bend = (standardized**2).sum(), math.sqrt(len(standardized)) + _REACH
+    squared, bend = (standardized**2).sum(), math.sqrt(len(standardized)) + _CONE_FROM
     cone = bend * (2 * jnp.sqrt(jnp.maximum(squared, bend**2)) - bend)
     floor = -_DEPTH - (least + jnp.where(squared < bend**2, squared, cone)) / 2
     is_finite = jnp.isfinite(exact)

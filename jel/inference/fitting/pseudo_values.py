@@ -36,10 +36,10 @@ _FEWEST_UNITS = 3
 class _PseudoValueSolution(Solution):
     """Each null is that of the projected pseudo-values, so only their own columns are checked."""
 
-    def doubts(self, calibration: Calibration) -> Iterator[str]:
+    def warnings_for(self, calibration: Calibration) -> Iterator[str]:
         names = self.parameters.names
         if (strata := self.sample.strata) is not None:
-            yield from advice.about_strata(calibration, strata.degrees_of_freedom, len(names))
+            yield from advice.check_strata(calibration, strata.degrees_of_freedom, len(names))
         if not is_chi_square(calibration):
             return
         weights = np.ones(len(self.moments)) if self.sample.weights is None else self.sample.weights
@@ -47,7 +47,7 @@ class _PseudoValueSolution(Solution):
             if column.any():
                 white = column[:, None] @ whitening_of(column[:, None], weights)
                 leverages = level.Leverages.of(white, self.sample, self.likelihood)
-                if notes := list(level.about_each(leverages, white, [name])):
+                if notes := list(level.check_each_parameter(leverages, white, [name])):
                     yield from notes
                     return
 
@@ -69,14 +69,14 @@ def solve_pseudo_values(problem: FitProblem) -> Solution:
     if sample.strata is not None:
         deviations = sample.strata.applied(deviations)
         deviations *= len(deviations) / len(changes)
-    doubts = tuple(
+    notes = tuple(
         f"{name!r} is the same whichever {unit} is deleted, as with an AUC of 1 or a median of "
         "tied values. The jackknife then sees no spread, so its interval is NaN"
         for name, column in zip(parameters.names, parameters.changes(deviations).T, strict=True)
         if not column.any()
     )
     method = f"jackknife EL, deleting each {unit}"
-    return _solution_for_a_mean(problem, method, estimate, deviations, warnings=doubts[:3])
+    return _solution_for_a_mean(problem, method, estimate, deviations, warnings=notes[:3])
 
 
 def solve_influences(problem: FitProblem, influences: Influences) -> Solution:

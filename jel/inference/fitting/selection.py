@@ -177,7 +177,7 @@ class ScadProblem:
 
     def solved(self, here: Sparse, penalty: float, tolerance: float) -> Sparse | None:
         """The local minimum downhill from here, to this many standard errors. None on failure."""
-        to_frame = self.surface.frame.inverse @ self.to_theta
+        to_coordinates = self.surface.coordinates.inverse @ self.to_theta
 
         def objective(point: Sparse) -> float:
             return point.expansion.statistic / 2 + self.weights @ scad(abs(point.beta), penalty)
@@ -185,10 +185,10 @@ class ScadProblem:
         for _ in range(_MOST_STEPS):
             # Where the curvature is negative, its size still gives a step that goes downhill.
             curvatures, axes = np.linalg.eigh(here.expansion.hessian / 2)
-            root = (axes * np.sqrt(np.maximum(abs(curvatures), 1e-6))).T @ to_frame
-            slope = here.expansion.gradient @ to_frame / 2
+            root = (axes * np.sqrt(np.maximum(abs(curvatures), 1e-6))).T @ to_coordinates
+            slope = here.expansion.gradient @ to_coordinates / 2
             goal = self._least_of_the_model(root.T @ root, slope, here.beta, penalty, tolerance)
-            if norm(to_frame @ (goal - here.beta)) < tolerance:
+            if norm(to_coordinates @ (goal - here.beta)) < tolerance:
                 return self.at(goal, here)
             for share in 0.5 ** np.arange(_MOST_HALVINGS):
                 trial = self.at(goal + (1 - share) * (here.beta - goal), here)

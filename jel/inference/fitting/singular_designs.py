@@ -30,8 +30,10 @@ def influences_if_singular(
     by_row = problem_of(equations, start, replace(sample, strata=None, clusters=None))
     near = approach(by_row, start, near_enough=_SOLVED)
     rows = by_row.rows(near.theta)
-    is_solved = near.distance <= _SOLVED and np.isfinite(near.frame.basis).all()
-    if not (is_solved and near.frame.basis.any(axis=0).all() and independent_columns(rows).all()):
+    is_solved = near.distance <= _SOLVED and np.isfinite(near.coordinates.basis).all()
+    if not (
+        is_solved and near.coordinates.basis.any(axis=0).all() and independent_columns(rows).all()
+    ):
         return None
 
     whitening, g = whitener(rows, np.ones(q, bool)), equations.rows(near.theta)
@@ -46,8 +48,8 @@ def influences_if_singular(
     has_a_lone_unit = rank(totals) < min(q, len(totals) - 1)
     if has_a_lone_unit or q <= min(rank(in_design), sample.strata.degrees_of_freedom):
         return None
-    slopes = len(rows) * whitening.T @ by_row.mean_slopes(near.theta) @ near.frame.basis
-    to_theta = -near.frame.basis @ np.linalg.solve(slopes, whitening.T)
+    slopes = len(rows) * whitening.T @ by_row.mean_slopes(near.theta) @ near.coordinates.basis
+    to_theta = -near.coordinates.basis @ np.linalg.solve(slopes, whitening.T)
     # What the design leaves of a direction that it fixes is only rounding error.
     left, sizes, axes = np.linalg.svd(centre(in_design) @ whitening, full_matrices=False)
     cleaned = left * np.where(sizes > _NO_SPREAD, sizes, 0) @ axes

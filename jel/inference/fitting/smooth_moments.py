@@ -18,10 +18,10 @@ from jel.inference.fitting.solution import Solution
 from jel.inference.models.base import Model
 from jel.inference.moments.constrained import plane_of
 from jel.inference.moments.equations import CompiledEquations, Equations
-from jel.inference.moments.mixing import about_mixed_rows
+from jel.inference.moments.mixing import check_mixed_rows
 from jel.inference.profiles.identification import (
-    about_jumps,
-    about_steps,
+    check_jumps,
+    check_steps,
     examine_identification,
     secants_at,
 )
@@ -58,10 +58,10 @@ def solve_smooth(problem: FitProblem) -> Solution:
     moments = problem_of(equations, start, sample)
     near, mixed = approach(moments, start), []
     if isinstance(equations, CompiledEquations):
-        mixed = list(about_mixed_rows(equations, near.theta, sample.clusters))
+        mixed = list(check_mixed_rows(equations, near.theta, sample.clusters))
 
     # Parameters that seem not to be identified may satisfy an exact equation.
-    may_be_tied = parameters.basis is None and not near.frame.basis.any(axis=0).all()
+    may_be_tied = parameters.basis is None and not near.coordinates.basis.any(axis=0).all()
     if may_be_tied and (plane := plane_of(equations, near.theta)):
         parameters = replace(parameters, basis=plane.axes, origin=plane.origin)
         equations, start = plane, np.zeros(plane.axes.shape[1])
@@ -80,11 +80,11 @@ def _searched(
 ) -> Solution:
     """The solution at the minimum that the problem's start leads to, or at a better one."""
     likelihood, parameters, weights = problem.likelihood, problem.parameters, problem.sample.weights
-    surface = moments.surface(likelihood, near.frame)
+    surface = moments.surface(likelihood, near.coordinates)
     # A search's Hessian is from before its last step, so it is run once more.
     point = _converged_search(moments, surface, problem.start, parameters)
     point = _converged_search(moments, surface, point.theta, parameters)
-    theta, least, basis = point.theta, float(point.statistic), near.frame.basis
+    theta, least, basis = point.theta, float(point.statistic), near.coordinates.basis
     g = moments.rows(theta)
     ratio = observed_ratio(likelihood, g, weights)
     whitening = _whitening(likelihood, g, weights, int(ratio.rank), len(theta))
@@ -92,15 +92,15 @@ def _searched(
     # Unless the model is known to be regular: jumps, weak directions and other minima.
     model = problem.setup.moments if isinstance(problem.setup.moments, Model) else None
     for_values, identification = replace(surface, value_only=True), None
-    doubts: list[str] = []
+    notes: list[str] = []
     if not (model and model.is_regular):
         secants = secants_at(moments, theta, basis)
-        doubts += [] if model and model.has_closed_form else about_jumps(moments, secants)
+        notes += [] if model and model.has_closed_form else check_jumps(moments, secants)
         identification = examine_identification(moments, for_values, secants, least, whitening)
         if problem.may_move and (better := identification.better_theta()) is not None:
             moved = replace(problem, start=better, may_move=False)
             return _searched(moved, moments, near, earlier_warnings)
-        doubts = doubts or list(identification.doubts(parameters))
+        notes = notes or list(identification.warnings_for(parameters))
 
     profile = SmoothProfile(
         theta=theta,
@@ -120,7 +120,7 @@ def _searched(
         moments=g,
         ratio=ratio,
         linearisation=linearise(whitening, moments.mean_slopes(theta), basis),
-        warnings=(*earlier_warnings, *doubts),
+        warnings=(*earlier_warnings, *notes),
     )
 
 
@@ -169,12 +169,12 @@ def _require_spread_between_clusters(
     equations: Equations, near: Approach, parameters: Parameters, sample: Sample
 ) -> None:
     """Name the cause if the rows identify the parameters, and only their sums by cluster do not."""
-    is_lost = ~near.frame.basis.any(axis=0)
+    is_lost = ~near.coordinates.basis.any(axis=0)
     is_tied_within_strata = parameters.origin is not None and sample.strata is not None
     if not is_lost.any() or (sample.clusters is None and not is_tied_within_strata):
         return
     by_row = problem_of(equations, near.theta, replace(sample, clusters=None, strata=None))
-    basis = approach(by_row, near.theta, most_steps=1).frame.basis
+    basis = approach(by_row, near.theta, most_steps=1).coordinates.basis
     if not (np.isfinite(basis).all() and basis.any(axis=0).all()):
         return
     if parameters.origin is not None:
@@ -192,12 +192,12 @@ def _require_spread_between_clusters(
 
 def _require_identified(moments: EagerProblem, near: Approach, parameters: Parameters) -> None:
     where = parameters.shown(near.theta)
-    if not np.isfinite(near.frame.basis).all():
+    if not np.isfinite(near.coordinates.basis).all():
         raise ConvergenceError(f"the moments have no finite derivative at {where}")
-    for column in np.flatnonzero(~near.frame.basis.any(axis=0))[:1]:
+    for column in np.flatnonzero(~near.coordinates.basis.any(axis=0))[:1]:
         _fail(
             f"{parameters.names[column]!r} is not identified at {where}",
-            next(about_steps(moments, near.theta), None)
+            next(check_steps(moments, near.theta), None)
             or "the moments' mean does not change with it, or changes as with earlier parameters. "
             "The design may be rank-deficient, the data separated, init too far off, a "
             "moment a step function, or the function's arguments not in the order (params, data)",
@@ -207,15 +207,17 @@ def _require_identified(moments: EagerProblem, near: Approach, parameters: Param
 def _converged_search(
     moments: EagerProblem, surface: EagerSurface, start: np.ndarray, parameters: Parameters
 ) -> Point:
-    point = take_lanes(minimise(surface, Unconstrained(surface.frame), start[None]), 0)
+    point = take_lanes(minimise(surface, Unconstrained(surface.coordinates), start[None]), 0)
     if point.status == Status.CONVERGED:
         return point
     where = parameters.shown(point.theta)
-    jump = next(about_jumps(moments, secants_at(moments, start, surface.frame.basis)), None)
+    jump = next(check_jumps(moments, secants_at(moments, start, surface.coordinates.basis)), None)
     if point.status == Status.OUTSIDE_HULL:
-        has_spare = moments.shape[1] > len(start)
+        is_overidentified = moments.shape[1] > len(start)
         cause = (
-            "the moments may contradict each other" if has_spare else "the data may be separated"
+            "the moments may contradict each other"
+            if is_overidentified
+            else "the data may be separated"
         )
         _fail(
             "no parameters were found that put zero inside the convex hull of the moments (the "

@@ -14,7 +14,7 @@ from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import Null
 from jel.data.sample import Sample
 from jel.inference.diagnostics import advice, level
-from jel.inference.diagnostics.level import about_a_near_miss
+from jel.inference.diagnostics.level import check_near_miss
 from jel.inference.diagnostics.serial import looks_sorted
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Model, Setup
@@ -118,30 +118,32 @@ class Solution:
                     "was made, as when a variable that it reads has changed. Fit again"
                 )
 
-    def doubts(self, calibration: Calibration) -> Iterator[str]:
-        """Reasons to doubt this calibration of tests of one parameter."""
+    def warnings_for(self, calibration: Calibration) -> Iterator[str]:
+        """Warnings about this calibration of tests of one parameter."""
         g, rows = self.moments, round(self.profile.rows)
-        yield from advice.about_the_data(
+        yield from advice.check_data(
             self.likelihood, calibration, g, rows, self.rank, self.sample, self.is_sorted
         )
         yield from calibration.doubts_about(self.likelihood, g, None)
         if self._level_is_open(calibration):
-            yield from level.about_each(self._leverages, self.influences(), self.parameters.names)
+            yield from level.check_each_parameter(
+                self._leverages, self.influences(), self.parameters.names
+            )
 
-    def doubts_about_a_test(self, calibration: Calibration, target: Target | None) -> Iterator[str]:
-        """Reasons to doubt this calibration of a joint test. None is over-identification's."""
+    def warnings_for_a_test(self, calibration: Calibration, target: Target | None) -> Iterator[str]:
+        """Warnings about this calibration of a joint test. None is over-identification's."""
         if self._level_is_open(calibration):
             columns = (
-                self.linearisation.surplus
+                self.linearisation.overidentifying
                 if target is None
                 else self.linearisation.influence @ target.gradients.T
             )
-            yield from level.about_a_test(self._leverages, self.moments @ columns)
+            yield from level.check_joint_test(self._leverages, self.moments @ columns)
 
-    def about_the_status(self, status: Status, wald: float, df: int) -> Iterable[str]:
+    def check_status(self, status: Status, wald: float, df: int) -> Iterable[str]:
         """Why a test's statistic is infinite or missing, if it is, given Wald's statistic."""
-        near = list(about_a_near_miss(wald, df)) if status == Status.OUTSIDE_HULL else []
-        return near or advice.about_the_status(status, self.likelihood, searched=True)
+        near = list(check_near_miss(wald, df)) if status == Status.OUTSIDE_HULL else []
+        return near or advice.check_status(status, self.likelihood, searched=True)
 
     @property
     def rank(self) -> int:

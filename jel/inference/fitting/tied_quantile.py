@@ -84,5 +84,5 @@ def solve_tied_quantile(problem: FitProblem) -> Solution:
         steps=replace(tally, likelihood=problem.likelihood),
     )
     influence = -error * (len(g) if counts is None else counts.sum()) * abs(whitening)
-    linearisation = Linearisation(whitening, influence, surplus=np.zeros((1, 0)))
+    linearisation = Linearisation(whitening, influence, overidentifying=np.zeros((1, 0)))
     return Solution.of(problem, profile, moments=g, ratio=ratio, linearisation=linearisation)

@@ -1,1 +1,4 @@
-"""x"""
+"""The ready-made moment functions of `jel.models`, with their derivatives in closed form.
+
+Read `base.py` first, for the protocol that a new one follows.
+"""

@@ -70,7 +70,7 @@ class Setup(NamedTuple):
         hypothesis: The matrix of combinations that `Fit.test()` compares with zero.
         dispersion: The estimated dispersion of a regression family, which `Fit.dispersion` gives.
         coefficients: Whether zero is a value worth testing for every parameter.
-        warnings: Doubts about the data.
+        warnings: Warnings about the data.
         subtitle: Words to follow the model's name in the summary's first line.
         facts: Labelled lines for the summary.
         basis: The `Basis` to work in, if the data's own is badly conditioned.

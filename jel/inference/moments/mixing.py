@@ -26,7 +26,7 @@ _MANY = 0.25  # of the watched rows
 _MOST_LAGS = 0.2  # the share of the data's rows that lags may use up
 
 
-def about_mixed_rows(
+def check_mixed_rows(
     equations: CompiledEquations, theta: np.ndarray, clusters: np.ndarray | None
 ) -> Iterator[str]:
     """A warning if the moments of one row, or of one cluster, depend on the data of others."""

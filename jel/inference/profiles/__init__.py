@@ -1,1 +1,4 @@
-"""x"""
+"""A fit's statistic as a function of a target, with all the other parameters profiled out.
+
+Read `base.py` first, and then `smooth.py`.
+"""

@@ -2,7 +2,8 @@
 
 Along a direction in which the moments' mean changes by little more than its own noise, the
 statistic does not keep rising. For linear instruments the level that it reaches is the statistic
-for a first stage of zero, which is about F times the number of spare instruments plus one.
+for a first stage of zero, which is about F times the number of over-identifying instruments plus
+one.
 """
 
 import functools
@@ -88,7 +89,7 @@ def secants_at(problem: EagerProblem, theta: np.ndarray, basis: np.ndarray) -> S
     )
 
 
-def about_jumps(problem: EagerProblem, secants: Secants) -> Iterator[str]:
+def check_jumps(problem: EagerProblem, secants: Secants) -> Iterator[str]:
     """Moments whose mean changes by other than the integral of its derivative."""
     theta, least = secants.theta, _LEAST_MISS * secants.errors
     changes = 2 * _SPAN * secants.mean_slopes
@@ -105,7 +106,7 @@ def about_jumps(problem: EagerProblem, secants: Secants) -> Iterator[str]:
         yield _described(jumps, "the estimate, standard errors, tests and intervals are all wrong")
 
 
-def about_steps(problem: EagerProblem, theta: np.ndarray) -> Iterator[str]:
+def check_steps(problem: EagerProblem, theta: np.ndarray) -> Iterator[str]:
     """Where there are no standard errors to go by: moments that change but have no derivative."""
     is_flat, g = ~problem.mean_slopes(theta).any(axis=1), problem.rows(theta)
     jumps = np.zeros(g.shape[1], bool)
@@ -152,7 +153,7 @@ class Identification:
     """How well the parameters are identified, for a model that is not known to be regular.
 
     Attributes:
-        spare: How many more moments there are than parameters.
+        extra_moments: How many more moments there are than parameters.
         is_linear: Whether the moments are linear in the parameters.
         lines: The weakest directions, weakest first.
     """
@@ -161,14 +162,14 @@ class Identification:
     surface: EagerSurface
     theta: np.ndarray
     least: float
-    spare: int
+    extra_moments: int
     is_linear: bool
     lines: list[Line]
 
     @property
     def strength(self) -> float:
         """The far statistic in the weakest direction, on the scale of a first-stage F."""
-        return self._lowest_level / (self.spare + 1)
+        return self._lowest_level / (self.extra_moments + 1)
 
     @property
     def _lowest_level(self) -> float:
@@ -178,12 +179,12 @@ class Identification:
         """Whether a set for this critical value may be unbounded, or near to it."""
         return self.strength < _WEAK_F or self._lowest_level - self.least < 2 * critical_value
 
-    def has_one_valley(self, critical_value: float) -> bool:
-        """Whether there is one valley: the moments are linear, well identified and can all hold."""
+    def has_one_minimum(self, critical_value: float) -> bool:
+        """Whether the moments are linear, well identified and can all hold, so have one minimum."""
         return (
             self.is_linear
             and not self.levels_off(critical_value)
-            and self.least < 4 * self.spare + 10
+            and self.least < 4 * self.extra_moments + 10
         )
 
     def weak_lines(self) -> list[np.ndarray]:
@@ -194,10 +195,10 @@ class Identification:
     def other_minima(self) -> LocalMinima:
         """The other local minima that a few other starts lead to, sought when first needed."""
         with eagerly():
-            starts = [] if self.has_one_valley(_WEAK_F) else list(self._other_starts())
+            starts = [] if self.has_one_minimum(_WEAK_F) else list(self._other_starts())
             if not starts:
                 return LocalMinima(np.empty((0, len(self.theta))), np.empty(0))
-            found = self.surface.minima(Unconstrained(self.surface.frame), np.array(starts))
+            found = self.surface.minima(Unconstrained(self.surface.coordinates), np.array(starts))
         seen, kept = [self.theta], []
         for k in np.argsort(found.statistic):
             is_new = self._distances(np.array(seen), found.theta[k]).min() > _SAME_POINT
@@ -211,7 +212,7 @@ class Identification:
             yield from line.points(_START_POINTS)
         if self.is_linear:
             return
-        sizes = np.abs(self.theta) + 10 * norm(self.surface.frame.basis)
+        sizes = np.abs(self.theta) + 10 * norm(self.surface.coordinates.basis)
         signs = np.random.default_rng(0).choice([-1, 1], (len(_START_SPREADS), len(sizes)))
         shifts = _START_SPREADS[:, None] * signs * sizes
         for start in (-self.theta, *(self.theta + shifts), *(self.theta - shifts)):
@@ -222,14 +223,14 @@ class Identification:
                     yield near.theta
 
     def _distances(self, points: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        return norm(matvec(self.surface.frame.inverse, points - theta))
+        return norm(matvec(self.surface.coordinates.inverse, points - theta))
 
-    def doubts(self, parameters: Parameters) -> Iterator[str]:
+    def warnings_for(self, parameters: Parameters) -> Iterator[str]:
         """Warnings of weak identification, and of an optimum that is only local."""
         if self.strength < _WEAK_F:
-            frame, step = self.surface.frame, self.lines[0].step
-            direction = parameters.changes(step) / norm(frame.inverse @ step)
-            shares = np.abs(direction) / norm(parameters.changes(frame.basis.T).T)
+            coordinates, step = self.surface.coordinates, self.lines[0].step
+            direction = parameters.changes(step) / norm(coordinates.inverse @ step)
+            shares = np.abs(direction) / norm(parameters.changes(coordinates.basis.T).T)
             weak = [repr(parameters.names[j]) for j in np.flatnonzero(shares >= 0.8 * shares.max())]
             yield (
                 f"the moments identify {', '.join(weak[:5])} only weakly (strength "
@@ -247,7 +248,7 @@ class Identification:
     def better_theta(self) -> np.ndarray | None:
         """Where the statistic is lower than at the estimate, if that was found anywhere."""
         if (
-            self.spare
+            self.extra_moments
             and (self.other_minima.statistic < self.least - 1e-6 * (1 + self.least)).any()
         ):
             return self.other_minima.theta[0]
@@ -265,8 +266,8 @@ def examine_identification(
     theta = secants.theta
     lines = [_measured(problem, surface, line) for line in _weak_lines(secants, whitening)]
     lines.sort(key=lambda line: line.far_statistic)
-    spare = whitening.shape[1] - len(theta)
-    return Identification(problem, surface, theta, least, spare, secants.is_linear, lines)
+    extra_moments = whitening.shape[1] - len(theta)
+    return Identification(problem, surface, theta, least, extra_moments, secants.is_linear, lines)
 
 
 def _weak_lines(secants: Secants, whitening: np.ndarray) -> Iterator[Line]:

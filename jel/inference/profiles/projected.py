@@ -21,7 +21,7 @@ from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
 from jel.inference.search.numpy_surface import EagerProblem
 from jel.inference.search.restrictions import Function, NumPyFunction, expand
-from jel.kernels.search.geometry import Frame
+from jel.kernels.search.geometry import Coordinates
 from jel.likelihoods.base import Likelihood
 from jel.solver.status import INVALID_INPUT
 
@@ -138,7 +138,7 @@ class ProjectedProfile(Profile):
         size = white.shape[1]
         theta, factor = np.zeros(size), np.eye(size) / np.sqrt(self.rows)
         problem = EagerProblem(ModelEquations(Mean(), white), weights, white.shape)
-        surface = problem.surface(self.likelihood, Frame(factor, factor * self.rows))
+        surface = problem.surface(self.likelihood, Coordinates(factor, factor * self.rows))
         return SmoothProfile(
             theta=theta,
             factor=factor,

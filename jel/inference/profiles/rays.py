@@ -1,8 +1,8 @@
 """A fit's rays, as the lanes of NumPy arrays, with the care that a fit adds to a kernel's search.
 
-A search finds only the valley that it starts in. Where there may be others, the statistic of a test
-is the least from several starts. The end of an interval is then held against those same starts,
-just beyond it, and the search for it goes on from any that the test would accept.
+A search finds only the local minimum that it starts near. Where there may be others, the statistic
+of a test is the least from several starts. The end of an interval is then held against those same
+starts, just beyond it, and the search for it goes on from any that the test would accept.
 """
 
 from collections.abc import Callable
@@ -16,18 +16,18 @@ from jel.backend.executors import by_lane, put_lanes, take_lanes
 from jel.backend.numerics.arrays import norm
 from jel.inference.search.numpy_surface import EagerSurface
 from jel.inference.search.restrictions import Restriction
-from jel.kernels.intervals.ends import End, Probe, find_end
-from jel.kernels.intervals.profile_path import Floor, ValleyRay
+from jel.kernels.intervals.ends import End, ProfileValue, find_end
+from jel.kernels.intervals.profile_path import ConstrainedMinimum, SmoothRay
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
 
-_PATH_STEPS = 6  # in which a test follows the valley out from the estimate
+_PATH_STEPS = 6  # in which a test follows the profile's path out from the estimate
 _SHORT_STEPS = 64  # in which it tries again, if those leave the convex hull
-_PATH_SLACK = 0.25  # how far above the valley's floor the steps on the way may stop
+_PATH_SLACK = 0.25  # how far above the constrained minimum the steps on the way may stop
 _SCATTERED_STARTS, _SCATTER = 12, 2.0  # how many, and their spread in standard errors
 _GLANCE = 15  # steps for a search that is only on the off chance
 _NEAR_STATISTIC = 0.5  # below this, no other branch of a function is looked for
-_FAR_STATISTIC = 25  # beyond this, one jump from the estimate may land in the wrong valley
-_FANNED_STATISTIC = 15  # beyond this, with few rows, valleys may be too far apart for that spread
+_FAR_STATISTIC = 25  # beyond this, one jump from the estimate may land in the wrong local minimum
+_FANNED_STATISTIC = 15  # beyond this, with few rows, minima may be too far apart for that spread
 _MANY_PARAMETERS = 20
 _JUST_BEYOND = 1e-6  # an end, as a share of its distance
 _MOST_RESUMPTIONS = 10
@@ -51,7 +51,7 @@ class Rays:
         hint: From the surface's expansion there, to make the next ones quicker.
         tangents: How theta starts to change with t along each ray.
         is_curved: Whether the target is a function that the user wrote.
-        has_few_rows: Whether they are so few that the statistic often has several valleys.
+        has_few_rows: Whether they are so few that the statistic often has several local minima.
         other_minima: Gives the thetas of any other local minima of the statistic.
     """
 
@@ -88,7 +88,7 @@ class Rays:
         def of_group(lanes: np.ndarray) -> End:
             zeros = np.zeros(len(lanes))
             origin = self._inside(zeros, self.estimate, self.tangents[lanes])._replace(slope=zeros)
-            end = find_end(self._valleys(lanes, zeros), origin, critical_values[lanes])
+            end = find_end(self._smooth_rays(lanes, zeros), origin, critical_values[lanes])
             return self._confirmed(lanes, zeros, critical_values[lanes], end)
 
         return self.surface.in_groups(len(critical_values), "ends", of_group)
@@ -106,53 +106,53 @@ class Rays:
         """
 
         def of_group(lanes: np.ndarray) -> End:
-            ray, outside = self._valleys(lanes, starts[lanes]), known_outside[lanes]
+            ray, outside = self._smooth_rays(lanes, starts[lanes]), known_outside[lanes]
             origin = self._inside(np.zeros(len(lanes)), thetas[lanes])
             end = find_end(ray, origin, critical_values[lanes], np.minimum(outside / 2, 1), outside)
             return self._confirmed(lanes, starts[lanes], critical_values[lanes], end)
 
         return self.surface.in_groups(len(starts), "ends", of_group)
 
-    def _valleys(self, lanes: np.ndarray, starts: np.ndarray) -> ValleyRay:
+    def _smooth_rays(self, lanes: np.ndarray, starts: np.ndarray) -> SmoothRay:
         origin = self.origin.lanes(lanes).shifted(starts[:, None] * self.offsets[lanes])
-        return ValleyRay(self.surface, origin, self.offsets[lanes], self.least)
+        return SmoothRay(self.surface, origin, self.offsets[lanes], self.least)
 
-    def _inside(self, distance: np.ndarray, theta: np.ndarray, tangent: Any = 0.0) -> Probe:
+    def _inside(self, distance: np.ndarray, theta: np.ndarray, tangent: Any = 0.0) -> ProfileValue:
         """Points for `find_end` to set out from, of which it is known only that they are inside."""
         count, unknown = len(distance), np.full(len(distance), np.nan)
         zeros = np.zeros((count, len(self.estimate)))
-        floor = Floor(
+        minimum = ConstrainedMinimum(
             theta=zeros + theta,
             tangent=zeros + tangent,
             status=np.full(count, CONVERGED, np.int8),
             hint=jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), self.hint),
         )
-        return Probe(distance, unknown, unknown, unknown, unknown, floor)
+        return ProfileValue(distance, unknown, unknown, unknown, unknown, minimum)
 
     def _confirmed(
         self, lanes: np.ndarray, starts: np.ndarray, critical_values: np.ndarray, end: End
     ) -> End:
         """The ends, moved on wherever a test accepts the value just beyond them."""
         may_be_wrong = self._has_nuisance & (self.has_few_rows | (critical_values > _FAR_STATISTIC))
-        doubtful = np.flatnonzero(may_be_wrong & (end.distance > 0) & (end.distance < np.inf))
-        if not doubtful.size:
+        unconfirmed = np.flatnonzero(may_be_wrong & (end.distance > 0) & (end.distance < np.inf))
+        if not unconfirmed.size:
             return end
         end = jax.tree.map(np.array, end)  # to be written to
         for _ in range(_MOST_RESUMPTIONS):
-            beyond = end.distance[doubtful] * (1 + _JUST_BEYOND)
-            found = self._tests(lanes[doubtful], starts[doubtful] + beyond)
-            is_accepted = found.statistic < critical_values[doubtful]
-            doubtful, beyond, theta = take_lanes((doubtful, beyond, found.theta), is_accepted)
-            if doubtful.size:
-                ray = self._valleys(lanes[doubtful], starts[doubtful])
+            beyond = end.distance[unconfirmed] * (1 + _JUST_BEYOND)
+            found = self._tests(lanes[unconfirmed], starts[unconfirmed] + beyond)
+            is_accepted = found.statistic < critical_values[unconfirmed]
+            unconfirmed, beyond, theta = take_lanes((unconfirmed, beyond, found.theta), is_accepted)
+            if unconfirmed.size:
+                ray = self._smooth_rays(lanes[unconfirmed], starts[unconfirmed])
                 resumed = find_end(
-                    ray, self._inside(beyond, theta), critical_values[doubtful], beyond
+                    ray, self._inside(beyond, theta), critical_values[unconfirmed], beyond
                 )
-                put_lanes(end, doubtful, resumed)
-                doubtful = doubtful[np.isfinite(resumed.distance)]
-            if not doubtful.size:
+                put_lanes(end, unconfirmed, resumed)
+                unconfirmed = unconfirmed[np.isfinite(resumed.distance)]
+            if not unconfirmed.size:
                 return end
-        end.distance[doubtful], end.status[doubtful] = np.nan, NOT_CONVERGED
+        end.distance[unconfirmed], end.status[unconfirmed] = np.nan, NOT_CONVERGED
         return end
 
     @property
@@ -161,8 +161,8 @@ class Rays:
         return self.offsets.shape[1] < len(self.estimate)
 
     @property
-    def _beyond_doubt(self) -> float:
-        """With many parameters, a statistic so large that no other valley is worth the minutes."""
+    def _settled_statistic(self) -> float:
+        """With many parameters, a statistic so large that no other minimum is worth the wait."""
         count = len(self.estimate)
         return _FAR_STATISTIC * count if count > _MANY_PARAMETERS else np.inf
 
@@ -182,14 +182,14 @@ class Rays:
 
     def _scattered(self, centres: np.ndarray, spread: Any = _SCATTER) -> np.ndarray:
         """(lanes, count, p) starts about each centre. They are the same in every call."""
-        basis = self.surface.frame.basis
+        basis = self.surface.coordinates.basis
         scatter = np.random.default_rng(0).normal(size=(_SCATTERED_STARTS, len(basis))) @ basis.T
         centres = np.where(np.isfinite(centres), centres, self.estimate)
         return centres[:, None] + np.reshape(spread, (-1, 1, 1)) * scatter
 
     def _tests(self, lanes: np.ndarray, t: np.ndarray) -> Found:
         """The profile at t, from every start worth trying."""
-        found = self._in_own_valley(lanes, t)
+        found = self._from_the_estimate(lanes, t)
         if self._has_nuisance or self.is_curved:
             for theta in self.other_minima():
                 found = _better(found, self._search(lanes, t, np.tile(theta, (len(lanes), 1))))
@@ -200,7 +200,7 @@ class Rays:
             put_lanes(found, far, _better(take_lanes(found, far), others))
         return found
 
-    def _in_own_valley(self, lanes: np.ndarray, t: np.ndarray) -> Found:
+    def _from_the_estimate(self, lanes: np.ndarray, t: np.ndarray) -> Found:
         """The profile at t: by one jump from the estimate, and by other ways if that is far."""
         found = self._search(lanes, t, self.estimate + t[:, None] * self.tangents[lanes])
         is_far = self.has_few_rows | ~(found.statistic < _FAR_STATISTIC)
@@ -213,19 +213,19 @@ class Rays:
         if self.has_few_rows and (lost := best.statistic == np.inf).any():
             crept = self._crept(far[lost], t[lost])
             put_lanes(best, lost, _better(take_lanes(best, lost), crept))
-        is_settled = np.isfinite(best.statistic) & (best.statistic > self._beyond_doubt)
+        is_settled = np.isfinite(best.statistic) & (best.statistic > self._settled_statistic)
         if self.has_few_rows and not is_settled.all():
-            best = self._in_any_valley(far, t, best)
+            best = self._from_scattered_starts(far, t, best)
         put_lanes(found, is_far, best)
         return found
 
-    def _in_any_valley(self, lanes: np.ndarray, t: np.ndarray, found: Found) -> Found:
+    def _from_scattered_starts(self, lanes: np.ndarray, t: np.ndarray, found: Found) -> Found:
         """What was found, or better from starts scattered about it."""
         best = _better(found, self._best(lanes, t, self._scattered(found.theta)))
-        # Valleys fan out from the estimate, so far from it the starts must spread as widely.
+        # Local minima fan out from the estimate, so far from it the starts must spread as widely.
         if (far := np.isfinite(best.statistic) & (best.statistic > _FANNED_STATISTIC)).any():
             centres = best.theta[far]
-            distances = norm((centres - self.estimate) @ self.surface.frame.inverse.T)
+            distances = norm((centres - self.estimate) @ self.surface.coordinates.inverse.T)
             starts = self._scattered(centres, _SCATTER * distances)
             others = self._best(lanes[far], t[far], starts, patience=_GLANCE, may_retreat=False)
             put_lanes(best, far, _better(take_lanes(best, far), others))
@@ -242,7 +242,7 @@ class Rays:
         return found
 
     def _crept(self, lanes: np.ndarray, t: np.ndarray) -> Found:
-        """The profile at t, by short steps that follow a narrow valley. Infinite if that ends."""
+        """The profile at t, by short steps that follow a narrow path. Infinite if that ends."""
         theta = np.tile(self.estimate, (len(lanes), 1))
         found = Found(
             np.full(len(lanes), np.inf), np.full(len(lanes), OUTSIDE_HULL, np.int8), theta

@@ -14,13 +14,13 @@ from jel.inference.search.numpy_surface import EagerSurface
 from jel.inference.search.restrictions import Restriction, restriction
 from jel.likelihoods.base import is_plain
 
-_FEW_ROWS = 25  # for each moment; with fewer, a profile often has more than one valley
+_FEW_ROWS = 25  # for each moment; with fewer, a profile often has more than one local minimum
 _CLOUD = 96  # points about the estimate, at which a function's values are scanned
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothProfile(Profile):
-    """A profile that follows the valley from the estimate, and scans the line if there is cause.
+    """A profile that follows the minimum out from the estimate, and scans the line if it must.
 
     Attributes:
         hint: From the surface's expansion at the estimate, to make the next ones quicker.
@@ -33,7 +33,7 @@ class SmoothProfile(Profile):
 
     @property
     def has_few_rows(self) -> bool:
-        """Whether a search may end in the wrong valley."""
+        """Whether a search may end in the wrong local minimum."""
         return self.rows < _FEW_ROWS * self.surface.shape[1]
 
     def at(self, target: Target, selection: np.ndarray, values: np.ndarray) -> Statistics:
@@ -86,9 +86,9 @@ class SmoothProfile(Profile):
     def held_at_the_estimate(self, target: Target, selection: np.ndarray) -> Restriction:
         """In each lane, the constraint that `selection @ target` keeps its estimated value."""
         matrix = selection @ target.gradients if target.function is None else selection
-        frame = self.surface.frame._replace(least_size=target.size)
+        coordinates = self.surface.coordinates._replace(least_size=target.size)
         value = selection @ (target.estimates - target.constants)
-        return restriction(frame, target.function, matrix, value)
+        return restriction(coordinates, target.function, matrix, value)
 
     def _other_minima(self) -> np.ndarray:
         if self.identification is None:
@@ -109,7 +109,7 @@ class SmoothProfile(Profile):
     def _has_one_piece(self, target: Target, critical_value: float) -> bool:
         # With plain EL, a regular model's region is the image of a convex set of weights.
         known = self.identification
-        is_connected = known is None or known.has_one_valley(critical_value)
+        is_connected = known is None or known.has_one_minimum(critical_value)
         is_connected &= is_plain(self.surface.likelihood, *self.surface.shape)
         return is_connected and target.function is None
 

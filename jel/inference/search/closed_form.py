@@ -13,8 +13,8 @@ the multiplier has the derivative `H^-1 C`, and S has the gradient `2 sum(a_i u_
 For another divergence, a and b are w times its masses and stiffnesses. The formulas are then those
 of the dual's value V, of which the statistic is a function. ETEL adds a term of its own.
 
-The solver enters only through a and b. Blocks, pseudo-rows and a reach below 1 are linear maps of
-the moments: u goes forward through the same maps, and a goes back through their transposes.
+The solver enters only through a and b. Blocks, pseudo-rows and a fraction below 1 are linear maps
+of the moments: u goes forward through the same maps, and a goes back through their transposes.
 """
 
 import contextlib

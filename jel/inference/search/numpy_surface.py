@@ -17,7 +17,7 @@ from jel.backend.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weight
 from jel.backend.numpy_state import work_array
 from jel.inference.moments.equations import Derivatives, Equations
 from jel.inference.search.closed_form import slopes_of
-from jel.kernels.search.geometry import Constraint, Expansion, Frame, Unconstrained
+from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Unconstrained
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.arguments import row_weights
@@ -56,14 +56,14 @@ class EagerProblem:
         shares = np.full(n, 1 / n) if self.weights is None else self.weights / self.weights.sum()
         return self.equations.mean_slopes(theta, shares, q)
 
-    def constraint_in(self, frame: Frame) -> Constraint:
+    def constraint_in(self, coordinates: Coordinates) -> Constraint:
         """No constraint: a fit constrains only the searches that start from its estimate."""
-        return Unconstrained(frame)
+        return Unconstrained(coordinates)
 
-    def surface(self, likelihood: Likelihood, frame: Frame) -> "EagerSurface":
+    def surface(self, likelihood: Likelihood, coordinates: Coordinates) -> "EagerSurface":
         """The statistic of this likelihood, in closed form if there is one."""
         kind = _ClosedForm if likelihood.has_closed_form else EagerSurface
-        return kind(self.equations, to_numpy(likelihood), frame, self.shape, self.weights)
+        return kind(self.equations, to_numpy(likelihood), coordinates, self.shape, self.weights)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class EagerSurface:
 
     equations: Equations
     likelihood: Likelihood
-    frame: Frame
+    coordinates: Coordinates
     shape: tuple[int, int]
     weights: np.ndarray | None
     offset: np.ndarray | None = None
@@ -87,7 +87,7 @@ class EagerSurface:
     @property
     def entries(self) -> int:
         """About how many array entries one expansion holds."""
-        (n, q), p = self.shape, len(self.frame.basis)
+        (n, q), p = self.shape, len(self.coordinates.basis)
         return max(n, self.equations.hidden_rows) * q + (q + p) ** 2
 
     def groups(self, count: int) -> list[np.ndarray]:
@@ -123,26 +123,28 @@ class EagerSurface:
         """The surface with these weights on the rows, which may differ between lanes."""
         return replace(self, weights=weights)
 
-    def expansion(self, theta: np.ndarray, reach: np.ndarray, hint: Any) -> Expansion:
-        """The statistic and two derivatives at theta, with the moments' mean cut to `reach`."""
-        return self._compiled(_traced_expansion, theta, reach)
+    def expansion(self, theta: np.ndarray, fraction: np.ndarray, hint: Any) -> Expansion:
+        """The statistic and two derivatives at theta, with this fraction of the moments' mean."""
+        return self._compiled(_traced_expansion, theta, fraction)
 
     def curvature_at(self, estimate: Point) -> np.ndarray:
         """The Hessian at the estimate."""
         return estimate.hessian
 
-    def _compiled(self, function: Any, theta: np.ndarray, reach: np.ndarray) -> Any:
+    def _compiled(self, function: Any, theta: np.ndarray, fraction: np.ndarray) -> Any:
         n, q = self.shape
         counts = None if self.weights is None else np.broadcast_to(self.weights, (len(theta), n))
         offset = np.zeros(q) if self.offset is None else self.offset
         problem = TracedProblem(self.equations.traced(), self.likelihood, offset=offset)
-        shared = TracedSurface(problem, self.frame)
+        shared = TracedSurface(problem, self.coordinates)
         size = n * q * theta.shape[-1]
-        return call_in_lanes(function, shared, (theta, reach, counts), size, solves=True)
+        return call_in_lanes(function, shared, (theta, fraction, counts), size, solves=True)
 
 
-def _traced_expansion(surface: TracedSurface, theta: Array, reach: Array, counts: Any) -> Expansion:
-    return surface.reweighted(counts).expansion(theta, reach, None)
+def _traced_expansion(
+    surface: TracedSurface, theta: Array, fraction: Array, counts: Any
+) -> Expansion:
+    return surface.reweighted(counts).expansion(theta, fraction, None)
 
 
 class _Hint(NamedTuple):
@@ -159,12 +161,12 @@ class _ClosedForm(EagerSurface):
 
     likelihood: DualLikelihood
 
-    def expansion(self, theta: np.ndarray, reach: np.ndarray, hint: _Hint | None) -> Expansion:
+    def expansion(self, theta: np.ndarray, fraction: np.ndarray, hint: _Hint | None) -> Expansion:
         likelihood, (n, q) = self.likelihood, self.shape
         columns = work_array("moments", (len(theta), q, n))
         offset = 0 if self.offset is None else self.offset[:, None]
         g = np.subtract(self.equations.rows(theta).mT, offset, out=columns).mT
-        shortfall = _Shortfall(1 - reach, row_weights(g, self.weights))
+        shortfall = _Shortfall(1 - fraction, row_weights(g, self.weights))
         g, mixing = safe_to_mix(likelihood, shortfall.forward(g), self.weights)
         blocks = likelihood.solved_rows(g)
         weights = row_weights(blocks, self.weights)
@@ -180,7 +182,7 @@ class _ClosedForm(EagerSurface):
             on_moments = shortfall.back(likelihood.shared_out(pseudo.back(masses), n))
             unmixed = lam if mixing is None else matvec(mixing, lam)
             tilts, total, curvature = self.equations.derivatives(
-                self.frame.basis, theta, unmixed, on_moments
+                self.coordinates.basis, theta, unmixed, on_moments
             )
             held = Derivatives(
                 pseudo.forward(likelihood.combined_rows(shortfall.forward(tilts)))[0],
@@ -189,7 +191,7 @@ class _ClosedForm(EagerSurface):
             )
             if not likelihood.estimates_multiples():
                 return held
-            changes = self._compiled(_changes_of_multiples, theta, reach)
+            changes = self._compiled(_changes_of_multiples, theta, fraction)
             return pseudo.moving(held, changes, weighted_mean(blocks, weights), lam, masses)
 
         slopes = slopes_of(rows, all_weights, solution, divergence, differentiate)
@@ -208,13 +210,13 @@ class _ClosedForm(EagerSurface):
             return estimate.hessian
         # A balanced pseudo-row has no direction where the moments' mean is zero, and rounding
         # then decides its derivatives. The statistic is smooth, so look from either side.
-        rounding = eps(estimate.theta) * self.frame.size(estimate.theta)
-        aside = max(_BESIDE, rounding**0.5) * self.frame.basis[:, 0]
+        rounding = eps(estimate.theta) * self.coordinates.size(estimate.theta)
+        aside = max(_BESIDE, rounding**0.5) * self.coordinates.basis[:, 0]
         sides = np.stack([estimate.theta - aside, estimate.theta + aside])
         return self.expansion(sides, np.ones(2), None).hessian.mean(axis=0)
 
     def _guess(self, theta: np.ndarray, hint: _Hint) -> np.ndarray:
-        moved = matvec(self.frame.inverse, theta - hint.theta)
+        moved = matvec(self.coordinates.inverse, theta - hint.theta)
         return hint.multiplier + matvec(hint.response, moved)
 
 
@@ -286,7 +288,7 @@ class _PseudoRows(NamedTuple):
 
 
 def _changes_of_multiples(
-    surface: TracedSurface, theta: Array, reach: Array, counts: Any
+    surface: TracedSurface, theta: Array, fraction: Array, counts: Any
 ) -> tuple[Array, Array]:
     """The gradients and Hessians of estimated multiples. They have no closed form worth keeping."""
     problem = replace(surface.problem, weights=counts)
@@ -294,7 +296,7 @@ def _changes_of_multiples(
     assert isinstance(likelihood, DualLikelihood)
 
     def multiples(u: Array) -> Any:
-        g = problem.reached_rows(theta + dot(surface.frame.basis, u), reach)
+        g = problem.shrunken_rows(theta + dot(surface.coordinates.basis, u), fraction)
         g = safe_to_mix(likelihood, g, counts)[0]
         return likelihood.multiples_of_mean(g, row_weights(likelihood.solved_rows(g), counts))
 

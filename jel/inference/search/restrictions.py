@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jel.backend.launching import call_in_lanes
 from jel.backend.numerics.arrays import dot, matvec, vecmat
-from jel.kernels.search.geometry import Constraint, Frame, Normals, distance_across
+from jel.kernels.search.geometry import Constraint, Coordinates, Normals, distance_across
 
 
 class NumPyFunction(abc.ABC):
@@ -41,14 +41,14 @@ class Restriction(Constraint):
 
 
 def restriction(
-    frame: Frame, function: Function | None, matrix: np.ndarray, value: np.ndarray
+    coordinates: Coordinates, function: Function | None, matrix: np.ndarray, value: np.ndarray
 ) -> Restriction:
     """Independent equations `matrix @ function(theta) = value`. No function means theta itself."""
     if function is not None:
-        return _Smooth(frame, matrix, value, function)
-    gradients = (matrix @ frame.basis).mT
+        return _Smooth(coordinates, matrix, value, function)
+    gradients = (matrix @ coordinates.basis).mT
     across, triangle = np.linalg.qr(gradients)
-    return _Linear(frame, matrix, value, Normals(across, np.linalg.inv(triangle)))
+    return _Linear(coordinates, matrix, value, Normals(across, np.linalg.inv(triangle)))
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,13 @@ class _Linear(Restriction):
     def lanes(self, chosen: np.ndarray) -> Self:
         across, mixing = self.fixed_normals
         normals = Normals(across[chosen], mixing[chosen])
-        return type(self)(self.frame, self.matrix[chosen], self.value[chosen], normals)
+        return type(self)(self.coordinates, self.matrix[chosen], self.value[chosen], normals)
 
     def violation(self, theta: np.ndarray) -> np.ndarray:
         return matvec(self.matrix, theta) - self.value
 
     def gradients(self, theta: np.ndarray) -> np.ndarray:
-        return (self.matrix @ self.frame.basis).mT
+        return (self.matrix @ self.coordinates.basis).mT
 
     def normals(self, theta: np.ndarray) -> Normals:
         return self.fixed_normals
@@ -73,7 +73,7 @@ class _Linear(Restriction):
         across, mixing = self.fixed_normals
         for _ in range(2):  # the second step takes off the rounding error of a long first one
             distance = distance_across(self.violation(theta), mixing)
-            theta = theta - matvec(self.frame.basis, matvec(across, distance))
+            theta = theta - matvec(self.coordinates.basis, matvec(across, distance))
         return theta
 
 
@@ -93,9 +93,9 @@ class _Smooth(Restriction):
     def _combined(self, theta: np.ndarray, order: int) -> np.ndarray:
         """The matrix times one derivative of the function, flattened for each output."""
         if isinstance(self.function, NumPyFunction):
-            derivative = self.function.derivative(self.frame.basis, theta, order)
+            derivative = self.function.derivative(self.coordinates.basis, theta, order)
         else:
-            derivative = expand(self.function, self.frame.basis, theta)[order]
+            derivative = expand(self.function, self.coordinates.basis, theta)[order]
         flat = derivative.reshape(*theta.shape[:-1], self.matrix.shape[-1], -1)
         # An output that a lane ignores may be NaN there.
         return self.matrix @ np.where(np.any(self.matrix, axis=-2, keepdims=True).mT, flat, 0)

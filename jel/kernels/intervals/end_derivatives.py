@@ -60,18 +60,18 @@ def differentiable_ends(
     problem: TracedProblem, critical_value: Array, optimum: Optimum, signs: Array, ends: End
 ) -> Array:
     """The values of the ends, made to move with the problem and the critical value."""
-    probe, offsets = ends.probe, signs * optimum.error
+    latest, offsets = ends.latest, signs * optimum.error
     is_finite = jnp.isfinite(ends.distance)
     is_edge, is_estimate = ends.edge_within > 0, ends.distance == 0
-    keeps_its_slope = is_estimate | (is_finite & is_edge & (probe.curvature > _SHARP))
-    crosses = is_finite & ~is_edge & ~is_estimate & (probe.slope > 0)
+    keeps_its_slope = is_estimate | (is_finite & is_edge & (latest.curvature > _SHARP))
+    crosses = is_finite & ~is_edge & ~is_estimate & (latest.slope > 0)
 
-    # The search's last step was taken without a probe.
-    last_step = jnp.where(crosses, ends.distance - probe.distance, 0)
-    thetas = probe.place.theta + last_step[:, None] * probe.place.tangent
-    slopes = probe.slope + last_step * probe.curvature
+    # The search's last step was taken without an evaluation.
+    last_step = jnp.where(crosses, ends.distance - latest.distance, 0)
+    thetas = latest.place.theta + last_step[:, None] * latest.place.tangent
+    slopes = latest.slope + last_step * latest.curvature
     found = _Found(
-        basis=optimum.frame.basis,
+        basis=optimum.coordinates.basis,
         thetas=jnp.vstack(
             [optimum.theta, jnp.where(is_finite[:, None], thetas, optimum.theta[None])]
         ),
@@ -82,7 +82,7 @@ def differentiable_ends(
     )
 
     m = jnp.where(crosses, 1 / slopes, 0)
-    a = dot(probe.place.tangent, optimum.frame.inverse.T) / probe.curvature[:, None]
+    a = dot(latest.place.tangent, optimum.coordinates.inverse.T) / latest.curvature[:, None]
     a = jnp.where(keeps_its_slope[:, None], a, 0)
     point = jnp.concatenate([jnp.zeros_like(found.thetas).ravel(), m, a.ravel()])
 

@@ -8,10 +8,10 @@ a straight line, Newton's method is applied to that:
 
 Each round of the search has four phases.
 
-1. *Probe.* The ray evaluates P at the trial distance. In the first rounds it may do so roughly, so
-   that the other parameters converge together with t, and not once for each t.
-2. *Bracket.* An exact probe moves either the farthest point known to be inside the interval, or the
-   nearest barrier: a point that is outside, or past a peak, or where the probe failed.
+1. *Evaluate.* The ray evaluates P at the trial distance. In the first rounds it may do so roughly,
+   so that the other parameters converge together with t, and not once for each t.
+2. *Bracket.* An exact evaluation moves either the farthest point known to be inside the interval,
+   or the nearest barrier: a point that is outside, or past a peak, or where the evaluation failed.
 3. *Verdict.* The search ends when the step is negligible, when the bracket has closed, or when
    the interval proves unbounded. It closes without meeting c where P jumps, as tilting's statistic
    does at the edge of the convex hull.
@@ -28,20 +28,21 @@ from jel.backend.numerics.arrays import eps
 from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, RUNNING, first_of
 
 _MAX_ROUNDS = 150
-# The error allowed in the first probe, as a share of the critical value, and what each round keeps.
+# The error allowed in the first evaluation, as a share of the critical value, and what each round
+# keeps.
 _FIRST_SLACK, _SLACK_KEPT = 1 / 4, 1 / 16
 # A long leap could pass over a peak unseen, so t at most doubles until it is this far out.
 _SHORT_LEAPS_WITHIN = 20
 _LONGEST_FIRST_LEAP = 4
 _SHORT_LEAP, _LONG_LEAP = 2, 8
 _RETRY_FROM = 1 / 4  # a barrier is tried again from this share of the distance it was seen from
-NEXT_DOOR = 1e-3  # as a share of t: no peak or other valley is looked for in so short a step
+NEXT_DOOR = 1e-3  # as a share of t: no peak or other local minimum is looked for in so short a step
 # An end is infinite if the profile is still below the critical value so many standard errors out.
 # Far out the moments overflow, so less will do if it has levelled off, or has no value farther on.
 _UNBOUNDED_BEYOND, _UNBOUNDED_IF_FLAT_BEYOND, UNBOUNDED_IF_LOST_BEYOND = 1e6, 1e2, 1e3
 
 
-class Probe(NamedTuple):
+class ProfileValue(NamedTuple):
     """The profile at one distance along a ray.
 
     Attributes:
@@ -49,7 +50,7 @@ class Probe(NamedTuple):
         slope: P'(t).
         curvature: P''(t), or None if the ray does not know it.
         error: About how far the statistic may be from its exact value.
-        place: Whatever the ray needs to start another probe from here, such as the parameters.
+        place: Whatever the ray needs to start another evaluation from here, such as the parameters.
     """
 
     distance: Values
@@ -60,16 +61,20 @@ class Probe(NamedTuple):
     place: Any
 
 
-def exact_probe(distance: Values, statistic: Values, slope: Values, place: Any = None) -> Probe:
-    """A probe from a ray that solves its problem outright, and knows only the first derivative."""
-    return Probe(distance, statistic, slope, None, namespace(distance).zeros_like(distance), place)
+def exact_value(
+    distance: Values, statistic: Values, slope: Values, place: Any = None
+) -> ProfileValue:
+    """A value from a ray that solves its problem outright, and knows only the first derivative."""
+    return ProfileValue(
+        distance, statistic, slope, None, namespace(distance).zeros_like(distance), place
+    )
 
 
 class Ray(Protocol):
     """A line of hypothesised values. In JAX it is a pytree; with NumPy's lanes it has `lanes`."""
 
-    def probe(self, distance: Values, near: Probe, slack: Values) -> Probe:
-        """The profile at this distance, starting from a probe near by, to within the slack."""
+    def value_at(self, distance: Values, near: ProfileValue, slack: Values) -> ProfileValue:
+        """The profile at this distance, starting from a value near by, to within the slack."""
 
 
 class End(NamedTuple):
@@ -77,13 +82,13 @@ class End(NamedTuple):
 
     Attributes:
         distance: Infinite if the interval is unbounded, and NaN unless the status is CONVERGED.
-        probe: The last one on the way there.
+        latest: The last value of the profile on the way there.
         edge_within: Zero, unless the statistic jumps to infinity before it meets the critical
             value. The jump is then no farther than this beyond the distance.
     """
 
     distance: Values
-    probe: Probe
+    latest: ProfileValue
     edge_within: Values
     status: Values
 
@@ -105,17 +110,17 @@ class End(NamedTuple):
 class _Bracket(NamedTuple):
     """The end lies between `inside` and `barrier`, unless the barrier proves false."""
 
-    inside: Probe
+    inside: ProfileValue
     barrier: Values  # a distance, which is infinite while there is none
     barrier_statistic: Values
-    first_width: Values  # of the bracket, when the barrier was last probed
+    first_width: Values  # of the bracket, when the barrier was last evaluated
 
 
 class _Trial(NamedTuple):
-    """The arguments of the next probe."""
+    """The arguments of the next evaluation."""
 
     distance: Values
-    near: Probe
+    near: ProfileValue
     slack: Values
 
 
@@ -123,13 +128,13 @@ class _State(NamedTuple):
     critical_value: Values
     known_outside: Values
     bracket: _Bracket
-    trial: _Trial  # once the search is over, the end and the last probe
-    may_hop: Values  # over a failure, which is allowed once
+    trial: _Trial  # once the search is over, the end and the last evaluation
+    may_skip_a_failure: Values  # over a failure, which is allowed once
     rounds: Values
     status: Values
 
 
-def within_reach(critical_value: Values, ceiling: Values) -> Values:
+def infinite_if_unreachable(critical_value: Values, ceiling: Values) -> Values:
     """The critical value, or infinity if a profile with this ceiling can never exceed it."""
     margin = 1 - tolerances.SEARCH_NOISE(critical_value)
     is_beyond = (critical_value >= ceiling * margin) & (critical_value > 0)
@@ -137,14 +142,14 @@ def within_reach(critical_value: Values, ceiling: Values) -> Values:
 
 
 def wald_trial(critical_value: Values) -> Values:
-    """The distance of Wald's end, unless so long a first leap might land in another valley."""
+    """The distance of Wald's end, unless so long a first leap might land near another minimum."""
     xp = namespace(critical_value)
     return xp.minimum(xp.sqrt(critical_value), _LONGEST_FIRST_LEAP)
 
 
 def find_end(
     ray: Ray,
-    origin: Probe,
+    origin: ProfileValue,
     critical_value: Values,
     first_trial: Values = None,
     known_outside: Values = np.inf,
@@ -155,7 +160,7 @@ def find_end(
         ray: One unit along it should be about one standard error.
         origin: A point that is inside the interval: usually the estimate, with a slope of zero.
         critical_value: If it is infinite or invalid, so is the end. If it is zero, the ray is
-            probed once and exactly, at the first trial. So a kernel needs no second trace of its
+            evaluated once and exactly, at the first trial. So a kernel needs no second trace of its
             solver for an estimate or a test.
         first_trial: None is `wald_trial`.
         known_outside: A distance that the end is known not to exceed.
@@ -174,7 +179,7 @@ def find_end(
         known_outside=zero + known_outside,
         bracket=_Bracket(origin, zero + known_outside, zero + np.inf, zero + known_outside),
         trial=_Trial(first_trial, origin, _FIRST_SLACK * critical_value),
-        may_hop=xp.ones(zero.shape, bool),
+        may_skip_a_failure=xp.ones(zero.shape, bool),
         rounds=xp.zeros(zero.shape, np.int32),
         status=status,
     )
@@ -184,7 +189,7 @@ def find_end(
     is_edge = _has_closed(bracket) & (bracket.barrier_statistic == np.inf) & (distance < np.inf)
     return End(
         distance=xp.where(last.status == CONVERGED, distance, np.nan),
-        probe=last.trial.near,
+        latest=last.trial.near,
         edge_within=xp.where(is_edge, bracket.barrier - bracket.inside.distance, 0),
         status=last.status,
     )
@@ -193,18 +198,18 @@ def find_end(
 def _round(ray: Ray, state: _State) -> _State:
     critical_value = state.critical_value
 
-    # 1. Probe.
-    probe = ray.probe(*state.trial)
-    newton = probe.distance + _newton_step(probe, critical_value)
-    is_rough = probe.error > tolerances.LAST_MISS(newton) ** 2 * critical_value
+    # 1. Evaluate.
+    latest = ray.value_at(*state.trial)
+    newton = latest.distance + _newton_step(latest, critical_value)
+    is_rough = latest.error > tolerances.LAST_MISS(newton) ** 2 * critical_value
 
     # 2. Bracket.
-    bracket = by_lane(is_rough, state.bracket, _narrowed(state, probe))
+    bracket = by_lane(is_rough, state.bracket, _narrowed(state, latest))
 
     # 3. Verdict.
     is_single = critical_value == 0
-    is_met = ~is_rough & _is_last_step(probe, newton, critical_value)
-    is_unbounded = _is_unbounded(bracket.inside, probe, critical_value)
+    is_met = ~is_rough & _is_last_step(latest, newton, critical_value)
+    is_unbounded = _is_unbounded(bracket.inside, latest, critical_value)
     has_closed = _has_closed(bracket)
     status = first_of(
         (is_single | is_met | is_unbounded, CONVERGED),
@@ -214,65 +219,68 @@ def _round(ray: Ray, state: _State) -> _State:
     )
 
     # 4. Next trial, or else the end itself.
-    hops = state.may_hop & _is_at_a_failure(bracket, probe) & (newton > bracket.barrier)
-    next_distance, is_newtons = _next_distance(bracket, probe, newton, is_rough, hops)
+    skips = (
+        state.may_skip_a_failure & _is_at_a_failure(bracket, latest) & (newton > bracket.barrier)
+    )
+    next_distance, is_newtons = _next_distance(bracket, latest, newton, is_rough, skips)
     trial = _Trial(
         distance=first_where(
-            (is_single, probe.distance),
+            (is_single, latest.distance),
             (is_met, newton),
-            (is_unbounded, probe.distance + np.inf),
+            (is_unbounded, latest.distance + np.inf),
             (has_closed, bracket.inside.distance),
             otherwise=next_distance,
         ),
         near=by_lane(
-            is_single | is_met | is_rough | (is_newtons & ~has_closed), probe, bracket.inside
+            is_single | is_met | is_rough | (is_newtons & ~has_closed), latest, bracket.inside
         ),
-        # Probes may stay rough only for as long as Newton's steps are safe.
+        # Evaluations may stay rough only for as long as Newton's steps are safe.
         slack=namespace(newton).where(is_newtons, _SLACK_KEPT * state.trial.slack, 0),
     )
     return state._replace(
         bracket=bracket,
         trial=trial,
-        may_hop=state.may_hop & ~hops,
+        may_skip_a_failure=state.may_skip_a_failure & ~skips,
         rounds=state.rounds + 1,
         status=status,
     )
 
 
-def _newton_step(probe: Probe, critical_value: Values) -> Values:
+def _newton_step(latest: ProfileValue, critical_value: Values) -> Values:
     """The step in t that takes r to `sqrt(c)`. NaN unless the profile is finite and rising."""
     xp = namespace(critical_value)
-    r = xp.sqrt(probe.statistic)
-    r_slope = probe.slope / (2 * r)
+    r = xp.sqrt(latest.statistic)
+    r_slope = latest.slope / (2 * r)
     step = (xp.sqrt(critical_value) - r) / r_slope
-    if probe.curvature is not None:
-        r_curvature = (probe.curvature / 2 - r_slope**2) / r
+    if latest.curvature is not None:
+        r_curvature = (latest.curvature / 2 - r_slope**2) / r
         correction = xp.nan_to_num(step * r_curvature / (2 * r_slope))
         step /= xp.clip(1 + correction, 0.5, 2)  # far from the end it is not to be trusted
     return xp.where((r_slope > 0) & (r_slope < np.inf), step, np.nan)
 
 
-def _is_last_step(probe: Probe, newton: Values, critical_value: Values) -> Values:
+def _is_last_step(latest: ProfileValue, newton: Values, critical_value: Values) -> Values:
     """Whether both the step and the miss are so small that the step leaves only their squares."""
     tolerance = tolerances.LAST_MISS(newton)
-    is_short = abs(newton - probe.distance) < tolerance * probe.distance
-    return is_short & (abs(probe.statistic - critical_value) < 2 * tolerance * critical_value)
+    is_short = abs(newton - latest.distance) < tolerance * latest.distance
+    return is_short & (abs(latest.statistic - critical_value) < 2 * tolerance * critical_value)
 
 
-def _narrowed(state: _State, probe: Probe) -> _Bracket:
-    """The bracket with one of its sides moved to an exact probe."""
-    xp, bracket = namespace(probe.distance), state.bracket
-    width = probe.distance - bracket.inside.distance
+def _narrowed(state: _State, latest: ProfileValue) -> _Bracket:
+    """The bracket with one of its sides moved to an exact evaluation."""
+    xp, bracket = namespace(latest.distance), state.bracket
+    width = latest.distance - bracket.inside.distance
     # A peak that was stepped over may be above the critical value.
-    is_past_a_peak = (bracket.inside.slope >= 0) & (probe.slope < 0)
-    is_past_a_peak &= width > NEXT_DOOR * probe.distance
-    is_inside = (probe.statistic <= state.critical_value) & ~is_past_a_peak
+    is_past_a_peak = (bracket.inside.slope >= 0) & (latest.slope < 0)
+    is_past_a_peak &= width > NEXT_DOOR * latest.distance
+    is_inside = (latest.statistic <= state.critical_value) & ~is_past_a_peak
 
-    blocked = _Bracket(bracket.inside, probe.distance, probe.statistic, width)
-    # A barrier is false if it was only a failure or a higher valley, and is now found inside.
-    beyond = xp.where(probe.distance < state.known_outside, state.known_outside, np.inf)
-    barrier = xp.where(probe.distance < bracket.barrier, bracket.barrier, beyond)
-    return by_lane(is_inside, bracket._replace(inside=probe, barrier=barrier), blocked)
+    blocked = _Bracket(bracket.inside, latest.distance, latest.statistic, width)
+    # A barrier is false if it was only a failure or a higher local minimum, and is now found
+    # inside.
+    beyond = xp.where(latest.distance < state.known_outside, state.known_outside, np.inf)
+    barrier = xp.where(latest.distance < bracket.barrier, bracket.barrier, beyond)
+    return by_lane(is_inside, bracket._replace(inside=latest, barrier=barrier), blocked)
 
 
 def _has_closed(bracket: _Bracket) -> Values:
@@ -281,12 +289,12 @@ def _has_closed(bracket: _Bracket) -> Values:
     return bracket.barrier - inside < tolerances.SEARCH_NOISE(inside) * scale
 
 
-def _is_unbounded(inside: Probe, probe: Probe, critical_value: Values) -> Values:
+def _is_unbounded(inside: ProfileValue, latest: ProfileValue, critical_value: Values) -> Values:
     """Whether the profile is below the critical value so far out, or is too flat to get there."""
     # In float32, a standard error is lost in the rounding of t much sooner.
     horizon = min(_UNBOUNDED_BEYOND, 1e-3 / eps(inside.distance))
     is_flat = abs(inside.slope) * _UNBOUNDED_BEYOND < critical_value - inside.statistic
-    is_lost = ~namespace(critical_value).isfinite(probe.statistic)
+    is_lost = ~namespace(critical_value).isfinite(latest.statistic)
     return (
         (inside.distance > horizon)
         | (is_flat & (inside.distance > _UNBOUNDED_IF_FLAT_BEYOND))
@@ -294,29 +302,30 @@ def _is_unbounded(inside: Probe, probe: Probe, critical_value: Values) -> Values
     )
 
 
-def _is_at_a_failure(bracket: _Bracket, probe: Probe) -> Values:
-    """Whether the probe is inside, and next door to one that failed. That may be a mere patch."""
-    is_next_door = bracket.barrier - probe.distance < NEXT_DOOR * probe.distance
-    is_inside = probe.distance == bracket.inside.distance
-    return is_inside & is_next_door & namespace(probe.distance).isnan(bracket.barrier_statistic)
+def _is_at_a_failure(bracket: _Bracket, latest: ProfileValue) -> Values:
+    """Whether the latest value is inside, and next to a failure that may be a mere patch."""
+    is_next_door = bracket.barrier - latest.distance < NEXT_DOOR * latest.distance
+    is_inside = latest.distance == bracket.inside.distance
+    return is_inside & is_next_door & namespace(latest.distance).isnan(bracket.barrier_statistic)
 
 
 def _next_distance(
-    bracket: _Bracket, probe: Probe, newton: Values, is_rough: Values, hops: Values
+    bracket: _Bracket, latest: ProfileValue, newton: Values, is_rough: Values, skips: Values
 ) -> tuple[Values, Values]:
-    """The distance to try after this probe, and whether that is Newton's."""
-    xp, t = namespace(newton), probe.distance
+    """The distance to try after this evaluation, and whether that is Newton's."""
+    xp, t = namespace(newton), latest.distance
     inside, barrier = bracket.inside.distance, bracket.barrier
     leap = xp.where(t < _SHORT_LEAPS_WITHIN, _SHORT_LEAP * t, _LONG_LEAP * t)
     nearest = xp.where(is_rough, xp.maximum(inside, t / 2), inside)
     is_safe = (nearest < newton) & (newton < xp.minimum(barrier, leap))
 
-    # A probe from far off may have failed, or have found a higher valley. If the profile now
-    # seems to run on past that barrier, and the barrier is much nearer, it is probed again.
+    # An evaluation from far off may have failed, or have found a higher local minimum. If the
+    # profile now seems to run on past that barrier, and the barrier is much nearer, it is evaluated
+    # again.
     is_inside, is_much_nearer = t == inside, barrier - inside < _RETRY_FROM * bracket.first_width
     distance = first_where(
         (is_safe, newton),
-        (hops, xp.minimum(newton, leap)),
+        (skips, xp.minimum(newton, leap)),
         (is_rough, t),  # the same distance again, exactly
         (is_inside & (leap < barrier), leap),
         (is_inside & is_much_nearer, barrier),

@@ -1,9 +1,9 @@
-"""The profile of smooth moments along a ray, by following the floor of its valley.
+"""The profile of smooth moments along a ray, by following the path of its constrained minimum.
 
 At the distance t the target is held at `estimate + t * offset`, and the statistic S is minimised
 over the other parameters. Let H be the Hessian of that problem's Lagrangian. Among the moves that
-raise t by one, the floor follows the `tangent` with the least `tangent' H tangent`, and that least
-value is the profile's curvature. Each probe starts along the tangent of an earlier one.
+raise t by one, the minimum follows the `tangent` with the least `tangent' H tangent`, and that
+least value is the profile's curvature. Each evaluation starts along the tangent of an earlier one.
 """
 
 from dataclasses import replace
@@ -12,18 +12,19 @@ from typing import Any, NamedTuple, Self
 from jel.backend.executors import Values, by_lane, namespace
 from jel.backend.numerics.arrays import dot, matvec, norm, vecdot, vecmat
 from jel.backend.numerics.linalg import solve_in_each_lane
-from jel.kernels.intervals.ends import NEXT_DOOR, Probe
+from jel.kernels.intervals.ends import NEXT_DOOR, ProfileValue
 from jel.kernels.search.geometry import Constraint, Surface
 from jel.kernels.search.jax_surface import TracedConstraint
 from jel.kernels.search.newton import Point, minimise
 from jel.solver.status import CONVERGED
 
-# Steps for a probe on the way to an end. One that needs more is better made again from nearer by.
+# Steps for an evaluation on the way to an end. One that needs more is better made again from nearer
+# by.
 PATIENCE = 60
 
 
-class Floor(NamedTuple):
-    """A point on the floor of a valley. It is the `place` of a probe.
+class ConstrainedMinimum(NamedTuple):
+    """The least statistic under the constraint. It is the `place` of an evaluation.
 
     Attributes:
         tangent: How theta changes with the distance there.
@@ -37,15 +38,15 @@ class Floor(NamedTuple):
     hint: Any
 
 
-class ValleyRay(NamedTuple):
+class SmoothRay(NamedTuple):
     """A `Ray` for smooth moments.
 
     Attributes:
         origin: The constraint at the distance zero.
         offset: What each unit of distance adds to its value.
         least: The statistic at the estimate, from which the profile is measured.
-        is_free: In JAX, a flag that lifts the constraint, so that a probe finds the estimate.
-        patience: The steps after which a probe fails.
+        is_free: In JAX, a flag that lifts the constraint, so that an evaluation finds the estimate.
+        patience: The steps after which an evaluation fails.
     """
 
     surface: Surface
@@ -59,8 +60,8 @@ class ValleyRay(NamedTuple):
         """The rays of some of NumPy's lanes."""
         return self._replace(origin=self.origin.lanes(chosen), offset=self.offset[chosen])
 
-    def probe(self, distance: Values, near: Probe, slack: Values) -> Probe:
-        """The profile at this distance, starting from a probe near by, to within the slack."""
+    def value_at(self, distance: Values, near: ProfileValue, slack: Values) -> ProfileValue:
+        """The profile at this distance, starting from a value near by, to within the slack."""
         constraint = self.origin.shifted(distance[..., None] * self.offset)
         move = distance - near.distance
         # From outside the convex hull the way back in is slow. It cannot help if there is nothing
@@ -84,8 +85,8 @@ class ValleyRay(NamedTuple):
         )
         return self._at(distance, point, constraint)
 
-    def _at(self, distance: Values, point: Point, constraint: Constraint) -> Probe:
-        """The probe at the end of a search, with the tangent and the profile's derivatives."""
+    def _at(self, distance: Values, point: Point, constraint: Constraint) -> ProfileValue:
+        """The evaluation at the end of a search, with the tangent and the profile's derivatives."""
         xp, hessian = namespace(point.theta), point.hessian
         across, mixing = constraint.normals(point.theta)
         crossing = dot(across, across.mT)
@@ -97,27 +98,27 @@ class ValleyRay(NamedTuple):
         reduced = dot(along, dot(hessian, along)) + crossing
         tangent = forced - solve_in_each_lane(reduced, matvec(along, pressure))
 
-        return Probe(
+        return ProfileValue(
             distance=distance,
             statistic=point.statistic - self.least,
             # The search's slope is from before its last step.
             slope=vecdot(point.slope, self.offset) + vecdot(pressure, point.step),
             curvature=vecdot(pressure, tangent),
             error=xp.where(point.status == CONVERGED, point.decrement / 2, 0),
-            place=Floor(
+            place=ConstrainedMinimum(
                 theta=point.theta,
-                tangent=matvec(self.surface.frame.basis, tangent),
+                tangent=matvec(self.surface.coordinates.basis, tangent),
                 status=point.status,
                 hint=point.hint,
             ),
         )
 
 
-def _predicted(floor: Floor, move: Values, constraint: Constraint) -> Values:
+def _predicted(minimum: ConstrainedMinimum, move: Values, constraint: Constraint) -> Values:
     """The point along the tangent, unless that is no nearer to the constraint.
 
     It may not be for a curved target: a straight line could cross a ratio's pole.
     """
-    ahead = floor.theta + move[..., None] * floor.tangent
-    is_nearer = norm(constraint.violation(ahead)) < norm(constraint.violation(floor.theta))
-    return by_lane(is_nearer, ahead, floor.theta)
+    ahead = minimum.theta + move[..., None] * minimum.tangent
+    is_nearer = norm(constraint.violation(ahead)) < norm(constraint.violation(minimum.theta))
+    return by_lane(is_nearer, ahead, minimum.theta)

@@ -1,8 +1,9 @@
 """An estimate, a test and the ends of intervals in JAX, with the solver traced only once.
 
-Each is one *leg* of a single loop, whose body is `find_end`. An end is what that is for. A test is
-its single probe at the tested value. The estimate is its single probe with the constraint lifted,
-and sets the origin and the standard error for the legs after it. Nothing here is differentiable.
+Each is one *task* in a single loop, whose body is `find_end`. An end is what that is for. A test is
+its single evaluation at the tested value. The estimate is its single evaluation with the constraint
+lifted, and sets the origin and the standard error for the tasks after it. Nothing here is
+differentiable.
 """
 
 import itertools
@@ -17,9 +18,15 @@ from jel.backend.compilation.safeguards import is_safeguarded
 from jel.backend.executors import by_lane, take_lanes, tie
 from jel.backend.numerics.arrays import centre, rescale_columns
 from jel.backend.numerics.linalg import orthogonalize
-from jel.kernels.intervals.ends import End, Probe, find_end, wald_trial, within_reach
-from jel.kernels.intervals.profile_path import PATIENCE, Floor, ValleyRay
-from jel.kernels.search.geometry import Frame
+from jel.kernels.intervals.ends import (
+    End,
+    ProfileValue,
+    find_end,
+    infinite_if_unreachable,
+    wald_trial,
+)
+from jel.kernels.intervals.profile_path import PATIENCE, ConstrainedMinimum, SmoothRay
+from jel.kernels.search.geometry import Coordinates
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
 from jel.kernels.search.newton import MAX_STEPS
@@ -30,12 +37,12 @@ from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, first_of
 _DISTINCT_MOMENT = 1e-9
 
 
-class Legs(NamedTuple):
-    """What is asked, with an entry for each leg.
+class Tasks(NamedTuple):
+    """What is asked, with an entry for each task.
 
     Attributes:
         sign: -1 for a lower end, 1 for an upper end or a test, and 0 for the estimate.
-        critical_value: An end's critical value. For the other legs it is zero.
+        critical_value: An end's critical value. For the other tasks it is zero.
         tested: The value of a test.
     """
 
@@ -45,20 +52,20 @@ class Legs(NamedTuple):
     tested: Array
 
 
-def estimate_leg(dtype: Any) -> Legs:
-    """The leg that finds the estimate. It must come before any other."""
-    return end_legs(jnp.zeros(1, dtype), jnp.zeros(1, dtype))
+def estimate_task(dtype: Any) -> Tasks:
+    """The task that finds the estimate. It must come before any other."""
+    return end_tasks(jnp.zeros(1, dtype), jnp.zeros(1, dtype))
 
 
-def tested_leg(value: Array) -> Legs:
-    """The leg that finds the statistic at this value."""
+def tested_value_task(value: Array) -> Tasks:
+    """The task that finds the statistic at this value."""
     one = jnp.ones(1, value.dtype)
-    return Legs(sign=one, critical_value=0 * one, is_test=one > 0, tested=value[None])
+    return Tasks(sign=one, critical_value=0 * one, is_test=one > 0, tested=value[None])
 
 
-def end_legs(signs: Array, critical_values: Array) -> Legs:
-    """A leg for each of these ends."""
-    return Legs(signs, critical_values, jnp.zeros(len(signs), bool), jnp.zeros_like(signs))
+def end_tasks(signs: Array, critical_values: Array) -> Tasks:
+    """A task for each of these ends."""
+    return Tasks(signs, critical_values, jnp.zeros(len(signs), bool), jnp.zeros_like(signs))
 
 
 class Optimum(NamedTuple):
@@ -73,7 +80,7 @@ class Optimum(NamedTuple):
         status: Unless it is CONVERGED, the numbers are placeholders.
     """
 
-    frame: Frame
+    coordinates: Coordinates
     theta: Array
     estimate: Array
     error: Array
@@ -84,7 +91,7 @@ class Optimum(NamedTuple):
 
 
 def near_the_optimum(problem: TracedProblem, init: Array) -> Optimum:
-    """Where the estimate's leg starts. The problem's constraint is the target, with the value 0."""
+    """Where the estimate's task starts. The problem's constraint is the target, held at 0."""
     n, q = jax.eval_shape(problem.rows, init).shape
     if not problem.likelihood.traits(n, q).allows_estimates:
         raise ValueError(f"{type(problem.likelihood).__name__} has no theory for an interval")
@@ -96,7 +103,7 @@ def near_the_optimum(problem: TracedProblem, init: Array) -> Optimum:
         jnp.zeros((), init.dtype),
     )
     return Optimum(
-        frame=near.frame,
+        coordinates=near.coordinates,
         theta=near.theta,
         estimate=zero,
         error=zero + 1,
@@ -124,17 +131,17 @@ def _has_too_few_moments(problem: TracedProblem, theta: Array) -> Array:
     return jnp.count_nonzero(squared_lengths) < len(theta)
 
 
-def run_legs(
-    problem: TracedProblem, optimum: Optimum, **parts: Legs
+def run_search_tasks(
+    problem: TracedProblem, optimum: Optimum, **parts: Tasks
 ) -> tuple[Optimum, dict[str, End]]:
-    """The optimum as the legs leave it, and under each part's name the results of its legs."""
-    legs = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts.values())
+    """The optimum as the tasks leave it, and under each part's name the results of its tasks."""
+    tasks = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts.values())
 
-    def run(optimum: Optimum, leg: Legs) -> tuple[Optimum, End]:
-        end = _run_leg(problem, optimum, leg)
-        return by_lane(leg.sign == 0, _optimum_at(problem, optimum, end.probe), optimum), end
+    def run(optimum: Optimum, task: Tasks) -> tuple[Optimum, End]:
+        end = _run_task(problem, optimum, task)
+        return by_lane(task.sign == 0, _optimum_at(problem, optimum, end.latest), optimum), end
 
-    optimum, ends = lax.scan(run, tie(optimum, problem, legs), legs)
+    optimum, ends = lax.scan(run, tie(optimum, problem, tasks), tasks)
     stops = itertools.accumulate(len(part.sign) for part in parts.values())
     places = itertools.starmap(slice, itertools.pairwise([0, *stops]))
     return optimum, {
@@ -142,42 +149,44 @@ def run_legs(
     }
 
 
-def _run_leg(problem: TracedProblem, optimum: Optimum, leg: Legs) -> End:
-    is_estimate, zero = leg.sign == 0, jnp.zeros_like(optimum.least)
-    ray = ValleyRay(
-        surface=TracedSurface(problem, optimum.frame),
-        origin=problem.constraint_in(optimum.frame).shifted(optimum.estimate[None]),
-        offset=jnp.where(is_estimate, 1, leg.sign * optimum.error)[None],
+def _run_task(problem: TracedProblem, optimum: Optimum, task: Tasks) -> End:
+    is_estimate, zero = task.sign == 0, jnp.zeros_like(optimum.least)
+    ray = SmoothRay(
+        surface=TracedSurface(problem, optimum.coordinates),
+        origin=problem.constraint_in(optimum.coordinates).shifted(optimum.estimate[None]),
+        offset=jnp.where(is_estimate, 1, task.sign * optimum.error)[None],
         least=optimum.least,
         is_free=is_estimate,
-        patience=jnp.where(is_estimate | leg.is_test, MAX_STEPS, PATIENCE).astype(jnp.int32),
+        patience=jnp.where(is_estimate | task.is_test, MAX_STEPS, PATIENCE).astype(jnp.int32),
     )
-    floor = Floor(optimum.theta, leg.sign * optimum.tangent, optimum.status, hint=None)
-    origin = Probe(zero, zero, slope=zero, curvature=zero + 2, error=zero, place=floor)
+    minimum = ConstrainedMinimum(
+        optimum.theta, task.sign * optimum.tangent, optimum.status, hint=None
+    )
+    origin = ProfileValue(zero, zero, slope=zero, curvature=zero + 2, error=zero, place=minimum)
 
-    critical_value = within_reach(leg.critical_value, optimum.ceiling)
+    critical_value = infinite_if_unreachable(task.critical_value, optimum.ceiling)
     critical_value = jnp.where(optimum.status == CONVERGED, critical_value, jnp.nan)
-    to_the_test = (leg.tested - optimum.estimate) / optimum.error
-    first_trial = jnp.where(leg.is_test, to_the_test, wald_trial(critical_value))
+    to_the_test = (task.tested - optimum.estimate) / optimum.error
+    first_trial = jnp.where(task.is_test, to_the_test, wald_trial(critical_value))
     end = find_end(ray, origin, critical_value, first_trial)
     return end._replace(status=jnp.where(optimum.status == CONVERGED, end.status, optimum.status))
 
 
-def _optimum_at(problem: TracedProblem, start: Optimum, probe: Probe) -> Optimum:
-    """The optimum from the estimate's probe, whose unit of distance is the target's own unit."""
-    floor = probe.place
-    status = jnp.where(start.status == CONVERGED, floor.status, start.status)
+def _optimum_at(problem: TracedProblem, start: Optimum, latest: ProfileValue) -> Optimum:
+    """The optimum from the estimate's task, whose unit of distance is the target's own unit."""
+    minimum = latest.place
+    status = jnp.where(start.status == CONVERGED, minimum.status, start.status)
     solved = status == CONVERGED
-    error = jnp.sqrt(2 / probe.curvature)
+    error = jnp.sqrt(2 / latest.curvature)
     is_usable = solved & (error > 0) & (error < jnp.inf)
     return Optimum(
-        frame=start.frame,
-        theta=floor.theta,
-        estimate=problem.violation(floor.theta)[0],
+        coordinates=start.coordinates,
+        theta=minimum.theta,
+        estimate=problem.violation(minimum.theta)[0],
         error=jnp.where(is_usable, error, 1),
-        tangent=jnp.where(is_usable, error * floor.tangent, 0),
-        least=jnp.where(solved, probe.statistic, 0),
+        tangent=jnp.where(is_usable, error * minimum.tangent, 0),
+        least=jnp.where(solved, latest.statistic, 0),
         # A ceiling needs no solve, so this adds no solver to the compiled program.
-        ceiling=problem.ratio(floor.theta).ceiling - probe.statistic,
+        ceiling=problem.ratio(minimum.theta).ceiling - latest.statistic,
         status=first_of((solved & ~is_usable, INVALID_INPUT), otherwise=status),
     )

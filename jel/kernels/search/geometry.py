@@ -20,8 +20,8 @@ _MAX_PROJECTIONS = 50
 _DAMPINGS = 0.25 ** np.arange(8)
 
 
-class Frame(NamedTuple):
-    """Coordinates `theta + basis @ u` in which one unit of u is about one standard error."""
+class Coordinates(NamedTuple):
+    """Standardised coordinates u, for `theta + basis @ u`. One unit is about a standard error."""
 
     basis: Values
     inverse: Values
@@ -34,7 +34,7 @@ class Frame(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """The statistic at a point, with its derivatives in the frame and the status of its ratio."""
+    """The statistic at a point, its derivatives in the `Coordinates`, and its ratio's status."""
 
     statistic: Values
     gradient: Values
@@ -44,7 +44,7 @@ class Expansion(NamedTuple):
 
 
 class Normals(NamedTuple):
-    """The directions that cross a constraint, in the frame."""
+    """The directions that cross a constraint, in standardised coordinates."""
 
     across: Values  # (p, k), orthonormal
     mixing: Values  # (k, k): `across` is the constraint's gradients times this
@@ -54,14 +54,14 @@ class Surface(Protocol):
     """The statistic as a function of the parameters."""
 
     @property
-    def frame(self) -> Frame:
+    def coordinates(self) -> Coordinates:
         """The coordinates of its derivatives."""
 
     def reweighted(self, weights: Values) -> Self:
         """The surface with these weights on the rows."""
 
-    def expansion(self, theta: Values, reach: Values, hint: Any) -> Expansion:
-        """The statistic and two derivatives at theta, with the moments' mean cut to `reach`.
+    def expansion(self, theta: Values, fraction: Values, hint: Any) -> Expansion:
+        """The statistic and two derivatives at theta, with this fraction of the moments' mean.
 
         `hint` is that of an expansion near by, or None.
         """
@@ -71,7 +71,7 @@ class Surface(Protocol):
 class Constraint(abc.ABC):
     """k equations in the parameters, of which any may be identically zero. In JAX, a pytree."""
 
-    frame: Frame
+    coordinates: Coordinates
 
     @abc.abstractmethod
     def violation(self, theta: Values) -> Values:
@@ -79,10 +79,10 @@ class Constraint(abc.ABC):
 
     @abc.abstractmethod
     def gradients(self, theta: Values) -> Values:
-        """The (p, k) derivatives of the violation, in the frame."""
+        """The (p, k) derivatives of the violation, in standardised coordinates."""
 
     def curvature(self, theta: Values, multipliers: Values) -> Values:
-        """The Hessian of `multipliers @ violation`, in the frame."""
+        """The Hessian of `multipliers @ violation`, in standardised coordinates."""
         return 0.0
 
     @abc.abstractmethod
@@ -112,13 +112,13 @@ class Constraint(abc.ABC):
             theta = state.theta
             (across, mixing), violation = self.normals(theta), self.violation(theta)
             distance = distance_across(violation, mixing)
-            move = -matvec(self.frame.basis, matvec(across, distance))
+            move = -matvec(self.coordinates.basis, matvec(across, distance))
             trials = theta[None] + dampings.reshape(-1, *[1] * theta.ndim) * move[None]
             is_nearer = norm(vecmat(self.violation(trials), mixing)) <= norm(distance)
             damping = dampings[is_nearer.argmax(axis=0)]
             # A violated equation with no gradient can never be met.
             stuck = ((violation != 0) & (mixing == 0).all(axis=-1)).any(axis=-1)
-            noise = tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * self.frame.size(theta)
+            noise = tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * self.coordinates.size(theta)
             remaining = xp.where(stuck, np.nan, norm(distance) / noise)
             return _Projection(theta + damping[..., None] * move, remaining, state.steps + 1)
 

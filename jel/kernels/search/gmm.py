@@ -8,7 +8,7 @@ from jel.backend.executors import Values, iterate, namespace, traced_inputs
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, inverse_root, norm, weighted_mean
 from jel.backend.numerics.columns import independent_columns, soft_standardizer, whitener
-from jel.kernels.search.geometry import Constraint, Frame
+from jel.kernels.search.geometry import Constraint, Coordinates
 
 _MAX_STEPS = 100
 _MAX_HALVINGS = 40
@@ -27,15 +27,15 @@ class MomentProblem(Protocol):
     def mean_slopes(self, theta: Values) -> Values:
         """The (q, p) derivative of the moments' mean."""
 
-    def constraint_in(self, frame: Frame) -> Constraint:
-        """The constraint, with its derivatives in this frame."""
+    def constraint_in(self, coordinates: Coordinates) -> Constraint:
+        """The constraint, with its derivatives in these coordinates."""
 
 
 class Approach(NamedTuple):
-    """A point near the estimate. The frame has a zero column for each unidentified parameter."""
+    """A point near the estimate. Its basis has a zero column for each unidentified parameter."""
 
     theta: Values
-    frame: Frame
+    coordinates: Coordinates
     distance: Values  # of the last step, in standard errors
     steps: Values
 
@@ -73,8 +73,8 @@ def approach(
         slopes = standardized(problem.mean_slopes(state.theta).T).T
         basis = whitener(slopes, independent_columns(slopes))
         directions = dot(slopes, basis)
-        frame = Frame(basis, dot(directions.T, slopes))
-        constraint = problem.constraint_in(frame)
+        coordinates = Coordinates(basis, dot(directions.T, slopes))
+        constraint = problem.constraint_in(coordinates)
         theta = constraint.projected(state.theta)
         here, across = residual(theta), constraint.normals(theta).across
         move = -dot(here, directions)
@@ -94,11 +94,11 @@ def approach(
             inputs,
         )
         distance = xp.where(found.is_better, norm(move), 0)
-        return Approach(found.theta, frame, distance, state.steps + 1)
+        return Approach(found.theta, coordinates, distance, state.steps + 1)
 
     identity = xp.eye(len(theta), dtype=theta.dtype)
     start = Approach(
-        theta, Frame(identity, identity), xp.full((), np.inf, theta.dtype), xp.int32(0)
+        theta, Coordinates(identity, identity), xp.full((), np.inf, theta.dtype), xp.int32(0)
     )
     return iterate(
         lambda state: (state.distance > near_enough) & (state.steps < most_steps),

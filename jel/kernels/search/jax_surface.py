@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.backend.executors import Values
 from jel.backend.numerics.arrays import dot, weighted_mean
 from jel.backend.numerics.tolerances import outgrows
-from jel.kernels.search.geometry import Constraint, Expansion, Frame, Unconstrained
+from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Unconstrained
 from jel.likelihoods.arguments import as_moments
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
@@ -26,10 +25,10 @@ class TracedProblem:
 
     moments: Partial
     likelihood: Likelihood
-    weights: Values | None = None
+    weights: Array | None = None
     constraint: Partial | None = None
     value: Array | None = None
-    offset: Values | None = None  # taken off every row of the moments
+    offset: Array | np.ndarray | None = None  # taken off every row of the moments
 
     def rows(self, theta: Array) -> Array:
         """The (n, q) moments."""
@@ -46,10 +45,10 @@ class TracedProblem:
         """The (q, p) derivative of the moments' mean."""
         return jax.jacfwd(lambda theta: self._mean(self.rows(theta)))(theta)
 
-    def reached_rows(self, theta: Array, reach: Array) -> Array:
-        """The moments, with their mean cut to the share `reach` of itself."""
+    def shrunken_rows(self, theta: Array, fraction: Array) -> Array:
+        """The moments, with their mean cut to this fraction of itself."""
         rows = self.rows(theta)
-        return rows - (1 - reach) * self._mean(rows)[None]
+        return rows - (1 - fraction) * self._mean(rows)[None]
 
     def _mean(self, rows: Array) -> Array:
         return weighted_mean(rows, self.row_weights(rows))
@@ -58,7 +57,7 @@ class TracedProblem:
         """The ratio of the moments."""
         return self.likelihood(self.rows(theta), self.weights)
 
-    def loses_curvature(self, ratio: Ratio) -> Values:
+    def loses_curvature(self, ratio: Ratio) -> Array | np.bool_:
         """Whether tiny weights leave the second derivatives of this ratio no digits."""
         if self.weights is None or ratio.probabilities.size < self.weights.size:
             return np.False_
@@ -72,26 +71,30 @@ class TracedProblem:
             return jnp.zeros(0, theta.dtype)
         return jnp.ravel(self.constraint(theta)).astype(theta.dtype) - self.value
 
-    def constraint_in(self, frame: Frame) -> Constraint:
-        """The constraint, with its derivatives in this frame."""
-        return Unconstrained(frame) if self.constraint is None else TracedConstraint(frame, self)
+    def constraint_in(self, coordinates: Coordinates) -> Constraint:
+        """The constraint, with its derivatives in these coordinates."""
+        return (
+            Unconstrained(coordinates)
+            if self.constraint is None
+            else TracedConstraint(coordinates, self)
+        )
 
 
 class TracedSurface(NamedTuple):
     """The statistic of any likelihood, differentiated through its solver's own rule."""
 
     problem: TracedProblem
-    frame: Frame
+    coordinates: Coordinates
 
     def reweighted(self, weights: Array) -> Self:
         """The surface with these weights on the rows."""
         return self._replace(problem=replace(self.problem, weights=weights))
 
-    def expansion(self, theta: Array, reach: Array, hint: None) -> Expansion:
-        """The statistic and two derivatives at theta, with the moments' mean cut to `reach`."""
+    def expansion(self, theta: Array, fraction: Array, hint: None) -> Expansion:
+        """The statistic and two derivatives at theta, with this fraction of the moments' mean."""
 
         def statistic(u: Array) -> tuple[Array, Array]:
-            rows = self.problem.reached_rows(theta + dot(self.frame.basis, u), reach)
+            rows = self.problem.shrunken_rows(theta + dot(self.coordinates.basis, u), fraction)
             ratio = self.problem.likelihood(rows, self.problem.weights)
             is_lost = self.problem.loses_curvature(ratio)
             return ratio.statistic, first_of((is_lost, NOT_CONVERGED), otherwise=ratio.status)
@@ -121,11 +124,11 @@ class TracedConstraint(Constraint):
         return self._unless_lifted((violation if theta.ndim == 1 else jax.vmap(violation))(theta))
 
     def gradients(self, theta: Array) -> Array:
-        return dot(jax.jacfwd(self.violation)(theta), self.frame.basis).T
+        return dot(jax.jacfwd(self.violation)(theta), self.coordinates.basis).T
 
     def curvature(self, theta: Array, multipliers: Array) -> Array:
         def pressure(u: Array) -> Array:
-            return dot(multipliers, self.problem.violation(theta + dot(self.frame.basis, u)))
+            return dot(multipliers, self.problem.violation(theta + dot(self.coordinates.basis, u)))
 
         return self._unless_lifted(jax.hessian(pressure)(jnp.zeros_like(theta)))
 

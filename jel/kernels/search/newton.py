@@ -1,11 +1,11 @@
 """The second phase of a search: Newton steps on the statistic, within a trust region.
 
-The statistic is infinite outside the convex hull. From there the search follows a path of easier
-problems, in which only a share of the moments' mean has to be explained: its reach. A small
-enough reach is always inside the hull, and reach 1 is the problem itself.
+The statistic is infinite outside the convex hull. From there the search follows a homotopy: a path
+of easier problems, in which the moments' mean is cut to a *fraction* of itself. With a small enough
+fraction zero is always inside the hull, and the fraction 1 is the problem itself.
 
-So each step does one of three things. Outside the hull it *retreats* to a smaller reach. Inside,
-it *moves* downhill, until it has settled at this reach; then it *extends* the reach.
+So each step does one of three things. Outside the hull it *retreats* to a smaller fraction. Inside,
+it *moves* downhill, until it has settled at this fraction; then it *extends* the fraction.
 
 With a weak instrument the statistic levels off at one value in two opposite directions. A search
 may slide down towards infinity while the minimum lies just beyond, on the way back from the other
@@ -21,7 +21,7 @@ from jel.backend.executors import Values, by_lane, iterate_lanes, namespace
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, eps, matvec, norm, vecdot, vecmat
 from jel.backend.numerics.linalg import lapack
-from jel.kernels.search.geometry import Constraint, Expansion, Frame, Surface, lagrangian
+from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Surface, lagrangian
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,
@@ -34,21 +34,21 @@ from jel.solver.status import (
 MAX_STEPS = 400
 _FIRST_RADIUS = 8  # standard errors
 _SMALLEST_RADIUS = 1e-12
-_SMALLEST_REACH = 1e-12
+_SMALLEST_FRACTION = 1e-12
 _SMALLEST_STRIDE = 1e-5
 _FIRST_MIRROR = 100  # standard errors from the start
 _NEXT_MIRROR = 10  # times as far
 _RUNAWAY = 1e8  # times the size of the start; further out, the derivatives are rounding error
-# A search has settled at its reach when it can gain only this share, or take only this step.
+# A search has settled at its fraction when it can gain only this share, or take only this step.
 _SETTLED_GAIN = 1e-3
 _SETTLED_RADIUS = 1e-6
 
 
 class Point(NamedTuple):
-    """Where a search stands. Vectors and matrices other than theta are in the frame."""
+    """Where a search stands. All but theta are in standardised coordinates."""
 
     theta: Values
-    reach: Values
+    fraction: Values
     statistic: Values
     hessian: Values  # of the Lagrangian
     slope: Values  # of the least statistic, as the constraint's value changes
@@ -64,10 +64,10 @@ class State(NamedTuple):
 
     point: Point
     radius: Values  # the longest step to try
-    stride: Values  # by what share to extend the reach
+    stride: Values  # by what share to extend the fraction
     origin: Values  # the first theta that kept to the constraint
-    mirror_at: Values  # the distance from there at which to try the other side
-    doubtful: Values  # whether a ratio on the way did not converge
+    mirror_distance: Values  # the distance from there at which to try the other side
+    met_a_failure: Values  # whether a ratio on the way did not converge
     slack: Values  # the fall that may be left at the end
     may_retreat: Values
     steps: Values
@@ -82,7 +82,7 @@ def begin(
     ones, no = xp.ones(lanes, theta.dtype), xp.zeros(lanes, bool)
     point = Point(
         theta=theta,
-        reach=ones,
+        fraction=ones,
         statistic=ones,
         hessian=xp.zeros((*theta.shape, theta.shape[-1]), theta.dtype),
         slope=xp.zeros_like(constraint.violation(theta)),
@@ -97,8 +97,8 @@ def begin(
         radius=_FIRST_RADIUS * ones,
         stride=ones,
         origin=theta,
-        mirror_at=_FIRST_MIRROR * ones,
-        doubtful=no,
+        mirror_distance=_FIRST_MIRROR * ones,
+        met_a_failure=no,
         slack=slack * ones,
         may_retreat=no | may_retreat,
         steps=xp.zeros(lanes, np.int32),
@@ -109,12 +109,12 @@ def begin(
 def advance(surface: Surface, constraint: Constraint, state: State, patience: Values) -> State:
     """Take one action; keep the new point if it is any good; and see if that is the end."""
     xp, here = namespace(state.radius), state.point
-    distance = norm(matvec(surface.frame.inverse, here.theta - state.origin))
+    distance = norm(matvec(surface.coordinates.inverse, here.theta - state.origin))
     action = _action(state, distance)
-    theta, reach = _proposal(surface.frame, state, action)
-    trial = _point_at(surface, constraint, constraint.projected(theta), reach, here.hint)
+    theta, fraction = _proposal(surface.coordinates, state, action)
+    trial = _point_at(surface, constraint, constraint.projected(theta), fraction, here.hint)
 
-    size = constraint.frame.size(here.theta)
+    size = constraint.coordinates.size(here.theta)
     noise = (tolerances.SEARCH_NOISE(theta) + 16 * eps(theta) * size) * (1 + here.statistic)
     is_no_worse = trial.statistic <= here.statistic + noise
     is_better = trial.statistic < here.statistic - noise
@@ -124,16 +124,16 @@ def advance(surface: Surface, constraint: Constraint, state: State, patience: Va
     point = by_lane(good | (here.status != CONVERGED), trial, here)
     radius, stride = _boldness(state, action, good)
 
-    doubtful = state.doubtful | (trial.status == NOT_CONVERGED)
+    met_a_failure = state.met_a_failure | (trial.status == NOT_CONVERGED)
     if not is_safeguarded(theta):  # a derivative may then be NaN for want of them
-        doubtful |= trial.status == INVALID_INPUT
-    blocked = (reach < _SMALLEST_REACH) | (stride < _SMALLEST_STRIDE)
+        met_a_failure |= trial.status == INVALID_INPUT
+    blocked = (fraction < _SMALLEST_FRACTION) | (stride < _SMALLEST_STRIDE)
     blocked |= (point.status != CONVERGED) & ~state.may_retreat
     status = first_of(
-        (distance > _RUNAWAY * (1 + surface.frame.size(state.origin)), NOT_CONVERGED),
+        (distance > _RUNAWAY * (1 + surface.coordinates.size(state.origin)), NOT_CONVERGED),
         (_is_minimum(point, size, state.slack), CONVERGED),
         (point.status == INVALID_INPUT, INVALID_INPUT),
-        (blocked & ~doubtful, OUTSIDE_HULL),
+        (blocked & ~met_a_failure, OUTSIDE_HULL),
         (blocked | (radius < _SMALLEST_RADIUS) | (state.steps >= patience), NOT_CONVERGED),
         otherwise=RUNNING,
     )
@@ -142,8 +142,8 @@ def advance(surface: Surface, constraint: Constraint, state: State, patience: Va
         radius=radius,
         stride=stride,
         origin=by_lane(state.steps == 0, trial.theta, state.origin),
-        mirror_at=xp.where(action.mirrors, _NEXT_MIRROR * distance, state.mirror_at),
-        doubtful=doubtful,
+        mirror_distance=xp.where(action.mirrors, _NEXT_MIRROR * distance, state.mirror_distance),
+        met_a_failure=met_a_failure,
         steps=state.steps + 1,
         status=status,
     )
@@ -161,9 +161,9 @@ class _Action(NamedTuple):
 def _action(state: State, distance: Values) -> _Action:
     here = state.point
     inside = here.status == CONVERGED
-    gains_little = here.decrement <= _SETTLED_GAIN * (here.statistic + here.reach**2)
-    extends = inside & (here.reach < 1) & (gains_little | (state.radius < _SETTLED_RADIUS))
-    mirrors = inside & (here.reach == 1) & (distance > state.mirror_at)
+    gains_little = here.decrement <= _SETTLED_GAIN * (here.statistic + here.fraction**2)
+    extends = inside & (here.fraction < 1) & (gains_little | (state.radius < _SETTLED_RADIUS))
+    mirrors = inside & (here.fraction == 1) & (distance > state.mirror_distance)
     return _Action(
         retreats=~inside & (state.steps > 0),
         moves=inside & ~extends & ~mirrors,
@@ -172,15 +172,15 @@ def _action(state: State, distance: Values) -> _Action:
     )
 
 
-def _proposal(frame: Frame, state: State, action: _Action) -> tuple[Values, Values]:
-    """The theta and the reach to try."""
+def _proposal(coordinates: Coordinates, state: State, action: _Action) -> tuple[Values, Values]:
+    """The theta and the fraction to try."""
     xp, here = namespace(state.radius), state.point
     length = norm(here.step)
-    shift = matvec(frame.basis, here.step) * xp.minimum(1, state.radius / length)[..., None]
+    shift = matvec(coordinates.basis, here.step) * xp.minimum(1, state.radius / length)[..., None]
     theta = xp.where((action.moves & (length > 0))[..., None], here.theta + shift, here.theta)
     theta = xp.where(action.mirrors[..., None], 2 * state.origin - here.theta, theta)
-    reach = xp.where(action.retreats, here.reach / 4, here.reach)
-    return theta, xp.where(action.extends, xp.minimum(1, reach * (1 + state.stride)), reach)
+    fraction = xp.where(action.retreats, here.fraction / 4, here.fraction)
+    return theta, xp.where(action.extends, xp.minimum(1, fraction * (1 + state.stride)), fraction)
 
 
 def _boldness(state: State, action: _Action, good: Values) -> tuple[Values, Values]:
@@ -188,21 +188,21 @@ def _boldness(state: State, action: _Action, good: Values) -> tuple[Values, Valu
     xp = namespace(state.radius)
     taken = xp.minimum(norm(state.point.step), state.radius)
     after_a_move = xp.where(good, xp.maximum(state.radius, 2 * taken), taken / 4)
-    at_a_new_reach = xp.where(good, xp.maximum(state.radius, 1), state.radius)
+    at_a_new_fraction = xp.where(good, xp.maximum(state.radius, 1), state.radius)
     after_an_extension = xp.where(good, 2 * state.stride, state.stride / 4)
-    radius = xp.where(action.moves, after_a_move, at_a_new_reach)
+    radius = xp.where(action.moves, after_a_move, at_a_new_fraction)
     return radius, xp.where(action.extends, after_an_extension, state.stride)
 
 
-def finish(frame: Frame, end: State) -> Point:
+def finish(coordinates: Coordinates, end: State) -> Point:
     """The result of a search that has ended."""
-    identified = (frame.basis != 0).any(axis=0).all()
+    identified = (coordinates.basis != 0).any(axis=0).all()
     status = first_of(
         ((end.status == CONVERGED) & ~identified, NOT_CONVERGED), otherwise=end.status
     )
     # The last step is not checked. It squares the error, or else the caller has allowed for that.
     xp, point, solved = namespace(status), end.point, status == CONVERGED
-    last_step = xp.where(solved[..., None], matvec(frame.basis, point.step), 0)
+    last_step = xp.where(solved[..., None], matvec(coordinates.basis, point.step), 0)
     least = xp.maximum(point.statistic - point.decrement / 2, 0)
     missing = xp.where(status == OUTSIDE_HULL, np.inf, np.nan).astype(least.dtype)
     return point._replace(
@@ -215,13 +215,13 @@ def _is_minimum(point: Point, size: Values, slack: Values) -> Values:
     is_flat = point.decrement <= noise + 2 * slack
     # On a plateau the promised fall is small too, but the step is long.
     is_near = norm(point.step) <= 0.01 + 1e-4 * size + slack**0.5
-    return (point.status == CONVERGED) & (point.reach == 1) & is_flat & point.convex & is_near
+    return (point.status == CONVERGED) & (point.fraction == 1) & is_flat & point.convex & is_near
 
 
 def _point_at(
-    surface: Surface, constraint: Constraint, theta: Values, reach: Values, hint: Any
+    surface: Surface, constraint: Constraint, theta: Values, fraction: Values, hint: Any
 ) -> Point:
-    xp, found = namespace(theta), surface.expansion(theta, reach, hint)
+    xp, found = namespace(theta), surface.expansion(theta, fraction, hint)
     hessian, slope, _, crossing, along = lagrangian(found, constraint, theta)
     solved = found.status == CONVERGED
     usable = xp.isfinite(hessian).all(axis=(-2, -1)) & xp.isfinite(found.gradient).all(axis=-1)
@@ -236,7 +236,7 @@ def _point_at(
     lengths = rises / xp.maximum(abs(curvatures), eps(theta) * filler[..., None])
     return Point(
         theta=theta,
-        reach=reach,
+        fraction=fraction,
         statistic=found.statistic,
         hessian=hessian,
         slope=slope,
@@ -244,7 +244,7 @@ def _point_at(
         decrement=vecdot(rises, lengths),
         convex=curvatures[..., 0] > 0,
         status=first_of(
-            (solved & _is_on_the_boundary(surface.frame, theta, found), OUTSIDE_HULL),
+            (solved & _is_on_the_boundary(surface.coordinates, theta, found), OUTSIDE_HULL),
             (solved & ~usable, INVALID_INPUT),
             otherwise=found.status,
         ),
@@ -252,7 +252,7 @@ def _point_at(
     )
 
 
-def _is_on_the_boundary(frame: Frame, theta: Values, found: Expansion) -> Values:
+def _is_on_the_boundary(coordinates: Coordinates, theta: Values, found: Expansion) -> Values:
     """Whether only the rounding error of theta has put zero inside the convex hull.
 
     At a distance d from the boundary, with m rows off it, the statistic is about `-2 m log(d)`.
@@ -260,7 +260,7 @@ def _is_on_the_boundary(frame: Frame, theta: Values, found: Expansion) -> Values
     """
     xp = namespace(theta)
     # Theta was reached from the estimate, which is about sqrt(statistic) standard errors away.
-    rounding = _rounding(frame.size(theta) + xp.sqrt(found.statistic))
+    rounding = _rounding(coordinates.size(theta) + xp.sqrt(found.statistic))
     slope, curvature = abs(found.gradient).max(axis=-1), abs(found.hessian).max(axis=(-2, -1))
     return (slope * rounding > 1) & (slope < np.inf) & ~(curvature * rounding < slope)
 
@@ -298,4 +298,4 @@ def minimise(
 
     first = begin(constraint, start, hint, slack, may_retreat)
     last = iterate_lanes(lambda state: state.status == RUNNING, step, first, surface, constraint)
-    return finish(surface.frame, last)
+    return finish(surface.coordinates, last)

@@ -20,8 +20,8 @@ from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual_likelihood import fails_on_hard_data
 from jel.studies.catalogue import Choice
 from jel.studies.cells.outcome import Question
-from jel.studies.estimand import Fitting, Subject
-from jel.studies.generator import Source
+from jel.studies.estimand import Estimand, Fitting
+from jel.studies.generator import DataGenerator
 from jel.studies.measures import Measure
 from jel.studies.processes.high_dimensional import regression
 
@@ -35,46 +35,46 @@ class CellSettings:
     """What a config says of one cell: a kind of data, a way to analyse it, and a number of runs.
 
     Attributes:
-        shift: Added to the first `shifted_share` of the columns of the moments or, with a subject,
-            to the value that is tested. It includes the part that `local_shift` gives.
+        shift: Added to the first `shifted_share` of the columns of the moments or, with an
+            estimand, to the value that is tested. It includes the part that `local_shift` gives.
         likelihood: The likelihood, or the rival method that takes its place.
         kernel_runs: The runs of all the study's cells that would compile the same kernel.
         padded_rows: If given, its data are padded to this many rows, to share that kernel.
     """
 
     label: str
-    source: Source
+    generator: DataGenerator
     shift: float
     shifted_share: float
     likelihood: Choice
     calibration: Choice
     runs: int
-    subject: Subject | None = None
+    estimand: Estimand | None = None
     local_shift: float = 0.0
     kernel_runs: int = 0
     padded_rows: int | None = None
 
     def __str__(self) -> str:
         shift = f", shift={self.shift:.4g}" if self.shift else ""
-        subject = f", {self.subject}" if self.subject else ""
-        return f"{self.source}{subject}{shift}: {self.likelihood} with {self.calibration}"
+        estimand = f", {self.estimand}" if self.estimand else ""
+        return f"{self.generator}{estimand}{shift}: {self.likelihood} with {self.calibration}"
 
 
 class Cell(CellSettings, abc.ABC):
-    """A cell whose kind of analysis is known. Its `subject` is None unless it fits a model."""
+    """A cell whose kind of analysis is known. Its `estimand` is None unless it fits a model."""
 
     @property
     def shape(self) -> tuple[int, int]:
         """The shape of the moments."""
-        if self.subject is None:
-            return jax.tree.leaves(self.source.shapes())[0].shape
+        if self.estimand is None:
+            return jax.tree.leaves(self.generator.shapes())[0].shape
         return self.fitting.shape
 
     @property
     def fitting(self) -> Fitting:
         """The cell's model, made ready for its data."""
-        assert self.subject is not None
-        return self.subject.fitting(self.source)
+        assert self.estimand is not None
+        return self.estimand.fitting(self.generator)
 
     @abc.abstractmethod
     def methods(self) -> tuple[Any, Calibration | None]:
@@ -86,7 +86,7 @@ class Cell(CellSettings, abc.ABC):
 
     def require_measurable(self, measure: Measure) -> None:
         """Refuse a measure that the cell has no outcome for."""
-        if measure.needs_ends and self.subject is None:
+        if measure.needs_ends and self.estimand is None:
             raise ValueError('an interval is of a fit: give a model, such as "Mean", and its truth')
         if measure.needs_ends and self.shift:
             raise ValueError('an interval has no shift; for power, use measure = "rejection"')
@@ -114,7 +114,7 @@ class Cell(CellSettings, abc.ABC):
 
     def question(self, measure: Measure, keeps_runs: bool) -> Question:
         """What is asked of each fit."""
-        assert self.subject is not None
+        assert self.estimand is not None
         is_tested, weights = keeps_runs or not measure.needs_ends, None
         if self.padded_rows:
             weights = 1.0 * (np.arange(self.padded_rows) < self.shape[0])
@@ -122,7 +122,7 @@ class Cell(CellSettings, abc.ABC):
             moments=self.fitting.moments,
             of=self.fitting.of,
             init=self.fitting.init,
-            value=np.asarray(self.subject.truth + self.shift) if is_tested else None,
+            value=np.asarray(self.estimand.truth + self.shift) if is_tested else None,
             levels=tuple(measure.levels) if measure.needs_ends else (),
             is_regular=self.fitting.is_regular,
             weights=weights,
@@ -136,7 +136,7 @@ class Cell(CellSettings, abc.ABC):
     @property
     def is_regression(self) -> bool:
         """Whether its data are those of `simulate.regression`, with known coefficients."""
-        return self.source.process.factory is regression
+        return self.generator.process.factory is regression
 
     def _chosen_methods(self) -> tuple[Any, Calibration | None]:
         """The likelihood or rival and the calibration, as the config gives them."""
@@ -154,7 +154,7 @@ class LikelihoodCell(Cell):
         guards.require_likelihood(likelihood)
         guards.require_calibration(calibration)
         with jax.enable_x64(True):
-            guards.require_enough_rows(likelihood, n, q, is_fit=self.subject is not None)
+            guards.require_enough_rows(likelihood, n, q, is_fit=self.estimand is not None)
             calibration = guards.chosen_calibration(calibration, likelihood, n, q)
             self.require_suitable(likelihood, calibration)
             calibration.check(likelihood, n, q)
@@ -181,7 +181,7 @@ def with_shared_kernels(cells: Sequence[Cell]) -> list[Cell]:
     """
 
     def kind(cell: Cell) -> tuple[Any, ...]:
-        fit = cell.subject and (cell.subject.model, cell.subject.cluster_size)
+        fit = cell.estimand and (cell.estimand.model, cell.estimand.cluster_size)
         return cell.likelihood, cell.calibration, fit, cell.shape[1]
 
     sizes, runs_at = defaultdict(set), Counter[Hashable]()

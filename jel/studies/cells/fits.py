@@ -21,11 +21,11 @@ from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, ch
 from jel.inference.fitting.problem import require_theory_for_estimates
 from jel.kernels.intervals.search_tasks import (
     Optimum,
-    end_legs,
-    estimate_leg,
+    end_tasks,
+    estimate_task,
     near_the_optimum,
-    run_legs,
-    tested_leg,
+    run_search_tasks,
+    tested_value_task,
 )
 from jel.kernels.nulls import (
     Refit,
@@ -61,13 +61,13 @@ class FitCell(LikelihoodCell):
             )
 
     def may_be_padded(self) -> bool:
-        assert self.subject is not None
-        if self.subject.model.is_users or not self.may_omit_safeguards():
+        assert self.estimand is not None
+        if self.estimand.model.is_users or not self.may_omit_safeguards():
             return False
         likelihood, calibration = self.methods()
         if likelihood.time_series or not is_chi_square(calibration):
             return False
-        lengths = {leaf.shape[0] for leaf in jax.tree.leaves(self.source.shapes())}
+        lengths = {leaf.shape[0] for leaf in jax.tree.leaves(self.generator.shapes())}
         return lengths == {self.shape[0]}
 
     def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
@@ -98,59 +98,61 @@ def by_likelihood(
     problem = TracedProblem(moments, likelihood, question.weights, question.of, value=jnp.zeros(1))
     optimum = near_the_optimum(problem, question.init)
 
-    # A chi-square null does not depend on the estimate, so one loop then runs all the legs.
-    legs = {"estimate": estimate_leg(float)}
+    # A chi-square null does not depend on the estimate, so one loop then runs all the tasks.
+    tasks = {"estimate": estimate_task(float)}
     if not is_chi_square(calibration):
-        optimum, _ = run_legs(problem, optimum, estimate=legs.pop("estimate"))
-    null, surplus_null = _nulls(problem, optimum, calibration, question.is_regular, key)
+        optimum, _ = run_search_tasks(problem, optimum, estimate=tasks.pop("estimate"))
+    null, overidentification_null = _nulls(problem, optimum, calibration, question.is_regular, key)
     if question.levels:
-        legs["ends"] = end_legs(*question.ends_sought(null))
+        tasks["ends"] = end_tasks(*question.ends_sought(null))
     if question.value is not None:
-        legs["test"] = tested_leg(jnp.asarray(question.value, float))
-    optimum, found = run_legs(problem, optimum, **legs)
+        tasks["test"] = tested_value_task(jnp.asarray(question.value, float))
+    optimum, found = run_search_tasks(problem, optimum, **tasks)
 
     statistic = ends = None
     if "test" in found:
-        statistic = found["test"].probe.statistic[0]
+        statistic = found["test"].latest.statistic[0]
     if "ends" in found:
-        ends = found["ends"].value(optimum.estimate, legs["ends"].sign * optimum.error)
+        ends = found["ends"].value(optimum.estimate, tasks["ends"].sign * optimum.error)
     outcome = fitted(null, optimum.status, optimum.estimate, statistic, ends, optimum.ceiling)
-    if surplus_null is None:
+    if overidentification_null is None:
         return outcome
     least = jnp.where(optimum.status == CONVERGED, optimum.least, jnp.nan)
-    return outcome._replace(surplus_pvalue=surplus_null.pvalue(least))
+    return outcome._replace(overidentification_pvalue=overidentification_null.pvalue(least))
 
 
 def _nulls(
     problem: TracedProblem, optimum: Optimum, calibration: Calibration, is_regular: bool, key: Array
 ) -> tuple[Null, Null | None]:
     """The null distribution for the target, and that of over-identification if there is any."""
-    theta, frame, likelihood = optimum.theta, optimum.frame, problem.likelihood
+    theta, coordinates, likelihood = optimum.theta, optimum.coordinates, problem.likelihood
     g = problem.rows(theta)
     (n, q), p = g.shape, len(theta)
     solved_rows = likelihood.solved_rows(g)
     rank = independent_columns(solved_rows).sum() if q > p else p
 
     if is_chi_square(calibration):
-        surplus_null: Null = ChiSquareNull(jnp.asarray(rank - p, float), 1.0)
-        return chi_square_null(1), surplus_null if q > p else None
+        overidentification_null: Null = ChiSquareNull(jnp.asarray(rank - p, float), 1.0)
+        return chi_square_null(1), overidentification_null if q > p else None
 
     if is_refitted(calibration, likelihood, n, q):
-        centred = TracedSurface(replace(problem, offset=g.mean(axis=0)), frame)
-        hypothesis = problem.constraint_in(frame).shifted(optimum.estimate[None])
+        centred = TracedSurface(replace(problem, offset=g.mean(axis=0)), coordinates)
+        hypothesis = problem.constraint_in(coordinates).shifted(optimum.estimate[None])
         resamples = Refits(centred, theta, has_an_exact_fit(is_regular, likelihood, n, q, p))
         draw = Partial(_refit, resamples, hypothesis, g[:, 0])
         count = calibration.draw_count(likelihood, n, q)
         refits = map_replicates(keyed_replicates(draw, key, count, n * q * (p + 1)))
-        null, surplus_null = nulls_from(Refit(*refits))
-        return null, surplus_null if q > p else None
+        null, overidentification_null = nulls_from(Refit(*refits))
+        return null, overidentification_null if q > p else None
 
     def on(combinations: Array) -> Null:
         return ratio_and_null(calibration, likelihood, null_rows(g, combinations), key)[1]
 
-    maps = linearise(whitening_of(solved_rows, None, rank), problem.mean_slopes(theta), frame.basis)
+    maps = linearise(
+        whitening_of(solved_rows, None, rank), problem.mean_slopes(theta), coordinates.basis
+    )
     gradient = jax.jacfwd(problem.violation)(theta)
-    return on(dot(maps.influence, gradient.T)), on(maps.surplus) if q > p else None
+    return on(dot(maps.influence, gradient.T)), on(maps.overidentifying) if q > p else None
 
 
 def _refit(refits: Refits, hypothesis: Constraint, column: Array, key: Array) -> Refit:
@@ -183,7 +185,7 @@ def wald_estimate(
     to the estimate without each row. For least squares those are HC0 and HC3.
     """
     near = approach(free, init, _NEAR_ENOUGH)
-    theta, basis = near.theta, near.frame.basis
+    theta, basis = near.theta, near.coordinates.basis
     rows = free.rows(theta)
     slopes = jax.jacfwd(lambda u: free.rows(theta + dot(basis, u)))(jnp.zeros_like(theta))
     white = whitener(centre(rows), independent_columns(centre(rows)))

@@ -20,7 +20,7 @@ class Outcome(NamedTuple):
     Attributes:
         ceiling_pvalue: The least p-value that any statistic could have had.
         ends: (levels, 2).
-        surplus_pvalue: The p-value of the test of over-identification.
+        overidentification_pvalue: The p-value of the test that all the moments can hold.
     """
 
     status: Values
@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     statistic: Values = None
     estimate: Values = None
     ends: Values = None
-    surplus_pvalue: Values = None
+    overidentification_pvalue: Values = None
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +103,7 @@ def status_of(value: Array) -> Array:
 def is_in_doubt(outcomes: Outcome) -> np.ndarray:
     """Marks the runs in which a solve may have failed. An end can be infinite because one did."""
     marks = (outcomes.status > OUTSIDE_HULL) | (outcomes.failed_replicates > 0)
-    for pvalues in outcomes.pvalue, outcomes.surplus_pvalue:
+    for pvalues in outcomes.pvalue, outcomes.overidentification_pvalue:
         marks |= False if pvalues is None else np.isnan(pvalues)
     return marks if outcomes.ends is None else marks | ~np.isfinite(outcomes.ends).all(axis=(1, 2))
 

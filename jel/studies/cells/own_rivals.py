@@ -24,8 +24,8 @@ class OwnRivalCell(Cell):
     @property
     def shape(self) -> tuple[int, int]:
         """About the shape of the data, which may be any arrays."""
-        entries = sum(leaf.size for leaf in jax.tree.leaves(self.source.shapes()))
-        return self.source.n, -(-entries // self.source.n)
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self.generator.shapes()))
+        return self.generator.n, -(-entries // self.generator.n)
 
     @functools.cached_property
     def gives_ends(self) -> bool:
@@ -51,7 +51,7 @@ class OwnRivalCell(Cell):
 
     def methods(self) -> tuple[Any, None]:
         """The rival as a function of the data and a key. An interval is at one level."""
-        if self.shift and (self.subject or isinstance(self.source.shapes(), tuple)):
+        if self.shift and (self.estimand or isinstance(self.generator.shapes(), tuple)):
             raise ValueError("your own rival can be shifted only if the data are one array")
         rival = self.likelihood.bound()
         if self.gives_ends:
@@ -72,17 +72,17 @@ class OwnRivalCell(Cell):
     def program(self) -> Any:
         """The rival's traced program."""
         rival = self.methods()[0]
-        return jax.make_jaxpr(lambda *given: rival(*given))(self.source.shapes(), as_key(0))
+        return jax.make_jaxpr(lambda *given: rival(*given))(self.generator.shapes(), as_key(0))
 
     def results_on_pilots(self) -> np.ndarray:
         """What the rival returns on two data sets that are the same for every seed."""
         call, rival = compiled(_called, Effort.LEAST), Partial(self.methods()[0])
-        return np.ravel([call(rival, self.source.pilot(k), as_key(k)) for k in range(2)])
+        return np.ravel([call(rival, self.generator.pilot(k), as_key(k)) for k in range(2)])
 
     def _size_from(self, rival: Any) -> int:
         try:
             with jax.enable_x64(True):
-                shapes = self.source.shapes()
+                shapes = self.generator.shapes()
                 return jax.eval_shape(lambda x: _as_vector(rival(x, as_key(0))), shapes).size
         except jax.errors.JAXTypeError as error:
             raise ValueError(

@@ -13,37 +13,37 @@ from jel.studies.catalogue import Choice, described_fields
 from jel.studies.cells.base import Cell, LikelihoodCell
 from jel.studies.cells.own_rivals import OwnRivalCell
 from jel.studies.cells.tests import moments_of
-from jel.studies.storage.fingerprints import Fingerprint, Probe
+from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 
 
-def probes_of(cell: Cell) -> dict[str, Probe]:
+def sampled_values_of(cell: Cell) -> dict[str, SampledValues]:
     """Values of any model, function of the parameters, rival or array that the user gave."""
-    found, subject = {}, cell.subject
+    found, estimand = {}, cell.estimand
     if isinstance(cell, OwnRivalCell):
-        found["rival's code"] = Probe(cell.results_on_pilots())
-    elif subject and (subject.model.is_function or isinstance(subject.of, Choice)):
-        found["model's code"] = subject.probe(cell.source)
-    choices = [cell.likelihood, cell.calibration, *([subject.model] if subject else [])]
+        found["rival's code"] = SampledValues(cell.results_on_pilots())
+    elif estimand and (estimand.model.is_function or isinstance(estimand.of, Choice)):
+        found["model's code"] = estimand.sampled_values(cell.generator)
+    choices = [cell.likelihood, cell.calibration, *([estimand.model] if estimand else [])]
     if arrays := [array for choice in choices for array in choice.arrays()]:
-        found["arrays"] = Probe(*arrays)
+        found["arrays"] = SampledValues(*arrays)
     return found
 
 
 def fingerprints_of(cell: Cell) -> dict[str, Fingerprint]:
     """Fingerprints of all that the user's own functions and classes compute.
 
-    Unlike `probes_of`, they hold only for one version of JAX and of jel.
+    Unlike `sampled_values_of`, they hold only for one version of JAX and of jel.
     """
     traced = traced_analysis(cell)
-    if cell.source.process.is_users:
-        traced = {"process": cell.source.program()} | traced
+    if cell.generator.process.is_users:
+        traced = {"process": cell.generator.program()} | traced
     found = {f"{name}'s code": Fingerprint.of(lasting_parts(x)) for name, x in traced.items()}
     if isinstance(cell, OwnRivalCell):
         return found
     if cell.has_users_method:
         found["method's attributes"] = Fingerprint.of([_stated_attributes(cell)])
-    if cell.subject and cell.subject.model.is_users and not cell.subject.model.is_function:
-        found["model's setup"] = cell.subject.fingerprint_of_setup(cell.source)
+    if cell.estimand and cell.estimand.model.is_users and not cell.estimand.model.is_function:
+        found["model's setup"] = cell.estimand.fingerprint_of_setup(cell.generator)
     return found
 
 
@@ -61,8 +61,8 @@ def traced_analysis(cell: Cell) -> dict[str, Any]:
     if isinstance(cell, OwnRivalCell):
         return {"rival": cell.program()}
     found = {}
-    if cell.subject and (cell.subject.model.is_users or isinstance(cell.subject.of, Choice)):
-        found["model"] = cell.subject.program(cell.source)
+    if cell.estimand and (cell.estimand.model.is_users or isinstance(cell.estimand.of, Choice)):
+        found["model"] = cell.estimand.program(cell.generator)
     if cell.has_users_method:
         (method, calibration), g = cell.methods(), jax.ShapeDtypeStruct(cell.shape, float)
         found["likelihood"] = jax.make_jaxpr(lambda g: every_use(method, g))(g)
@@ -89,8 +89,8 @@ def unadapted_classes(cell: Cell) -> list[str]:
 
 
 def _pilot_moments(cell: Cell) -> np.ndarray:
-    data = cell.source.pilot(0)
-    if cell.subject is None:
+    data = cell.generator.pilot(0)
+    if cell.estimand is None:
         return np.asarray(moments_of(data, np.zeros(1)))
     if cell.fitting.censored:  # which have no moments
         return np.asarray(data[0]).reshape(-1, 1)

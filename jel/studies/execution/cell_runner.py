@@ -46,11 +46,11 @@ class CellRunner:
         (method, calibration), draws = cell.methods(), cell.draw_count()
         n, q = cell.padded_rows or cell.shape[0], cell.shape[1]
         size = max(n * q, method.traits(n, q).entries) if isinstance(method, Likelihood) else n * q
-        is_whole = study.measure.needs_whole_null or study.keeps_runs or cell.subject
+        is_whole = study.measure.needs_whole_null or study.keeps_runs or cell.estimand
         self.work = size * min(draws, _REPLICATES_PER_RUN) if draws else size
         self.held = max(self.work, size * chunk_size_for(1, draws) if draws and is_whole else 0)
 
-        solves = _SOLVES_IN_A_FIT if cell.subject and isinstance(method, Likelihood) else 1
+        solves = _SOLVES_IN_A_FIT if cell.estimand and isinstance(method, Likelihood) else 1
         entries = size * max(draws, 1) * solves * max(cell.kernel_runs, cell.runs)
         if study.keeps_runs:
             # Their ten digits would show another kernel's rounding, so few runs get that of many.
@@ -72,7 +72,7 @@ class CellRunner:
         def padded(leaf: Any) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), leaf.dtype) if rows else leaf
 
-        data = jax.tree.map(padded, self._cell.source.shapes())
+        data = jax.tree.map(padded, self._cell.generator.shapes())
         return largest_array(jax.make_jaxpr(_from_words)(self._kernel, data, checked_key(0)))
 
     def outcomes(
@@ -93,10 +93,10 @@ class CellRunner:
             found = self._compiled(data, keys, lanes, devices, self._effort)
         found = take_lanes(found, np.arange(count))
         if omits:
-            doubtful = np.flatnonzero(is_in_doubt(found))
+            to_redo = np.flatnonzero(is_in_doubt(found))
             self._runs += count
-            self._runs_in_doubt += len(doubtful)
-            for run in doubtful[:, None]:
+            self._runs_in_doubt += len(to_redo)
+            for run in to_redo[:, None]:
                 put_lanes(found, run, self._with_safeguards(to_numpy(data), keys, run, devices))
         return found
 

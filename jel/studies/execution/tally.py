@@ -36,7 +36,7 @@ def cell_groups(cells: Sequence[Cell], runs: Mapping[int, range]) -> Iterator[li
 
     def shared(place: int) -> Any:
         cell = cells[place]
-        return place if _is_nested(cell) else (cell.source, runs[place], cell.runs)
+        return place if _is_nested(cell) else (cell.generator, runs[place], cell.runs)
 
     for _, places in itertools.groupby(runs, shared):
         while group := list(itertools.islice(places, _LARGEST_GROUP)):
@@ -70,9 +70,9 @@ class Batch:
         )
         self.span = span_size_for(work, lanes, first.runs, len(devices))
         drawn = lanes if lanes > 1 else lanes_for_data_sets(entries, self.span // len(devices))
-        if not may_be_batched(first.source.program()):
+        if not may_be_batched(first.generator.program()):
             drawn = 1
-        while drawn > 1 and drawn * first.source.entries() > _MOST_DRAWN:
+        while drawn > 1 and drawn * first.generator.entries() > _MOST_DRAWN:
             drawn //= 2
         self._lanes, self._drawn_at_once = lanes, drawn
         self._drawing_effort, self.has_run = effort_for(entries * first.runs), False
@@ -87,23 +87,27 @@ class Batch:
         study, parts = self._study, []
         indices = np.resize(np.arange(runs.start, runs.stop, dtype=np.int32), self.span)
         with eagerly(), held_in(self._programs):
-            for_data, for_methods = self._cells[0].source.keys_of(study.seed, indices)
+            for_data, for_methods = self._cells[0].generator.keys_of(study.seed, indices)
             data = self._drawn(for_data)
             for cell, runner in zip(self._cells, self._runners, strict=True):
                 outcomes = runner.outcomes(data, for_methods, len(runs), self._lanes, self.devices)
-                totals = study.measure.totals(outcomes, cell.subject.truth if cell.subject else 0.0)
+                totals = study.measure.totals(
+                    outcomes, cell.estimand.truth if cell.estimand else 0.0
+                )
                 lines = lines_of(outcomes, runs, study.measure) if study.keeps_runs else ""
                 parts.append(Part(add_totals({}, totals), lines))
         self.has_run = True
         return parts
 
     def _drawn(self, keys: np.ndarray) -> Any:
-        source, effort = self._cells[0].source, self._drawing_effort
+        generator, effort = self._cells[0].generator, self._drawing_effort
         if effort is Effort.LEAST and backend() == "cpu":
             # Unoptimised code has no fused multiply-add, so its draws would differ in the last bit
             # from those of the same study with more runs.
-            return source.drawn_soon(keys, Effort.SOME)
-        return map_on_devices(source.drawer(), (keys,), self._drawn_at_once, self.devices, effort)
+            return generator.drawn_soon(keys, Effort.SOME)
+        return map_on_devices(
+            generator.drawer(), (keys,), self._drawn_at_once, self.devices, effort
+        )
 
     def stream(self, runs: range) -> Iterator[list[Part]]:
         """`run` for each span in turn, on all of a CPU's cores."""

@@ -73,7 +73,7 @@ def first_unlike(ours: Mapping[str, Fingerprint], theirs: Mapping[str, Any]) -> 
     return next((x for x in shared if not ours[x].is_like(Fingerprint(*theirs[x]))), None)
 
 
-class Probe:
+class SampledValues:
     """Some values of a user's function, by which any version of jel and JAX can recognise it.
 
     Attributes:

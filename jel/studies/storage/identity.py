@@ -9,11 +9,11 @@ from typing import Any
 
 from jel.studies.catalogue import Choice
 from jel.studies.cells.base import Cell
-from jel.studies.cells.users_code import probes_of
-from jel.studies.storage.fingerprints import Fingerprint, Probe
+from jel.studies.cells.users_code import sampled_values_of
+from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 
 Identity = dict[str, Any]
-_PROBED = "process's code", "model's code", "rival's code", "arrays"
+_SAMPLED = "process's code", "model's code", "rival's code", "arrays"
 
 
 def portable(value: Any) -> Any:
@@ -28,66 +28,66 @@ def portable(value: Any) -> Any:
 def identities(cells: list[Cell]) -> list[Identity]:
     """The settings that decide each cell's results. Its label and number of runs are left out.
 
-    A user's function is there as a `Probe`, which `as_stored` replaces.
+    A user's function is there as `SampledValues`, which `as_stored` replaces.
     """
-    own = dict.fromkeys(cell.source for cell in cells if cell.source.process.is_users)
-    probes = {source: source.probe() for source in own}
+    own = dict.fromkeys(cell.generator for cell in cells if cell.generator.process.is_users)
+    samples = {generator: generator.sampled_values() for generator in own}
     found = []
     for cell in cells:
         identity = {
-            "process": _table(cell.source.process),
-            "n": cell.source.n,
-            "p": cell.source.p,
+            "process": _table(cell.generator.process),
+            "n": cell.generator.n,
+            "p": cell.generator.p,
             "shift": cell.shift,
             "shifted_share": cell.shifted_share,
             "likelihood": _table(cell.likelihood),
             "calibration": _table(cell.calibration),
         }
-        if subject := cell.subject:
-            identity |= vars(subject) | {"model": _table(subject.model), "of": str(subject.of)}
-        if cell.source in probes:
-            identity["process's code"] = probes[cell.source]
-        found.append(portable(identity) | probes_of(cell))
+        if estimand := cell.estimand:
+            identity |= vars(estimand) | {"model": _table(estimand.model), "of": str(estimand.of)}
+        if cell.generator in samples:
+            identity["process's code"] = samples[cell.generator]
+        found.append(portable(identity) | sampled_values_of(cell))
     return found
 
 
 def fingerprints_in(wanted: list[Identity]) -> dict[str, Fingerprint]:
-    """The fingerprint of each of their probes, by its digest."""
+    """The fingerprint of each of their `SampledValues`, by its digest."""
     values = (value for identity in wanted for value in identity.values())
-    return {each.digest: each.fingerprint for each in values if isinstance(each, Probe)}
+    return {each.digest: each.fingerprint for each in values if isinstance(each, SampledValues)}
 
 
 def as_stored(
     wanted: list[Identity], known: Sequence[Identity] = (), fingerprints: Mapping[str, Any] = {}
 ) -> list[Identity]:
-    """The identities with a digest for each probe.
+    """The identities with a digest in place of any `SampledValues`.
 
     If a known cell has the same settings, and values that differ only by rounding, it gives the
     digests. `fingerprints` are the known cells', by digest, as far as they were kept.
     """
 
-    def is_like(probe: Probe, digest: Any) -> bool:
+    def is_like(values: SampledValues, digest: Any) -> bool:
         if digest in fingerprints:
-            return probe.fingerprint.is_like(Fingerprint(*fingerprints[digest]))
-        return probe.might_have(digest)
+            return values.fingerprint.is_like(Fingerprint(*fingerprints[digest]))
+        return values.might_have(digest)
 
     by_settings = collections.defaultdict(list)
     for identity in known:
         by_settings[_key_of_settings(identity)].append(identity)
     found = []
     for identity in wanted:
-        probes = {name: each for name, each in identity.items() if isinstance(each, Probe)}
-        own = identity | {name: probe.digest for name, probe in probes.items()}
-        others = by_settings[_key_of_settings(own)] if probes else []
+        samples = {name: each for name, each in identity.items() if isinstance(each, SampledValues)}
+        own = identity | {name: values.digest for name, values in samples.items()}
+        others = by_settings[_key_of_settings(own)] if samples else []
         if key_of(own) not in map(key_of, others):
-            alike = (x for x in others if all(is_like(probes[k], x[k]) for k in probes))
+            alike = (x for x in others if all(is_like(samples[k], x[k]) for k in samples))
             own = next(alike, own)
         found.append(own)
     return found
 
 
 def _key_of_settings(identity: Identity) -> str:
-    return key_of({name: name in _PROBED or value for name, value in identity.items()})
+    return key_of({name: name in _SAMPLED or value for name, value in identity.items()})
 
 
 def _table(choice: Choice) -> dict[str, Any]:
@@ -96,7 +96,7 @@ def _table(choice: Choice) -> dict[str, Any]:
 
 def identities_in_format_1(manifest: Mapping[str, Any]) -> list[Identity]:
     """The cells' identities from a format 1 manifest's config, in the order of its axes."""
-    digests, sources, found = iter(manifest["process_digests"]), {}, []
+    digests, generators, found = iter(manifest["process_digests"]), {}, []
     # Whether a process is the user's own is recorded only by its having a digest.
     built_in = {"independent", "wiener", "autoregressive", "arma", "garch", "regression"}
     built_in |= {"non_ergodic", "long_range", "short_range"}
@@ -123,10 +123,10 @@ def identities_in_format_1(manifest: Mapping[str, Any]) -> list[Identity]:
     owned = list(itertools.compress(found, is_own))
     # A process that several grids share was fingerprinted once in each.
     for identity, grid_id in owned:
-        source = grid_id, key_of({name: identity[name] for name in ("process", "n", "p")})
-        if source not in sources:
-            sources[source] = next(digests, None)
-        identity["process's code"] = sources[source]
+        generator = grid_id, key_of({name: identity[name] for name in ("process", "n", "p")})
+        if generator not in generators:
+            generators[generator] = next(digests, None)
+        identity["process's code"] = generators[generator]
     return [identity for identity, _ in found]
 
 

@@ -13,7 +13,7 @@ import jel
 from jel.backend.executors import eagerly
 from jel.inference.profiles.identification import Identification
 from jel.kernels.intervals import profile_path
-from jel.kernels.intervals.ends import Probe, exact_probe, find_end
+from jel.kernels.intervals.ends import ProfileValue, exact_value, find_end
 from tests import direct
 from tests.helpers import quiet
 
@@ -64,10 +64,10 @@ class Known(NamedTuple):
     def lanes(self, chosen):
         return Known(self.which[chosen])
 
-    def probe(self, distance, near, slack):
+    def value_at(self, distance, near, slack):
         if isinstance(distance, jax.Array):
-            return exact_probe(distance, *value_and_slope(self.which, distance))
-        return exact_probe(
+            return exact_value(distance, *value_and_slope(self.which, distance))
+        return exact_value(
             distance, *np.transpose(list(map(value_and_slope, self.which, distance)))
         )
 
@@ -80,7 +80,7 @@ def first_crossing(profile):
 
 def test_both_executors_find_the_first_crossing():
     def search(which, zero):
-        return find_end(Known(which), exact_probe(zero, zero, zero), zero + 4)
+        return find_end(Known(which), exact_value(zero, zero, zero), zero + 4)
 
     lanes = np.arange(len(PROFILES)), np.zeros(len(PROFILES))
     with eagerly():
@@ -99,18 +99,18 @@ class Shortsighted(NamedTuple):
     mirage: float
     trials: list
 
-    def probe(self, distance, near, slack):
+    def value_at(self, distance, near, slack):
         self.trials.append(distance)
         if abs(distance - near.distance) > 1:
-            return exact_probe(distance, np.float64(self.mirage), np.float64(np.nan))
-        return exact_probe(distance, parabola(distance), 2 * distance / 9)
+            return exact_value(distance, np.float64(self.mirage), np.float64(np.nan))
+        return exact_value(distance, parabola(distance), 2 * distance / 9)
 
 
 @pytest.mark.parametrize("mirage", [np.nan, np.inf, 50.0])
 def test_a_barrier_seen_from_far_off_is_tried_again(mirage):
     ray, zero = Shortsighted(mirage, []), np.float64(0)
     with eagerly():
-        end = find_end(ray, exact_probe(zero, zero, zero), zero + 4)
+        end = find_end(ray, exact_value(zero, zero, zero), zero + 4)
     assert end.distance == pytest.approx(6, rel=1e-9)
     assert len(ray.trials) < 50
 
@@ -120,15 +120,19 @@ class Rough(NamedTuple):
 
     sign: float
 
-    def probe(self, distance, near, slack):
-        return Probe(distance, distance**2 + self.sign * slack, 2 * distance, None, slack, None)
+    def value_at(self, distance, near, slack):
+        return ProfileValue(
+            distance, distance**2 + self.sign * slack, 2 * distance, None, slack, None
+        )
 
 
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_a_rough_probe_decides_nothing(sign):
     zero = np.float64(0)
     with eagerly():
-        end = find_end(Rough(sign), Probe(zero, zero, zero, None, zero, None), zero + 4, zero + 2.1)
+        end = find_end(
+            Rough(sign), ProfileValue(zero, zero, zero, None, zero, None), zero + 4, zero + 2.1
+        )
     assert end.distance == pytest.approx(2, rel=2e-8)
 
 
@@ -155,12 +159,12 @@ def test_a_rough_probe_is_right_to_second_order(rng):
     )
     origin, ray = (
         rays._inside(np.zeros(1), rays.estimate, rays.tangents),
-        rays._valleys([0], np.zeros(1)),
+        rays._smooth_rays([0], np.zeros(1)),
     )
     with eagerly():
-        exact = ray.probe(np.ones(1), origin, 0.0)
+        exact = ray.value_at(np.ones(1), origin, 0.0)
         aside = exact.place._replace(theta=exact.place.theta + fit.standard_errors * [0, 0.01])
-        rough = ray.probe(np.ones(1), exact._replace(place=aside), 1.0)
+        rough = ray.value_at(np.ones(1), exact._replace(place=aside), 1.0)
     assert 1e-5 < rough.error[0] < 1e-2
     assert rough.statistic == pytest.approx(exact.statistic, abs=rough.error[0] / 10)
     assert rough.slope == pytest.approx(exact.slope, abs=10 * rough.error[0])

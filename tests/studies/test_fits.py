@@ -12,11 +12,11 @@ from scipy import stats
 
 import jel
 from jel import cli
-from jel.inference.fitting.nulls import null_for_surplus
+from jel.inference.fitting.nulls import null_for_overidentification
 from jel.studies.execution import tally
 from jel.studies.storage import ledger
 from tests.helpers import quiet
-from tests.study.test_running import contents, data_sets
+from tests.studies.test_running import contents, data_sets
 
 
 def studied(config, folder):
@@ -132,7 +132,7 @@ def test_both_nulls_of_a_model_with_spare_moments(tmp_path, likelihood, calibrat
     np.testing.assert_allclose(runs[["lower_80", "upper_80"]], expected, rtol=1e-6)
     pvalues = np.array(
         [
-            null_for_surplus(fit._solution, calibration, key).pvalue(fit.ratio.statistic)
+            null_for_overidentification(fit._solution, calibration, key).pvalue(fit.ratio.statistic)
             for fit, key in fits
         ]
     )

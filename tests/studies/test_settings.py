@@ -12,7 +12,7 @@ from scipy import stats
 import jel
 from jel.backend import batch, threads
 from jel.studies.execution import tally
-from tests.study.test_running import data_sets
+from tests.studies.test_running import data_sets
 
 CONFIG = {"n": 20, "runs": 2000, "likelihood": "Hotelling"}
 CONFIG |= {"process": {"name": "independent", "innovations": "exponential"}}
@@ -96,7 +96,7 @@ def test_a_rival_and_a_process_that_call_scipy_and_numpy(tmp_path, vmap_method, 
     config = {"process": gamma, "n": 15, "likelihood": "Hotelling", "rival": wilcoxon}
     for runs in (30, 60):
         jel.run_study(config | {"runs": runs, "keep_runs": True}, tmp_path, devices=devices)
-    source = jel.studies.config.read_study(config).cells[1].source
+    source = jel.studies.config.read_study(config).cells[1].generator
     keys = jax.random.wrap_key_data(source.keys_of(0, np.arange(60))[0])
     seeds = jax.vmap(lambda key: jax.random.bits(key, (), "uint32"))(keys)
     pvalues = np.loadtxt(tmp_path / "runs.csv", delimiter=",", skiprows=1)[60:, 4]

@@ -16,7 +16,7 @@ from jel.inference.models.base import ModelEquations
 from jel.inference.models.glm import FAMILIES, GLM
 from jel.inference.moments.equations import CompiledEquations
 from jel.inference.search.numpy_surface import EagerProblem
-from jel.kernels.search.geometry import Frame
+from jel.kernels.search.geometry import Coordinates
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from tests import direct
 from tests.helpers import quiet
@@ -104,7 +104,7 @@ def test_the_statistics_gradient_and_hessian(rng, likelihood):
     x = rng.normal(size=90)
     moments = Partial(lambda x, theta: three_moments(theta, x), x)
     basis = np.array([[0.1, 0.02], [0.0, 0.2]])
-    frame = Frame(basis, np.linalg.inv(basis))
+    frame = Coordinates(basis, np.linalg.inv(basis))
     theta, reach = np.array([[0.1, 0.1], [0.3, -0.3], [0.0, 0.2]]), np.array([1, 0.3, 1])
     weights = None if likelihood.time_series else rng.integers(0, 4, (3, 90)).astype(float)
     with eagerly():

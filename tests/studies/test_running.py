@@ -30,7 +30,7 @@ CONFIG = {
 def data_sets(config):
     """The data and keys that a study's first cell sees."""
     study = read_study(config)
-    source = study.cells[0].source
+    source = study.cells[0].generator
     keys = jax.random.wrap_key_data(np.array(source.keys_of(study.seed, np.arange(config["runs"]))))
     return jax.jit(jax.vmap(source.draw))(keys[0]), keys[1]
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jel
 from jel.applied.regression.formula import read_formula
-from jel.data.sample import Collection
+from jel.data.sample import SamplingDesign
 from tests import direct
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
@@ -20,7 +20,7 @@ HITS = RNG.binomial(TRIALS, X / 3)
 
 
 def read(formula, data):
-    sample, *_ = read_formula(formula, data, "gaussian", None, Collection(), "raise")
+    sample, *_ = read_formula(formula, data, "gaussian", None, SamplingDesign(), "raise")
     return sample.values[0], sample.values[1][:, 1:].T
 
 

@@ -82,9 +82,9 @@ def team_options(rank, port):
 
 @pytest.fixture
 def port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    with socket.socket() as latest:
+        latest.bind(("127.0.0.1", 0))
+        return latest.getsockname()[1]
 
 
 def endings(*processes):

@@ -43,8 +43,11 @@ def test_a_linearised_null_is_that_of_the_efficient_score_or_of_what_it_leaves(w
     fit = jel.fit(MODEL, (Y, X, Z), calibration=flips, weights=weights)
     rows = np.arange(N).repeat(1 if weights is None else weights)
     g, slopes = moments(fit.params[0])[rows], -(Z * X[:, None])[rows].mean(axis=0)
-    score, surplus = g @ np.linalg.solve(g.T @ g, slopes), g @ linalg.null_space(slopes[None])
-    for found, combined in (fit.test(0, 1), score), (fit.overidentification, surplus):
+    score, overidentifying = (
+        g @ np.linalg.solve(g.T @ g, slopes),
+        g @ linalg.null_space(slopes[None]),
+    )
+    for found, combined in (fit.test(0, 1), score), (fit.overidentification, overidentifying):
         expected = jel.moment_test(combined - combined.mean(axis=0), calibration=flips)
         np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-7)
 

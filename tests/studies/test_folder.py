@@ -12,7 +12,7 @@ import pytest
 
 import jel
 from jel.studies.storage import folder
-from jel.studies.storage.fingerprints import Fingerprint, Probe
+from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 from tests.helpers import python
 
 KEPT = {"n": 12, "runs": 300, "keep_runs": True, "likelihood": "Hotelling"}
@@ -129,7 +129,9 @@ def test_values_that_are_rounded_otherwise_are_recognised_and_edited_ones_are_no
     for _ in range(300):
         x = rng.normal(size=rng.integers(20, 200)).astype(np.float32)
         rounded = np.where(rng.uniform(size=len(x)) < 0.1, np.nextafter(x, np.float32(9)), x)
-        first, moved, edited = (Probe(each.astype(float)) for each in (x, rounded, x + 1e-4))
+        first, moved, edited = (
+            SampledValues(each.astype(float)) for each in (x, rounded, x + 1e-4)
+        )
         other_digests += first.digest != moved.digest
         assert moved.fingerprint.is_like(first.fingerprint)
         assert not edited.fingerprint.is_like(first.fingerprint)

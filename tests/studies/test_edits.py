@@ -11,7 +11,7 @@ import pytest
 import jel
 from jel.extending import ChiSquareNull, Model, Setup
 from jel.studies.config import read_study
-from tests.fitting.test_moment_functions import with_rule
+from tests.applied.test_moment_functions import with_rule
 
 
 def beyond(limit, x):
