@@ -11,7 +11,7 @@ import psutil
 from benchmarks.timing import show
 from jel.studies.config import read_study
 from jel.studies.execution import dispatch
-from jel.studies.execution.cluster import local_cluster
+from jel.studies.execution.dask_workers import local_cluster
 from jel.studies.execution.tasks import environment, packed, run_task
 
 CONFIG = """

@@ -10,7 +10,7 @@ from scipy import special, stats
 import jel
 from benchmarks import first, peers
 from benchmarks.timing import duration, show, versus
-from jel.applied.column_tests.adjustments import holm
+from jel.applied.column_tests.statistics import holm
 
 COLUMNS, REPLICATES = 500, 199
 _WORK = """

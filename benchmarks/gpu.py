@@ -22,7 +22,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 import jel
 from benchmarks.timing import show
 from jel.backend import batch
-from jel.studies.execution import cell_runner, tally
+from jel.studies.execution import tally
 
 MOST_LAUNCHES, MOST_SPACE = 20, 2.5  # in a batched Newton step; of a vmap, relative to its input
 
@@ -150,7 +150,7 @@ def chunk_of_a_study(config):
 
     with contextlib.ExitStack() as patches:
         patches.enter_context(mock.patch.object(jax, "default_backend", return_value="gpu"))
-        patches.enter_context(mock.patch.object(cell_runner, "map_on_devices", send))
+        patches.enter_context(mock.patch.object(tally, "map_on_devices", send))
         patches.enter_context(mock.patch.object(tally.Batch, "_drawn", shapes_only))
         try:
             jel.run_study(config, devices=1)

@@ -79,18 +79,18 @@ _PATHS = replicates((500, 3), "ExpansiveBlockEL()", "WienerPaths(6000)")
 
 # What it is, how to turn it off, and the work that it is for.
 TRICKS = {
-    "the logarithm": ("patch('solver.row_operations:log1p', jnp.log1p)", _BOOTSTRAP),
+    "the logarithm": ("patch('solver.row_sums:log1p', jnp.log1p)", _BOOTSTRAP),
     "Tailed": (
         "import jel.likelihoods.dual_likelihood as d\n"
         "patch('likelihoods.dual_likelihood:solve_dual', lambda *a, f=d.solve_dual: f(*a[:4]))",
         replicates((400, 10), "AdjustedEL()", "Bootstrap(5000)"),
     ),
     "the float32 start, in a bootstrap": (
-        "patch('solver.batches:_ROUGH_ENTRIES', np.inf)",
+        "patch('solver.dual_problem:_ROUGH_ENTRIES', np.inf)",
         replicates((800, 16), "EL()", "Bootstrap(4000)"),
     ),
     "the float32 start, on wide data sets": (
-        "patch('solver.batches:_ROUGH_ENTRIES', np.inf)",
+        "patch('solver.dual_problem:_ROUGH_ENTRIES', np.inf)",
         kernel(
             "rng.normal(size=(200, 500, 40))", "jax.lax.map(lambda g: jel.EL()(g).statistic, x)"
         ),
@@ -104,7 +104,7 @@ TRICKS = {
     ),
     "unfused ones": ("patch('likelihoods.arguments:unfused', same)", _FIRST_CALL),
     "unfused cyclic reduction": (
-        "patch('applied.survival.tridiagonal:unfused', same)",
+        "patch('applied.survival.masses:unfused', same)",
         kernel(
             "rng.exponential(size=(200, 200))",
             "jax.vmap(lambda t: jel.censored_ratio(lambda t: t - 1.2, t, t % 0.1 > 0.03))(x)"
@@ -125,7 +125,7 @@ TRICKS = {
         _REFITS,
     ),
     "work arrays": (
-        "for place in 'backend.numerics.products', 'inference.search.numpy_surface':\n"
+        "for place in 'backend.numerics.products', 'inference.profiles.numpy_surface':\n"
         "    patch(place + ':work_array', lambda purpose, shape: np.empty(shape))",
         _INTERVALS,
     ),
@@ -138,7 +138,7 @@ TRICKS = {
         study(n=[30, 100, 200], process="linear_model", model="gaussian", of=1, truth=1),
     ),
     "rough logarithms": (
-        "from jel.solver.row_operations import sum_of_logs\n"
+        "from jel.solver.row_sums import sum_of_logs\n"
         "patch('solver.newton:sum_of_logs', lambda *given: sum_of_logs(*given[:3], False))",
         _FIRST_BOOTSTRAP,
     ),
@@ -148,7 +148,7 @@ TRICKS = {
     ),
     "thin_dot": ("patch('backend.numerics.arrays:_MAX_TERMS', 0)", _SIEVE),
     "a large batch in chunks": (
-        "patch('solver.batches:_in_chunks', jel.solver.batches._from_a_rough_start)",
+        "patch('solver.dual_problem:_in_chunks', jel.solver.dual_problem._from_a_rough_start)",
         kernel("rng.normal(size=(10_000, 200, 5))", "jax.vmap(jel.EL())(x).statistic"),
     ),
     "long rows in blocks": (

@@ -17,8 +17,7 @@ from jel.calibration.chi_square import Bartlett, ChiSquare, F
 from jel.calibration.dependence import estimate_alpha, estimate_kappa
 from jel.calibration.distributions import Null
 from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
-from jel.calibration.resampling import Bootstrap, SignFlip
-from jel.calibration.subsampling import Subsampling
+from jel.calibration.resampling import Bootstrap, SignFlip, Subsampling
 from jel.calibration.time_series import BlockBootstrap, SieveBootstrap, WienerPaths
 from jel.data.table import Table
 from jel.inference.fitting.selection import Selection

@@ -5,7 +5,7 @@ from jel.calibration.base import MonteCarlo
 from jel.calibration.distributions import ChiSquareNull, SimulatedNull
 from jel.data.sample import Sample
 from jel.inference.models.base import Basis, Censored, Model, Setup
-from jel.inference.moments.equations import Derivatives
+from jel.inference.models.equations import Derivatives
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.ratio import Traits, Variants
 

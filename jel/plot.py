@@ -202,10 +202,8 @@ def survival(
         (line,) = ax.step(*steps, where="post", label=name)
         if len(rows):
             until = min([end, last, *estimate.times[estimate.times > rows[-1, 0]][:1]])
-            times, ends = (
-                np.append(rows[:, 0], until).clip(first),
-                np.vstack([rows, rows[-1]])[:, 2:],
-            )
+            times = np.append(rows[:, 0], until).clip(first)
+            ends = np.vstack([rows, rows[-1]])[:, 2:]
             style = {"color": line.get_color(), "alpha": 0.15, "linewidth": 0, "step": "post"}
             ax.fill_between(times, *ends.T, **style)
         marks = surviving[np.searchsorted(estimate.times, censored, side="right")]

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 import jel
 from jel.backend.compilation.tracing import detached, on_flat_vector
-from jel.studies.execution import cell_runner
+from jel.studies.execution import tally
 from tests.calibration.test_kernels import PAIRS
 from tests.helpers import quiet, stacked
 
@@ -141,7 +141,7 @@ def test_a_studys_chunk_keeps_to_the_memory_budget(monkeypatch, config):
         mapped = jax.jit(lambda f, x: jax.lax.map(lambda item: f(*item), x, batch_size=lanes))
         raise Measured(mapped.lower(kernel, inputs).compile().memory_analysis().temp_size_in_bytes)
 
-    monkeypatch.setattr(cell_runner, "map_on_devices", measure)
+    monkeypatch.setattr(tally, "map_on_devices", measure)
     with as_if_on_a_gpu(), pytest.raises(Measured) as caught:
         jel.run_study(config | {"runs": 1000}, devices=1)
     assert 2**27 < caught.value.args[0] < 1.25 * 2**30

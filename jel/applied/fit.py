@@ -11,7 +11,7 @@ from jel.applied import summaries
 from jel.applied.jackknife.refits import jackknifed
 from jel.applied.regression import predictions
 from jel.applied.regression.predictions import Regression
-from jel.backend.compilation.editions import in_edition
+from jel.backend.compilation.tracing import in_edition
 from jel.backend.executors import eagerly
 from jel.backend.keys import checked_key
 from jel.backend.messages import eager_counterpart_of, warn
@@ -21,7 +21,7 @@ from jel.data.inputs import checked_level
 from jel.data.sample import with_padding
 from jel.data.table import Summary, Table
 from jel.inference.diagnostics import advice, guards
-from jel.inference.fitting import confidence, joint_tests
+from jel.inference.fitting import questions
 from jel.inference.fitting.nulls import null_for_largest, null_for_target, nulls_for_each
 from jel.inference.fitting.posterior import floored_log_likelihood
 from jel.inference.fitting.selection import Selection, selected
@@ -101,7 +101,7 @@ class Fit:
     def overidentification(self) -> HypothesisTest | None:
         """The test that all the moments can hold at once. None if the fit is just identified."""
         return self._issued(
-            joint_tests.of_overidentification(self._solution, *self._method(None, 0))
+            questions.overidentification_test(self._solution, *self._method(None, 0))
         )
 
     def overidentification_tests(self) -> Table:
@@ -110,7 +110,7 @@ class Fit:
         With W the mean of `g g'` at the estimate, LM is `n lambda' W lambda` and J is
         `n mean(g)' W^-1 mean(g)`. The columns are statistic, df and pvalue.
         """
-        return joint_tests.three_of_overidentification(self._solution)
+        return questions.three_overidentification_tests(self._solution)
 
     @eager_counterpart_of("jel.profile")
     def test(
@@ -127,7 +127,7 @@ class Fit:
         usually asked about, such as a regression's slopes or the differences between means.
         """
         calibration, key = self._method(calibration, key)
-        test = self._issued(joint_tests.of_target(self._solution, of, value, calibration, key))
+        test = self._issued(questions.joint_test(self._solution, of, value, calibration, key))
         assert test is not None
         return test
 
@@ -146,7 +146,7 @@ class Fit:
         calibration, key = self._method(calibration, key)
         target, values = self._solution.hypothesis(of, value)
         null = null_for_largest(self._solution, target, calibration, key)
-        statistics = confidence.each_statistic(self._solution.profile, target, values)
+        statistics = questions.each_statistic(self._solution.profile, target, values)
         warn(advice.check_null(null, self._solution.profile.ceiling, 0.95))
         numbers = np.column_stack([target.estimates, values, statistics, null.pvalue(statistics)])
         columns = ["estimate", "value", "statistic", "pvalue"]
@@ -174,7 +174,7 @@ class Fit:
             nulls = [null_for_largest(self._solution, target, calibration, key)]
         else:
             nulls = nulls_for_each(self._solution, target, calibration, key)
-        ends, _ = confidence.interval_ends(self._solution.profile, target, nulls, level)
+        ends, _ = questions.interval_ends(self._solution.profile, target, nulls, level)
         kind = "simultaneous intervals" if simultaneous else "intervals"
         title = f"{100 * level:.4g}% {kind}, {calibration!r}"
         return summaries.with_estimates(
@@ -203,7 +203,7 @@ class Fit:
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target = self._one_target(of, "a confidence set")
         (null,) = nulls_for_each(self._solution, target, calibration, key)
-        pieces = confidence.all_pieces(self._solution.profile, target, null, level)
+        pieces = questions.all_pieces(self._solution.profile, target, null, level)
         title = f"{100 * level:.4g}% confidence set for {target.labels[0]}, {calibration!r}"
         table = Table(title, range(len(pieces)), ["lower", "upper"], pieces)
         return summaries.with_estimates(table, target)
@@ -223,9 +223,9 @@ class Fit:
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target, points = self._solution.target(of), whole_number("points", points, 3, 10_000)
-        confidence.require_a_plane(self._solution.profile, target)
+        questions.require_a_plane(self._solution.profile, target)
         null = null_for_target(self._solution, target, calibration, key)
-        boundary = confidence.region_boundary(self._solution.profile, target, null, level, points)
+        boundary = questions.region_boundary(self._solution.profile, target, null, level, points)
         title = f"{100 * level:.4g}% region, {calibration!r}"
         return summaries.with_estimates(
             Table(title, range(points), target.labels, boundary), target
@@ -423,11 +423,11 @@ def fit_from(solution: Solution, regression: Regression | None = None) -> Fit:
 
 def profile_curve(
     fit: Fit, of: Any, level: float, calibration: Calibration | None, key: Key
-) -> confidence.ProfileCurve:
+) -> questions.ProfileCurve:
     """One quantity's profile, for a plot."""
     target = fit._one_target(of, "a profile")
     (null,) = nulls_for_each(fit._solution, target, *fit._method(calibration, key))
-    return confidence.profile_curve(fit._solution.profile, target, null, level)
+    return questions.profile_curve(fit._solution.profile, target, null, level)
 
 
 def estimates_of(fit: Fit, of: Any) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jel.backend.compilation.editions import in_edition
+from jel.backend.compilation.tracing import in_edition
 from jel.backend.numerics.arrays import column_units
 from jel.calibration.base import Calibration
 from jel.data.table import (
@@ -18,7 +18,7 @@ from jel.data.table import (
     shown_number,
     shown_pvalue,
 )
-from jel.inference.fitting import confidence, joint_tests
+from jel.inference.fitting import questions
 from jel.inference.fitting.nulls import nulls_for_each
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.targets import Target
@@ -33,11 +33,11 @@ def table_of(
     """Each component's estimate, standard error and interval, and the warnings about those."""
     target, profile = solution.target(of), solution.profile
     nulls = nulls_for_each(solution, target, calibration, key)
-    ends, notes = confidence.interval_ends(profile, target, nulls, level)
+    ends, notes = questions.interval_ends(profile, target, nulls, level)
     numbers = [target.estimates, profile.errors(target), ends]
     columns = ["estimate", "standard_error", "lower", "upper"]
     if solution.setup.coefficients and target.function is None:
-        statistics = confidence.each_statistic(profile, target, np.zeros(len(nulls)))
+        statistics = questions.each_statistic(profile, target, np.zeros(len(nulls)))
         pvalues = [null.pvalue(value) for null, value in zip(nulls, statistics, strict=True)]
         numbers += [statistics, np.array(pvalues)]
         columns += ["statistic", "pvalue"]
@@ -51,10 +51,10 @@ def in_full(
     """`Fit.summary`."""
     facts = [("calibration", repr(calibration)), ("intervals", f"{100 * level:.4g}%")]
     table, notes = table_of(solution, of, level, calibration, key)
-    tests = {"over-identification": joint_tests.of_overidentification(solution, calibration, key)}
+    tests = {"over-identification": questions.overidentification_test(solution, calibration, key)}
     if of is None and _has_a_usual_test(solution):
         label = "all slopes are 0" if solution.setup.coefficients else "test"
-        tests[label] = joint_tests.of_target(solution, None, None, calibration, key)
+        tests[label] = questions.joint_test(solution, None, None, calibration, key)
     for label, test in tests.items():
         if test is not None:
             pvalue = shown_pvalue(test.pvalue)

@@ -14,15 +14,14 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jel.backend.batch import MAX_REPLICATES, Replicates, map_replicates
-from jel.backend.compilation.editions import up_to_date
 from jel.backend.compilation.program_cache import kernel
+from jel.backend.compilation.tracing import up_to_date
 from jel.backend.executors import Values
 from jel.backend.keys import as_key, checked_key, fold_in
 from jel.backend.settings import Settings, drop_stale_shortcuts
 from jel.calibration.distributions import Null, SimulatedNull
-from jel.likelihoods.arguments import as_array, as_moments, finite_moments
 from jel.likelihoods.base import Likelihood, current_likelihood, for_a_null
-from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.ratio import Ratio, as_array, as_moments, finite_moments
 
 
 @jax.tree_util.register_dataclass

@@ -9,10 +9,9 @@ from jel.backend.executors import Values, namespace
 from jel.backend.machine import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null
-from jel.likelihoods.arguments import row_weights
-from jel.likelihoods.bartlett import independent_factor
+from jel.likelihoods.adjusted import independent_factor
 from jel.likelihoods.base import Likelihood, for_a_null
-from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.ratio import Ratio, row_weights
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.numerics.arrays import divide, dot, standardize_columns
-from jel.likelihoods.arguments import as_array, as_moments
+from jel.likelihoods.ratio import as_array, as_moments
 
 ALPHA_METHODS = ("hurst", "invariant")
 KAPPA_METHODS = ("lags", "threshold")

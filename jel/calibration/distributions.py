@@ -13,8 +13,7 @@ from jax import lax
 
 from jel.backend.executors import Values, namespace, special_functions
 from jel.backend.numerics import tolerances
-from jel.backend.numerics.arrays import eps, kth_largest
-from jel.backend.numerics.special import betainc, upper_quantile
+from jel.backend.numerics.arrays import betainc, eps, kth_largest, upper_quantile
 
 
 class Null(abc.ABC):

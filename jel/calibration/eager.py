@@ -1,4 +1,4 @@
-"""Running a likelihood and its calibration eagerly, on moments that have been checked."""
+"""Running a likelihood and its calibration, or its default one, eagerly on checked moments."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -24,13 +24,25 @@ from jel.calibration.base import (
     current_calibration,
     null_given,
 )
+from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import Null, SimulatedNull
+from jel.calibration.resampling import Bootstrap, SignFlip
+from jel.calibration.time_series import SieveBootstrap, WienerPaths
 from jel.likelihoods.base import Likelihood, evaluate, for_a_null
 from jel.likelihoods.dual_likelihood import fails_on_hard_data
 from jel.likelihoods.ratio import Ratio
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, first_of
 
 _CALL_COST = 2**12  # entries that take as long as the Python of one solve in NumPy
+
+
+def default_calibration(likelihood: Likelihood, n: int, q: int) -> Calibration:
+    """The likelihood's default calibration, which `calibration=None` stands for."""
+    if likelihood.time_series:
+        return SieveBootstrap() if likelihood.chi_square else WienerPaths()
+    if likelihood.traits(n, q).pairs_rows:
+        return Bootstrap()
+    return ChiSquare() if likelihood.chi_square else SignFlip()
 
 
 def observed_ratio(

@@ -1,7 +1,9 @@
-"""Resampling for independent rows."""
+"""Resampling the rows: the bootstrap and sign flips for independent ones, and subsampling."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self
 
 import numpy as np
 from jax.tree_util import Partial
@@ -9,10 +11,14 @@ from jax.tree_util import Partial
 from jel.backend.batch import Replicates
 from jel.backend.executors import Values
 from jel.backend.keys import random_counts, random_signs
-from jel.calibration.base import Resampling, keyed_replicates
+from jel.backend.numerics.arrays import rows_from
+from jel.calibration.base import MonteCarlo, Resampling, keyed_replicates
+from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
 from jel.calibration.distributions import Null
-from jel.likelihoods.base import Likelihood
+from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio, Variants
+
+_FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
 
 
 @dataclass(frozen=True)
@@ -99,3 +105,111 @@ def _resample(variants: Variants, like: Values, key: Values) -> Ratio:
 
 def _flip(variants: Variants, like: Values, key: Values) -> Ratio:
     return variants.ratio(random_signs(key, variants.rows, like.dtype))
+
+
+@dataclass(frozen=True)
+class Subsampling(MonteCarlo):
+    """Recompute the statistic on every run of m consecutive rows.
+
+    For `PenalizedEL` this is the calibration of Lahiri and Mukhopadhyay (2012). It is very
+    conservative, as variances from m rows inflate the statistic; `SignFlip` holds its level.
+
+    Args:
+        size: m, or a rule for it. "m1", "m2" and "m3" are those of their 5.2, and
+            "balanced" is their (4.6) with C = 1. None is "m2" for `PenalizedEL` and `n^(2/3)`
+            otherwise. A rule's m is kept between 3 and n/2.
+        alpha: For the rules, how fast the columns' correlation falls: 0 if it does not, and
+            infinity for short-range dependence. The inference functions also take the name of
+            a method of `estimate_alpha`.
+        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+
+    >>> flow = jel.datasets.load("nile")["volume"]
+    >>> print(f"{jel.mean_test(flow, 870, calibration=jel.Subsampling(20)).pvalue:.3f}")
+    0.220
+    """
+
+    size: int | Literal["m1", "m2", "m3", "balanced"] | None = None
+    alpha: float | Literal["hurst", "invariant"] = field(default=math.inf, kw_only=True)
+    allows_dependence = True
+    runs_in_numpy = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.size, str):
+            self.check_choice("size", [*_FACTORS, "balanced"])
+        else:
+            self.check_integer("size", 2, optional=True)
+        self.check_number("alpha", zero=True, choices=(math.inf, *ALPHA_METHODS))
+
+    def replicate_rows(self, likelihood: Likelihood, n: int, q: int) -> int:
+        if isinstance(self.size, int):
+            return self.size
+        if self.size is None and not likelihood.traits(n, q).is_penalized:
+            size = n ** (2 / 3)
+        elif isinstance(self.alpha, str):
+            raise ValueError(
+                f"Subsampling(alpha={self.alpha!r}) makes the subsample's shape depend on the "
+                "data, so it cannot run as a kernel. Give alpha as a number, from estimate_alpha"
+            )
+        else:
+            size = _size_by_rule(self.size or "m2", self.alpha, n, q)
+        return max(3, min(round(size), n // 2))
+
+    def adapted_to(self, likelihood: Likelihood, g: np.ndarray) -> Self:
+        if isinstance(self.alpha, str):
+            alpha = float(estimate_alpha(g, self.alpha))
+            # Only min(alpha, 1/2) matters, and an estimate of 0 is not the non-ergodic case.
+            return replace(self, alpha=max(alpha, 1e-3) if alpha < 1 else math.inf).adapted_to(
+                likelihood, g
+            )
+        return replace(self, size=self.replicate_rows(likelihood, *g.shape))
+
+    def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        size = self.replicate_rows(likelihood, n, q)
+        if size >= n:
+            self.refuse(
+                likelihood, f"a subsample ({size} rows) must be smaller than the data ({n})"
+            )
+        try:
+            traits = likelihood.traits(size, q)
+        except ValueError as error:
+            self.refuse(likelihood, f"on subsamples of {size} rows, {error}. Raise size")
+        rows, columns = traits.rows, traits.columns
+        if traits.needs_hull and columns >= rows:
+            self.refuse(
+                likelihood,
+                f"a subsample of {size} rows leaves {rows} to solve on, and their convex hull "
+                f"has no interior in {columns} dimensions. Raise size, or use another calibration",
+            )
+
+    def doubts_about(
+        self, likelihood: Likelihood, g: np.ndarray, null: Null | None
+    ) -> Iterator[str]:
+        if likelihood.traits(*g.shape).is_penalized:
+            yield "Subsampling makes PenalizedEL very conservative. SignFlip() holds its level"
+
+    def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
+        return n - self.replicate_rows(likelihood, n, q) + 1
+
+    def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
+        n, q = g.shape
+        size = self.replicate_rows(likelihood, n, q)
+        window = Partial(_window, likelihood, g, g[:size, :0])
+        return Replicates(window, n - size + 1, likelihood.traits(size, q).entries)
+
+
+def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:
+    exponent = min(alpha, 0.5)
+    balanced = (n * p) ** (exponent / (1 + exponent))
+    if rule == "balanced":
+        return balanced
+    if alpha == 0:
+        return n ** (1 / 3) if rule == "m1" else _FACTORS[rule] * math.sqrt(n)
+    return _FACTORS[rule] * max(balanced, n ** (1 / 3))
+
+
+def _window(
+    likelihood: Likelihood, g: Values, like: Values, start: Values
+) -> tuple[Values, Values]:
+    ratio = evaluate(likelihood, rows_from(g, start, len(like)))
+    return ratio.statistic, ratio.status

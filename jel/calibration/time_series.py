@@ -6,7 +6,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jel.backend.batch import MAX_REPLICATES, Replicates
-from jel.backend.compilation.safeguards import safeguards
+from jel.backend.compilation.effort import safeguards
 from jel.backend.executors import Values, namespace
 from jel.backend.keys import random_indices, random_normal, split
 from jel.backend.machine import require_memory
@@ -18,10 +18,9 @@ from jel.calibration.autoregression import (
     simulate_autoregression,
 )
 from jel.calibration.base import OWN_ROWS, MonteCarlo, Resampling, keyed_replicates
-from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, evaluate, unchecked_ratio
 from jel.likelihoods.dual_likelihood import simulated_ratio
-from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.ratio import Ratio, row_weights
 
 
 @dataclass(frozen=True)

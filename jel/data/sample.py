@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jel.backend.executors import Values
+from jel.data.frames import read_labels
 from jel.data.inputs import Columns, Missing, as_table, kept_rows
-from jel.data.labels import read_labels
 from jel.data.sampling_units import SamplingUnits, Strata, read_design
 
 _MAX_REPEATED_ROWS = 10**7

@@ -5,11 +5,13 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
 from jel.data.libraries import frame_library
+
+T = TypeVar("T")
 
 _LEAST_PVALUE = 1e-16  # no limit law can be trusted further out
 
@@ -63,6 +65,14 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self.html
+
+
+def prints_as_its_summary(cls: type[T]) -> type[T]:
+    """Make a result show its `summary()`: as text in a terminal, and as tables in a notebook."""
+    shown: Any = cls
+    shown.__repr__ = lambda result: str(result.summary())
+    shown._repr_html_ = lambda result: result.summary().html
+    return cls
 
 
 def summary_of(

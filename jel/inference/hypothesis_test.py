@@ -8,13 +8,14 @@ from jel.backend.messages import warn
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.data.inputs import checked_level
-from jel.data.table import Summary, counted, report, shown_pvalue
+from jel.data.table import Summary, counted, prints_as_its_summary, report, shown_pvalue
 from jel.inference.diagnostics.advice import cannot_reject, count_failures
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.ratio import Ratio
 from jel.solver.status import Status
 
 
+@prints_as_its_summary
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class HypothesisTest:
     """The result of a test. It prints as its `summary()`.
@@ -94,9 +95,3 @@ class HypothesisTest:
         facts.append(("critical value at 0.95", f"{float(self.null.critical_value(0.95)):.6g}"))
         facts.append(("p-value", shown_pvalue(self.pvalue)))
         return report(f"Test that {self.hypothesis}", facts, self.warnings)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().html

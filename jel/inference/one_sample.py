@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jel.backend.compilation.editions import in_edition
+from jel.backend.compilation.tracing import in_edition
 from jel.backend.executors import eagerly
 from jel.backend.keys import checked_key
 from jel.backend.messages import eager_counterpart_of, warn

@@ -23,17 +23,18 @@ from jel.backend.numerics.columns import (
     independent_columns,
     soft_standardizer,
 )
-from jel.likelihoods.arguments import (
-    as_array,
-    as_moments,
-    check_for_a_broadcast,
-    row_weights,
-    tuning,
-)
 from jel.likelihoods.base import Likelihood, current_likelihood, require_chi_square_limit
 from jel.likelihoods.penalized import as_ratio
 from jel.likelihoods.plain import EL
-from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.likelihoods.ratio import (
+    Ratio,
+    as_array,
+    as_moments,
+    check_for_a_broadcast,
+    invalid_unless,
+    row_weights,
+    tuning,
+)
 from jel.solver.penalized_mean import solve_for_mean
 from jel.solver.status import CONVERGED
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jel.backend.compilation.editions import up_to_date
 from jel.backend.compilation.program_cache import kernel
+from jel.backend.compilation.tracing import up_to_date
 from jel.backend.executors import first_where, tie
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, power_of_two, row_at
@@ -34,10 +34,10 @@ from jel.kernels.intervals.ends import (
     wald_trial,
 )
 from jel.kernels.search.jax_surface import TracedProblem
-from jel.likelihoods.arguments import as_array, as_moments, finite_moments, row_weights
 from jel.likelihoods.base import Likelihood, every_use
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.plain import EL
+from jel.likelihoods.ratio import as_array, as_moments, finite_moments, row_weights
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
 
 

@@ -1,10 +1,10 @@
 """Two null distributions for a statistic with estimated parameters. Fits and studies run both.
 
-**The linearised null.** Whiten the moments by W, and let `D = W' mean(dg/dtheta)`.
-To first order the estimate moves by
-`-pinv(D) W' mean(g)`, and what is left of `W' mean(g)` is its part at right angles to D. So the
-statistic of a target, or of over-identification, is the same likelihood's statistic on a few linear
-combinations of the moments, one for each degree of freedom. Any calibration can be run on those.
+**The linearised null.** Whiten the moments by W, and let `D = W' mean(dg/dtheta)`. To first order
+the estimate moves by `-pinv(D) W' mean(g)`, and what is left of `W' mean(g)` is its part at right
+angles to D. So the statistic of a target, or of over-identification, is the same likelihood's
+statistic on a few linear combinations of the moments, one for each degree of freedom. Any
+calibration can be run on those.
 
 **The refitted null** is the bootstrap that estimates the parameters again in each replicate.
 The moments are centred at the estimate, so that the fitted model is true in the world that is
@@ -202,10 +202,8 @@ class PredictedRefits(Refits):
         With H the bowl's Hessian, A the hypothesis's gradients and v its violation at the bottom,
         that is the bottom less `H^-1 A (A' H^-1 A)^-1 v`.
         """
-        coordinates, estimates = (
-            self.surface.coordinates,
-            np.tile(self.estimate, (len(free.theta), 1)),
-        )
+        coordinates = self.surface.coordinates
+        estimates = np.tile(self.estimate, (len(free.theta), 1))
         gradients = hypothesis.gradients(estimates)
         violation = matvec(gradients.mT, matvec(coordinates.inverse, free.theta - estimates))
         spread = np.linalg.solve(free.hessian, gradients)

@@ -13,8 +13,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jel.backend.compilation.editions import up_to_date
 from jel.backend.compilation.program_cache import kernel
+from jel.backend.compilation.tracing import up_to_date
 from jel.backend.executors import Values, namespace
 from jel.backend.messages import warn
 from jel.backend.numerics.arrays import cancelling_dot, centre, matvec
@@ -26,14 +26,17 @@ from jel.backend.numerics.columns import (
     may_need_conditioning,
 )
 from jel.backend.settings import Settings, drop_stale_shortcuts, is_replaced
-from jel.likelihoods.arguments import (
+from jel.likelihoods.ratio import (
+    Ratio,
+    Traits,
+    Variants,
     as_array,
     as_moments,
     check_for_a_broadcast,
     finite_moments,
+    invalid_unless,
     row_weights,
 )
-from jel.likelihoods.ratio import Ratio, Traits, Variants, invalid_unless
 from jel.solver.status import NOT_CONVERGED, first_of
 
 _SHORTCUTS = (

@@ -9,11 +9,16 @@ import numpy as np
 from jel.backend.executors import Values, unfused
 from jel.backend.numerics.arrays import by_columns, column_units
 from jel.backend.numerics.columns import without_cancelled
-from jel.likelihoods.adjusted import Adjustment, adjusted_ratio, is_adjusted, one_point, two_points
-from jel.likelihoods.arguments import row_weights
-from jel.likelihoods.bartlett import bias_corrected_factor
+from jel.likelihoods.adjusted import (
+    Adjustment,
+    adjusted_ratio,
+    bias_corrected_factor,
+    is_adjusted,
+    one_point,
+    two_points,
+)
 from jel.likelihoods.dual_likelihood import AnyDivergence, DualLikelihood, empirical_ratio
-from jel.likelihoods.ratio import Ratio, Traits
+from jel.likelihoods.ratio import Ratio, Traits, row_weights
 
 
 @dataclass(frozen=True, repr=False)

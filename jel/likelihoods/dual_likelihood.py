@@ -10,9 +10,8 @@ import numpy as np
 
 from jel.backend.executors import Values, constant, namespace
 from jel.backend.numerics.arrays import by_columns, divide, joined, matvec, vecdot, vecmat
-from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, is_plain, unchecked_ratio
-from jel.likelihoods.ratio import Ratio, Traits, marked
+from jel.likelihoods.ratio import Ratio, Traits, marked, row_weights
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
 from jel.solver.dual_problem import solve_dual

@@ -10,8 +10,7 @@ import numpy as np
 from jel.backend.executors import Values, namespace
 from jel.backend.numerics.arrays import run_sums, running_sums
 from jel.backend.numerics.columns import without_cancelled
-from jel.likelihoods.adjusted import Adjustment, is_adjusted, two_points
-from jel.likelihoods.bartlett import bias_corrected_factor
+from jel.likelihoods.adjusted import Adjustment, bias_corrected_factor, is_adjusted, two_points
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import adjusted_block_ratio, given_point
 from jel.likelihoods.dual_likelihood import DualLikelihood, empirical_ratio

@@ -24,9 +24,16 @@ from jel.backend.numerics.columns import clip_unweighted_rows, is_spanned, stand
 from jel.backend.numerics.linalg import smallest_eigenvalue
 from jel.backend.numerics.products import row_combination, scaled_gram_product
 from jel.likelihoods import wide_data
-from jel.likelihoods.arguments import row_weights, tuning
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.ratio import Ratio, Traits, Variants, invalid_unless, marked
+from jel.likelihoods.ratio import (
+    Ratio,
+    Traits,
+    Variants,
+    invalid_unless,
+    marked,
+    row_weights,
+    tuning,
+)
 from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.status import OUTSIDE_HULL, first_of

@@ -12,11 +12,10 @@ from jel.backend.keys import as_key
 from jel.backend.numerics.arrays import power_of_two
 from jel.backend.numerics.columns import clip_unweighted_rows, without_cancelled
 from jel.likelihoods import wide_data
-from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual_likelihood import empirical_ratio
 from jel.likelihoods.plain import EL
-from jel.likelihoods.ratio import Ratio, Traits, Variants
+from jel.likelihoods.ratio import Ratio, Traits, Variants, row_weights
 from jel.solver.status import CONVERGED
 
 

@@ -18,16 +18,17 @@ from jel.backend.numerics import tolerances
 from jel.backend.numerics.linalg import solve_lanes
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import Divergence
-from jel.solver.row_operations import (
+from jel.solver.row_sums import (
+    RowSums,
     largest_fall,
     lightest_weight,
+    row_sums_for,
     sum_of_logs,
     times_in_lanes,
     weighted_sum,
     weights_over_squares,
     zero_unless_weighted,
 )
-from jel.solver.row_sums import RowSums, row_sums_for
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, RUNNING, first_of
 
 _MAX_STEPS = 24

@@ -13,19 +13,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jel.backend.compilation.editions import in_edition
+from jel.backend.compilation.tracing import in_edition
 from jel.backend.settings import Settings
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
 from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
-from jel.calibration.resampling import Bootstrap, SignFlip
-from jel.calibration.subsampling import Subsampling
+from jel.calibration.resampling import Bootstrap, SignFlip, Subsampling
 from jel.calibration.time_series import BlockBootstrap, SieveBootstrap, WienerPaths
 from jel.data.sample import Sample
-from jel.inference.models.descriptive import Correlation, Kurtosis, Mean, Skewness, Variance
-from jel.inference.models.glm import FAMILIES, GLM
+from jel.inference.models.descriptive import (
+    Correlation,
+    Kurtosis,
+    Mean,
+    Quantile,
+    Skewness,
+    Variance,
+)
+from jel.inference.models.glm import FAMILIES, GLM, InstrumentalVariables
 from jel.inference.models.group_means import ANOVA, TwoSample
-from jel.inference.models.instruments import InstrumentalVariables
-from jel.inference.models.quantile import Quantile
 from jel.inference.models.ranks import AUC, Gini, Kendall
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
@@ -35,10 +39,17 @@ from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.studies.cells.rivals import HC3, Hotelling, Sandwich
 from jel.studies.config_files import matched, with_known_keys
-from jel.studies.processes.high_dimensional import long_range, non_ergodic, regression, short_range
+from jel.studies.processes.dependent import (
+    arma,
+    autoregressive,
+    garch,
+    long_range,
+    non_ergodic,
+    regression,
+    short_range,
+)
 from jel.studies.processes.independent import censored, independent, two_samples, wiener
 from jel.studies.processes.regressions import clustered, instrumental, linear_model
-from jel.studies.processes.series import arma, autoregressive, garch
 
 _MOST_SHOWN = 6  # entries of an array
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jel.backend.compilation.editions import new_edition
+from jel.backend.compilation.tracing import new_edition
 from jel.backend.messages import warn
 from jel.backend.settings import whole_number
 from jel.data.inputs import check_level

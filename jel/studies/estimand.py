@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jel.backend.compilation.editions import in_edition
-from jel.backend.compilation.tracing import flattened
+from jel.backend.compilation.tracing import flattened, in_edition
 from jel.backend.executors import eagerly, namespace, on_numpy
 from jel.data.sample import Sample, SamplingDesign
 from jel.data.sampling_units import SamplingUnits
@@ -21,7 +20,7 @@ from jel.inference.models.base import Censored, Model, Setup, default_names, set
 from jel.inference.profiles.targets import places_of
 from jel.kernels.estimate import as_parameters
 from jel.kernels.search.jax_surface import require_enough_moments
-from jel.likelihoods.arguments import as_moments
+from jel.likelihoods.ratio import as_moments
 from jel.studies.catalogue import Choice, censored_times
 from jel.studies.generator import DataGenerator
 from jel.studies.storage.fingerprints import Fingerprint, SampledValues

@@ -19,9 +19,9 @@ from jel.backend.executors import concatenated, take_lanes, to_numpy
 from jel.backend.keys import as_key, checked_key, fold_in, random_bits
 from jel.backend.machine import require_memory
 from jel.backend.numerics.arrays import dot, scheffe_rows
-from jel.likelihoods.arguments import as_moments
+from jel.likelihoods.ratio import as_moments
 from jel.studies.catalogue import Choice
-from jel.studies.processes.high_dimensional import regression
+from jel.studies.processes.dependent import regression
 from jel.studies.storage.fingerprints import SampledValues
 
 MAX_ENTRIES = 2**27

@@ -147,10 +147,8 @@ class Intervals(Measure):
         return totals
 
     def columns(self, totals: Totals, place: int) -> dict[str, Any]:
-        count, (first, second, fourth) = (
-            totals.get("estimates", 0),
-            totals.get("error_powers", [0] * 3),
-        )
+        count = totals.get("estimates", 0)
+        (first, second, fourth) = totals.get("error_powers", [0] * 3)
         squared, its_error = _mean(second, fourth, count)
         rmse, overidentifying = math.sqrt(squared), totals.get("surplus_rejections")
         measured = {

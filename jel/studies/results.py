@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from jel.data.libraries import frame_library
-from jel.data.table import Grid, Summary, printable, summary_of
+from jel.data.table import Grid, Summary, printable, prints_as_its_summary, summary_of
 from jel.studies.cells.base import Cell
 from jel.studies.config import Study
 from jel.studies.measures import Totals, shown_in
@@ -22,6 +22,7 @@ _OF_A_FIT = "model", "of", "truth", "cluster_size"
 _UNUSED = {"label": "", "calibration": "", "shift": 0, "shifted_share": 1, "cluster_size": 1}
 
 
+@prints_as_its_summary
 @dataclass(frozen=True, repr=False)
 class StudyResults:
     """A study's results, as `run_study` returns them. They print as their `summary()`.
@@ -74,12 +75,6 @@ class StudyResults:
         header = [name.replace("_", " ") for name in (*varying, *measured, *counts)]
         heading = "; ".join(f"{name.replace('_', ' ')} {printable(first[name])}" for name in fixed)
         return heading, Grid(header, body, len(varying))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().html
 
 
 def _shown(name: str, value: float) -> str:

@@ -14,11 +14,10 @@ from typing import Any
 import jax
 
 from jel.backend.jax_state import on_the_cpu, require_usable_jax
+from jel.backend.launching import started_ahead
 from jel.backend.messages import is_watched, warn
 from jel.backend.settings import whole_number
-from jel.backend.threads import started_ahead
 from jel.studies import figures
-from jel.studies.cells.users_code import unadapted_classes
 from jel.studies.config import Study, read_study
 from jel.studies.config_files import read_toml
 from jel.studies.execution.dask_workers import workers_of
@@ -29,7 +28,14 @@ from jel.studies.execution.team import Team, jax_team, local_devices
 from jel.studies.measures import Totals, header_for
 from jel.studies.results import StudyResults, as_csv, collect
 from jel.studies.storage.folder import Folder, held_for_a_study
-from jel.studies.storage.identity import Identity, as_stored, fingerprints_in, identities, key_of
+from jel.studies.storage.identity import (
+    Identity,
+    as_stored,
+    fingerprints_in,
+    identities,
+    key_of,
+    unadapted_classes,
+)
 from jel.studies.storage.ledger import Job, Ledger, runs_in
 
 WAIT = 45  # seconds, for workers or processes to join

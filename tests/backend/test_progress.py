@@ -10,7 +10,7 @@ import pytest
 
 import jel
 from jel.backend import messages
-from jel.inference.search import numpy_surface
+from jel.inference.profiles import numpy_surface
 from jel.kernels.search import newton
 from jel.kernels.search.newton import minimise
 from tests.helpers import quiet

@@ -13,12 +13,12 @@ import threadpoolctl
 import jel
 from jel.backend import batch, launching
 from jel.backend.compilation import effort
-from jel.backend.compilation.safeguards import safeguards
+from jel.backend.compilation.effort import safeguards
 from jel.backend.executors import eagerly
 from jel.backend.jax_state import backend
 from jel.cli import main
 from jel.studies.cells.base import LikelihoodCell
-from jel.studies.execution import cell_runner, code_cache
+from jel.studies.execution import code_cache, tally
 from tests.helpers import compilations, python, quiet
 
 
@@ -99,9 +99,9 @@ def kept_runs(config, folder):
 )
 def test_a_study_of_hard_data_is_the_same_as_with_the_safeguards(tmp_path, monkeypatch, methods):
     config, redone = {"process": awkward, "n": 30, "p": 2, "runs": 40} | methods, []
-    redo = cell_runner.CellRunner._with_safeguards
+    redo = tally.CellRunner._with_safeguards
     monkeypatch.setattr(
-        cell_runner.CellRunner, "_with_safeguards", lambda *given: redone.append(1) or redo(*given)
+        tally.CellRunner, "_with_safeguards", lambda *given: redone.append(1) or redo(*given)
     )
     quick = kept_runs(config, tmp_path / "quick")
     assert 0 < len(redone) < 30
@@ -114,13 +114,13 @@ def test_a_study_of_hard_data_is_the_same_as_with_the_safeguards(tmp_path, monke
 def test_padded_fits_share_one_kernel_and_give_the_same(tmp_path, monkeypatch):
     config = {"measure": "interval", "process": "linear_model", "model": "gaussian", "runs": 8}
     config |= {"of": 1, "truth": 1, "likelihood": "AdjustedEL"}
-    shapes, mapped = set(), cell_runner.map_on_devices
+    shapes, mapped = set(), tally.map_on_devices
 
     def watched(kernel, inputs, *rest):
         shapes.add((jax.tree.structure(kernel), *map(np.shape, jax.tree.leaves(inputs))))
         return mapped(kernel, inputs, *rest)
 
-    monkeypatch.setattr(cell_runner, "map_on_devices", watched)
+    monkeypatch.setattr(tally, "map_on_devices", watched)
     together = kept_runs(config | {"n": [12, 40]}, tmp_path / "both")
     assert len(shapes) == 1
     np.testing.assert_allclose(together[:8], kept_runs(config | {"n": 12}, tmp_path / "one"), 1e-6)

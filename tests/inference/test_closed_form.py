@@ -13,9 +13,9 @@ import jel
 from jel import models
 from jel.backend.executors import eagerly
 from jel.inference.models.base import ModelEquations
+from jel.inference.models.equations import CompiledEquations
 from jel.inference.models.glm import FAMILIES, GLM
-from jel.inference.moments.equations import CompiledEquations
-from jel.inference.search.numpy_surface import EagerProblem
+from jel.inference.profiles.numpy_surface import EagerProblem
 from jel.kernels.search.geometry import Coordinates
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from tests import direct

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jel
-from jel.likelihoods.bartlett import bias_corrected_factor, dependent_factor, independent_factor
+from jel.likelihoods.adjusted import bias_corrected_factor, dependent_factor, independent_factor
 from jel.likelihoods.block import block_means
 from tests import direct
 

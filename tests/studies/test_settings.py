@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jel
-from jel.backend import batch, threads
+from jel.backend import batch, launching
 from jel.studies.execution import tally
 from tests.studies.test_running import data_sets
 
@@ -27,7 +27,7 @@ def test_threads_have_the_callers_settings_and_give_them_back(monkeypatch):
         started = batch.started_ahead([map(seen, [0])])
         return {*batch.on_all_cores(seen, range(8), 0, 2), *next(started)}
 
-    monkeypatch.setattr(threads, "worker_count", lambda: 2)
+    monkeypatch.setattr(launching, "worker_count", lambda: 2)
     device = jax.devices()[1]
     with jax.default_matmul_precision("highest"), jax.disable_jit(), jax.default_device(device):
         assert everywhere() == {("highest", True, device, ())}

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jel.applied.column_tests.adjustments import Adjusted, Tallies, benjamini_hochberg, holm
-from jel.applied.column_tests.signed_statistics import (
+from jel.applied.column_tests.statistics import (
+    Adjusted,
     CentredColumns,
+    Tallies,
+    benjamini_hochberg,
     chance_of_infinity,
+    holm,
     observed_statistics,
     resampled_statistics,
 )

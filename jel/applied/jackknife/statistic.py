@@ -20,7 +20,7 @@ from jel.data.libraries import as_frame, is_pandas, named_columns
 from jel.data.sample import Sample, SamplingDesign, read_sample
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Setup, default_names
-from jel.inference.moments.deletions import Deletions, by_deleting
+from jel.inference.models.deletions import Deletions, by_deleting
 from jel.inference.profiles.targets import name_of
 
 _MANY_ROWS, _FEW_VALUES, _MOST_NAMED = 10, 3, 5

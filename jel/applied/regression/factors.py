@@ -26,8 +26,8 @@ from jel.applied.regression.formula_code import (
 from jel.applied.regression.grammar import ALIAS, Parsed, factors_in
 from jel.backend.machine import require_memory
 from jel.backend.messages import warn
+from jel.data.frames import check_rounded_labels
 from jel.data.inputs import Columns, as_table
-from jel.data.labels import check_rounded_labels
 
 MAX_COEFFICIENTS = 10_000
 

@@ -16,9 +16,8 @@ from jel.applied.regression.new_rows import (
     coefficient_columns,
     offset_columns,
 )
-from jel.data.frames import catalogue
+from jel.data.frames import catalogue, read_labels
 from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
-from jel.data.labels import read_labels
 from jel.data.sample import Sample, SamplingDesign, read_sample, without_rows
 
 GROUPED = "For grouped binary data, write the response as cbind(successes, failures)"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jel.applied.fit import Fit, fit_from
-from jel.applied.jackknife.least_squares import absorbed_setup
+from jel.applied.jackknife.refits import absorbed_setup
 from jel.applied.regression.changed_rows import absorbed_columns
 from jel.applied.regression.formula import GROUPED, Reading, read_formula
 from jel.applied.regression.predictions import Regression
@@ -18,8 +18,7 @@ from jel.data.inputs import Missing
 from jel.data.sample import Sample, SamplingDesign
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Setup
-from jel.inference.models.glm import FAMILIES, GLM
-from jel.inference.models.instruments import InstrumentalVariables
+from jel.inference.models.glm import FAMILIES, GLM, InstrumentalVariables
 from jel.likelihoods.base import Likelihood
 
 

@@ -12,7 +12,7 @@ from jel.backend.executors import eagerly
 from jel.backend.machine import require_memory
 from jel.backend.messages import warn
 from jel.data.inputs import Missing
-from jel.data.table import Summary, Table, grid_of, report
+from jel.data.table import Summary, Table, grid_of, prints_as_its_summary, report
 from jel.likelihoods.plain import EL
 from jel.solver.cressie_read import Divergence
 
@@ -21,6 +21,7 @@ _CANCELLED = 1e-14  # the rounding error in that variance, as a share of the ter
 _MET = 1e-5  # standard deviations, within which a column that was left out must meet its target
 
 
+@prints_as_its_summary
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Balanced:
     """Weights that meet some targets, as `balance` returns them. It prints as its `summary()`.
@@ -56,12 +57,6 @@ class Balanced:
             ),
         ]
         return report("Balancing weights", facts, self.warnings, grid_of(self.table))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().html
 
 
 @eagerly()

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.applied.surveys.tilting import MixedColumns
-from jel.data.frames import catalogue
+from jel.data.frames import catalogue, read_labels
 from jel.data.inputs import Columns, Missing, as_table, as_vector, require_same_order
-from jel.data.labels import read_labels
 from jel.data.libraries import is_pandas, named_columns
 from jel.data.sample import Sample, SamplingDesign, read_sample
 

@@ -8,12 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jel.applied.survival.followup import Followup, checked_followup, followup_ratio, is_time
-from jel.applied.survival.stretches import Stretches
+from jel.applied.survival.followup import (
+    Followup,
+    Stretches,
+    checked_followup,
+    followup_ratio,
+    is_time,
+)
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.compilation.tracing import full_precision
-from jel.likelihoods.arguments import as_array, as_moments
-from jel.likelihoods.ratio import Ratio, invalid_unless
+from jel.likelihoods.ratio import Ratio, as_array, as_moments, invalid_unless
 
 
 def censored_ratio(

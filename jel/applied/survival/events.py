@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jel.applied.survival.followup import Followup, is_indicator, is_time
+from jel.applied.survival.followup import (
+    Followup,
+    Stretches,
+    is_indicator,
+    is_time,
+    tied_with_entries,
+)
 from jel.applied.survival.kaplan_meier import KaplanMeier
-from jel.applied.survival.stretches import Stretches, tied_with_entries
+from jel.data.frames import read_labels
 from jel.data.inputs import Columns, Missing, as_table, require_same_order, without_padding
-from jel.data.labels import read_labels
 from jel.data.libraries import named_columns, values_of
 from jel.data.sample import Sample, SamplingDesign, read_sample
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jel.applied.survival.events import read_censored
-from jel.applied.survival.followup import Followup, checked_followup
+from jel.applied.survival.followup import Followup, Stretches, checked_followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import CensoredMeans, MeansRay
 from jel.applied.survival.models import RestrictedMean, Survival, SurvivalQuantile
@@ -18,7 +18,6 @@ from jel.applied.survival.solution import (
     require_plain_likelihood,
     resampled_pairs,
 )
-from jel.applied.survival.stretches import Stretches
 from jel.backend.batch import map_replicates
 from jel.backend.numerics.arrays import dot, norm
 from jel.calibration.base import Calibration, is_chi_square

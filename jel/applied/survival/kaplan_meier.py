@@ -25,10 +25,8 @@ from jel.kernels.intervals.ends import ProfileValue, exact_value, find_end
 
 _MAX_STEPS = 100
 _ENTRIES_AT_ONCE = 2**18  # times of death, over all the intervals that are sought together
-_FAR, _POWERS = (
-    4,
-    np.arange(1, 25),
-)  # with s this many times lam, so many powers leave only rounding
+_FAR = 4
+_POWERS = np.arange(1, 25)  # with s this many times lam, so many powers leave only rounding
 _STEEPEST = 4.0  # the change in log(u) for one unit along a ray, if nearly no row survives
 _FEWEST_FOR_SERIES = 256  # times of death
 
@@ -51,10 +49,8 @@ class KaplanMeier(NamedTuple):
     def of(cls, followup: Followup, sample: int) -> Self:
         """The curve of one of the follow-up's samples."""
         weights = followup.weights[sample]
-        deaths, survivors = (
-            weights * followup.event.astype(weights.dtype),
-            followup.survivors()[sample],
-        )
+        deaths = weights * followup.event.astype(weights.dtype)
+        survivors = followup.survivors()[sample]
         if namespace(weights) is not np:
             return cls(followup.time, deaths, survivors)
         rows = np.flatnonzero(deaths)
@@ -170,10 +166,8 @@ class _RiskSets(NamedTuple):
 
     def cumulative_hazard(self, u: Values) -> Values:
         """`-log(survival)`, which falls as u rises."""
-        near, lam = (
-            namespace(u).log1p(self.deaths / (self.more + u[..., None])).sum(axis=-1),
-            u - self.fewest,
-        )
+        near = namespace(u).log1p(self.deaths / (self.more + u[..., None])).sum(axis=-1)
+        lam = u - self.fewest
         if self.far is None:
             return near
         return near + self.far.at_zero - lam / self.far.unit * self.far.sum(lam, 1)

@@ -17,8 +17,8 @@ from jel.backend.executors import Values, eagerly, namespace
 from jel.backend.numerics.arrays import divide, dot, norm, row_at
 from jel.backend.numerics.columns import without_cancelled
 from jel.inference.profiles.base import Profile, Statistics
+from jel.inference.profiles.restrictions import expand
 from jel.inference.profiles.targets import Target
-from jel.inference.search.restrictions import expand
 from jel.kernels.intervals.ends import End, ProfileValue, exact_value, find_end
 from jel.likelihoods.ratio import Ratio
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
@@ -87,10 +87,8 @@ class CensoredMeans(NamedTuple):
         xp, counts, masses = namespace(self.values), self.followup.counts(), self.masses()
         values, followup = self._placed(), self.followup
         changes = responses(masses, counts, values - values[..., -1:]).swapaxes(0, 1)
-        of_deaths, of_others = (
-            divide(changes, masses[None]),
-            divide(later(changes), later(masses)[None]),
-        )
+        of_deaths = divide(changes, masses[None])
+        of_others = divide(later(changes), later(masses)[None])
         each = xp.where(counts.deaths[None] > 0, of_deaths, of_others)
         found = followup.in_given_order(each).T
         if followup.entering is not None:

@@ -15,11 +15,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from jel.applied.survival.events import CODING, check_late_entry, curves_by_count, samples_called
-from jel.applied.survival.followup import Followup
+from jel.applied.survival.followup import Followup, Stretches
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.masses import later
 from jel.applied.survival.quantile_profiles import CensoredSteps
-from jel.applied.survival.stretches import Stretches
 from jel.applied.survival.weighted_fits import weighted_setup
 from jel.backend.executors import Values, namespace
 from jel.backend.machine import require_memory

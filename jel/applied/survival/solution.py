@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from jax.tree_util import Partial
 
-from jel.applied.survival.followup import Followup
+from jel.applied.survival.followup import Followup, Stretches
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import CensoredMeans, MeansProfile, from_levels
 from jel.applied.survival.quantile_profiles import CensoredSteps, SeveralQuantiles, TwoQuantiles
-from jel.applied.survival.stretches import Stretches
 from jel.backend.batch import Replicates
 from jel.backend.executors import Values, eagerly
 from jel.backend.keys import as_numpy_key, resampled_counts

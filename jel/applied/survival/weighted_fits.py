@@ -18,15 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jel.applied.survival.events import continuing_shares, samples_called
-from jel.applied.survival.followup import Followup, weights_by_sample
+from jel.applied.survival.followup import Followup, Stretches, weights_by_sample
 from jel.applied.survival.means import CensoredMeans, shares_of
-from jel.applied.survival.stretches import Stretches
 from jel.backend.executors import Values
 from jel.backend.numerics.arrays import matvec
 from jel.data.sample import Sample
 from jel.inference.models.base import Model, Setup
-from jel.inference.moments.deletions import Influences
-from jel.inference.moments.equations import Derivatives, Differentiate
+from jel.inference.models.deletions import Influences
+from jel.inference.models.equations import Derivatives, Differentiate
 
 _STEP = 1e-4  # the share of a death by which its change is measured
 _ROUNDING = 1e-7  # of a time

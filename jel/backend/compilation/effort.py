@@ -1,4 +1,4 @@
-"""When compiling is worth the wait, and the options that XLA is then given.
+"""When compiling is worth the wait, the options that XLA is then given, and what may be left out.
 
 On a CPU, optimising a kernel takes seconds, and a small job is over in milliseconds. Work is
 counted in array entries, never by a clock, so that a program gives the same bits on every run.
@@ -7,8 +7,15 @@ One option is a way round a fault in JAX 0.10.2, which is the newest version for
 On a CPU it hands a sum, with the operations around it, to the YNNPACK library. For some sizes the
 answer is then wrong, as in `(u * (c * x).sum(axis=1))[:, None] * c` on 30,000 rows of float32.
 It happens in float64 too, and to a user's moment function as much as to jel's own code.
+
+The *safeguards* are the careful solver, rank detection and conditioning. They are most of what XLA
+compiles, and ordinary data need none of them. A caller on the host, such as a study, can have them
+left out. The kernel then checks that it did not need them, and otherwise gives NaN or
+NOT_CONVERGED. The caller must compute those lanes again, with the safeguards. NumPy always has
+them.
 """
 
+import contextlib
 import enum
 import functools
 import os
@@ -18,8 +25,10 @@ from typing import Any
 
 import jax
 import jaxlib.version
+import numpy as np
 
 from jel.backend.compilation.program_cache import kernel
+from jel.backend.executors import namespace
 from jel.backend.jax_state import backend, is_jax_usable, require_usable_jax
 
 _SETTING = "xla_cpu_experimental_ynn_fusion_type"
@@ -27,6 +36,9 @@ _IS_FAULTY = jaxlib.version.__version__ == "0.10.2"
 
 # For the programs that jel compiles itself, in case JAX had started before jel was imported.
 OPTIONS_FOR_RIGHT_SUMS = {_SETTING: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"} if _IS_FAULTY else {}
+
+# Unlike a global, this is part of the key under which `jit` keeps a trace.
+_wanted = jax.make_user_context(default_value=True)
 
 
 class Effort(enum.Enum):
@@ -121,3 +133,13 @@ def keep_sums_right() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if _IS_FAULTY and _SETTING not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --{_SETTING}=-reduce".strip()
+
+
+def safeguards(wanted: bool) -> contextlib.AbstractContextManager[Any]:
+    """A block in which this thread traces kernels with the safeguards, or without."""
+    return _wanted(wanted)
+
+
+def is_safeguarded(*arrays: Any) -> bool:
+    """Whether work on these arrays must cope with hard data by itself."""
+    return _wanted.value or namespace(*arrays) is np

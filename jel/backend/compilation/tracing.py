@@ -1,17 +1,24 @@
-"""Users' functions, traced afresh at each call.
+"""Users' functions and classes, traced afresh at each call.
 
 `jit` recognises a function by its identity. It would go on using the old value of a variable that
 the function reads, and would compile again for an identical new lambda. So jel traces the function
 every time, which is quick, and lets `jit` recognise the program.
+
+The methods of a user's class may also read a variable that has since changed.
+`jit` knows a likelihood, calibration or model by its class and fields, and would go on running the
+program that it first traced. So jel gives it a copy that also holds an *edition*: a mark that
+changes whenever the object would compute something else. Users never see those copies.
 """
 
 import contextlib
+import copy
 import itertools
 import math
 import numbers
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn, Self, cast
+from typing import Any, NoReturn, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +30,13 @@ from jax.tree_util import Partial
 from jel.backend.compilation.effort import is_short
 from jel.backend.compilation.programs import fingerprint, with_numbers_as_inputs, without_constants
 from jel.backend.executors import Values
-from jel.backend.jax_state import on_the_cpu, require_usable_jax
+from jel.backend.jax_state import is_jax_usable, on_the_cpu, require_usable_jax
 from jel.backend.meshes import as_it_was_sharded, automatic_if_possible
 from jel.backend.settings import Settings
+
+S = TypeVar("S")
+_EDITION = "_jel_edition"
+_TRACED_HERE = uuid.uuid4().hex  # another process, which a pickle may go to, traces otherwise
 
 
 @dataclass(frozen=True)
@@ -145,3 +156,55 @@ def detached(function: Partial) -> Partial:
         return jax.tree.map(
             lambda x: jax.device_put(np.array(x)) if isinstance(x, np.ndarray) else x, function
         )
+
+
+def edition_of(settings: Any) -> str | None:
+    """The object's edition, if it has one."""
+    return getattr(settings, _EDITION, None)
+
+
+def new_edition() -> str:
+    """An edition that nothing has had, so that all is traced anew."""
+    return uuid.uuid4().hex
+
+
+def in_edition(settings: S, edition: str | None) -> S:
+    """The object with this edition, or with none. One of jel's own stays as it is."""
+    if not is_users(settings) or edition_of(settings) == edition:
+        return settings
+    marked = copy.copy(settings)
+    vars(marked).pop(_EDITION, None)
+    vars(marked).update({} if edition is None else {_EDITION: edition})
+    return marked
+
+
+def up_to_date(settings: S, use: Callable[..., Any], *arguments: Any) -> S:
+    """The object, with the edition of what `use(settings, *arguments)` computes now.
+
+    One that has an edition keeps it. The arguments need only have their shapes and types.
+    """
+    if not is_users(settings) or edition_of(settings) or not is_jax_usable():
+        return settings
+    try:
+        traced = jax.make_jaxpr(lambda *inputs: use(*inputs))(settings, *arguments)
+    except Exception:  # the real call will raise it, if it matters
+        return in_edition(settings, new_edition())
+    if any(isinstance(each, jax.core.Tracer) for each in traced.consts):
+        return in_edition(settings, new_edition())
+    digest = fingerprint(without_constants(traced), traced.consts)
+    return in_edition(settings, _TRACED_HERE + digest)
+
+
+def has_changed(settings: S, updated: Callable[[S], S]) -> bool:
+    """Whether the object is known to compute something else than when `updated` marked it."""
+    if not (edition := edition_of(settings) or "").startswith(_TRACED_HERE):
+        return False
+    bare = in_edition(settings, None)
+    now = edition_of(updated(bare))
+    # One that makes a new callback whenever it is traced never has the same edition twice.
+    return now != edition and now == edition_of(updated(bare))
+
+
+def is_users(settings: Any) -> bool:
+    """Whether the object is a likelihood, calibration or model of a class that is not jel's."""
+    return isinstance(settings, Settings) and not type(settings).__module__.startswith("jel.")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jel.backend.compilation.safeguards import is_safeguarded
+from jel.backend.compilation.effort import is_safeguarded
 from jel.backend.executors import (
     Values,
     bits_as,
@@ -186,10 +186,8 @@ def are_too_alike(rows: Values, weights: Values | None, combination: Values) -> 
     xp, roots = namespace(rows), 1 if weights is None else constant(weights) ** 0.5
     rows = rows if weights is None else xp.where(weights[..., None] > 0, rows, 0)
     terms = constant(rows * combination[..., None, :])
-    size, noise = (
-        norm(roots * terms.sum(axis=-1)),
-        eps(rows) * norm(roots * abs(terms).sum(axis=-1)),
-    )
+    size = norm(roots * terms.sum(axis=-1))
+    noise = eps(rows) * norm(roots * abs(terms).sum(axis=-1))
     return _rank(rows).is_in_doubt | (noise > _MOST_NOISE * size)
 
 

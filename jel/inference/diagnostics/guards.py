@@ -7,10 +7,10 @@ import numpy as np
 from jel.backend.machine import require_memory
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import F
-from jel.calibration.defaults import default_calibration
+from jel.calibration.eager import default_calibration
 from jel.data.sample import Sample
-from jel.likelihoods.arguments import BROADCAST
 from jel.likelihoods.base import Likelihood
+from jel.likelihoods.ratio import BROADCAST
 from jel.solver.status import OUTSIDE_HULL
 
 FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"

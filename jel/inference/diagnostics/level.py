@@ -6,9 +6,9 @@ is foretold by the rows' mean leverage, with each weighted by its share of the t
 part of a leverage that comes from other moments than those tested counts for less.
 `benchmarks.level_warning` measures how well.
 
-A tiny p-value may also show only that the sample is too small to hold a rare outcome.
-EL puts probability on the rows that were seen. If the few that speak to the hypothesis all lie on
-one side of it, no such probabilities meet it, however likely that was to happen by chance.
+A tiny p-value may also show only that the sample is too small to hold a rare outcome. EL puts
+probability on the rows that were seen. If the few that speak to the hypothesis all lie on one side
+of it, no such probabilities meet it, however likely that was to happen by chance.
 """
 
 from collections.abc import Callable, Iterator

@@ -19,9 +19,9 @@ from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
 from jel.calibration.eager import nulls_for
 from jel.inference.diagnostics.guards import require_room
 from jel.inference.fitting.solution import Solution
+from jel.inference.profiles.restrictions import Restriction
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
-from jel.inference.search.restrictions import Restriction
 from jel.kernels.nulls import (
     PredictedRefits,
     Refit,

@@ -18,7 +18,7 @@ from jel.backend.numerics.arrays import dot
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.kernels.estimate import as_parameters
-from jel.likelihoods.arguments import as_moments
+from jel.likelihoods.ratio import as_moments
 
 _DEPTH = 20.0  # how far the floor's logarithm lies below the normal approximation's
 # Standard errors, beyond a typical draw, from which the floor is a cone. Its slope is then bounded,

@@ -1,4 +1,4 @@
-"""From deletions, or from influences, to a fit.
+"""Solving a fit by EL of pseudo-values, which come from deletions or from influences.
 
 With G units, and T(-g) the statistic T without unit g, the pseudo-values
 
@@ -6,6 +6,11 @@ With G units, and T(-g) the statistic T without unit g, the pseudo-values
 
 have the mean T and are nearly independent. EL for their mean gives the tests and intervals
 (Jing, Yuan and Zhou 2009).
+
+A survey may give some combination of the moments no variance. That happens when a stratum that was
+sampled in full has a term of its own, or when there are more moments than degrees of freedom. EL of
+all the moments at once then has nothing to solve. But the estimate is as good as any, so each
+question is put to the units' influences on it.
 """
 
 from collections.abc import Iterator
@@ -14,7 +19,7 @@ from dataclasses import replace
 import numpy as np
 
 from jel.backend.numerics.arrays import centre, column_units, eps
-from jel.backend.numerics.columns import whitening_of
+from jel.backend.numerics.columns import independent_columns, whitener, whitening_of
 from jel.backend.numerics.linalg import triangle_of
 from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.chi_square import ChiSquare
@@ -22,15 +27,21 @@ from jel.calibration.eager import observed_ratio
 from jel.calibration.resampling import Bootstrap
 from jel.data.sample import Sample
 from jel.inference.diagnostics import advice, level
+from jel.inference.fitting.moment_function import problem_of
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.fitting.solution import Solution
-from jel.inference.moments.deletions import Deletions, Influences, unit_called
+from jel.inference.models.deletions import Deletions, Influences, unit_called
+from jel.inference.models.equations import Equations
 from jel.inference.profiles.projected import ProjectedProfile
 from jel.inference.profiles.targets import Parameters
 from jel.kernels.nulls import Linearisation
+from jel.kernels.search.gmm import approach
 from jel.likelihoods.base import Likelihood, current_likelihood
 
 _FEWEST_UNITS = 3
+
+_SOLVED = 1e-9  # standard errors
+_NO_SPREAD = 1e-7  # as a share of the spread that the rows would have without the design
 
 
 class _PseudoValueSolution(Solution):
@@ -165,3 +176,42 @@ def _require_usable(
             "when that is the only one of its kind, or the rest are separated. So the jackknife "
             "cannot measure its spread. Leave out that unit, or the term that rests on it"
         )
+
+
+def influences_if_singular(
+    equations: Equations, start: np.ndarray, sample: Sample
+) -> Influences | None:
+    """The estimate and the units' influences, or None if the ordinary search is to be made."""
+    if sample.strata is None or (q := equations.rows(start).shape[1]) != len(start):
+        return None
+    by_row = problem_of(equations, start, replace(sample, strata=None, clusters=None))
+    near = approach(by_row, start, near_enough=_SOLVED)
+    rows = by_row.rows(near.theta)
+    is_solved = near.distance <= _SOLVED and np.isfinite(near.coordinates.basis).all()
+    if not (
+        is_solved and near.coordinates.basis.any(axis=0).all() and independent_columns(rows).all()
+    ):
+        return None
+
+    whitening, g = whitener(rows, np.ones(q, bool)), equations.rows(near.theta)
+    units = sample.units
+    assert units is not None
+
+    def rank(sums: np.ndarray) -> int:
+        return int(np.linalg.matrix_rank(centre(sums) @ whitening, tol=_NO_SPREAD))
+
+    in_design, totals = units.summed(g), replace(units, strata=None).summed(g)
+    # A moment that lies in one unit sums to zero there, and that is no sign that it is certain.
+    has_a_lone_unit = rank(totals) < min(q, len(totals) - 1)
+    if has_a_lone_unit or q <= min(rank(in_design), sample.strata.degrees_of_freedom):
+        return None
+    slopes = len(rows) * whitening.T @ by_row.mean_slopes(near.theta) @ near.coordinates.basis
+    to_theta = -near.coordinates.basis @ np.linalg.solve(slopes, whitening.T)
+    # What the design leaves of a direction that it fixes is only rounding error.
+    left, sizes, axes = np.linalg.svd(centre(in_design) @ whitening, full_matrices=False)
+    cleaned = left * np.where(sizes > _NO_SPREAD, sizes, 0) @ axes
+    changes = cleaned @ np.linalg.solve(whitening, to_theta.T)
+    is_fixed = np.linalg.norm(changes, axis=0) <= _NO_SPREAD * np.linalg.norm(
+        rows @ to_theta.T, axis=0
+    )
+    return Influences(near.theta, np.where(is_fixed, 0, changes))

@@ -1,8 +1,8 @@
 """Choosing among a fit's parameters, by SCAD-penalized EL.
 
-It seeks the least of half the statistic plus a SCAD penalty (Fan and Li 2001).
-Each step replaces the statistic by its quadratic model, and the penalty by its tangent in the
-coefficients' sizes. That leaves a weighted lasso, which is solved exactly, so zeros are exact.
+It seeks the least of half the statistic plus a SCAD penalty (Fan and Li 2001). Each step replaces
+the statistic by its quadratic model, and the penalty by its tangent in the coefficients' sizes.
+That leaves a weighted lasso, which is solved exactly, so zeros are exact.
 """
 
 import math
@@ -16,11 +16,11 @@ import numpy as np
 from jel.backend.executors import eagerly, take_lanes
 from jel.backend.messages import warn
 from jel.backend.numerics.arrays import norm
-from jel.data.table import Summary, Table, grid_of, report
+from jel.data.table import Summary, Table, grid_of, prints_as_its_summary, report
 from jel.inference.fitting.solution import Solution
+from jel.inference.profiles.numpy_surface import EagerSurface
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import places_of
-from jel.inference.search.numpy_surface import EagerSurface
 from jel.kernels.search.geometry import Expansion
 
 # Penalties, in standard errors of a coefficient. Each is this many times the last.
@@ -35,6 +35,7 @@ _SHAPE = 3.7  # Fan and Li's a
 _MOST_STEPS, _MOST_HALVINGS, _MOST_TANGENTS = 200, 30, 30
 
 
+@prints_as_its_summary
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Selection:
     """The parameters chosen by `Fit.select`, with their path. It prints as its `summary()`.
@@ -74,12 +75,6 @@ class Selection:
         values = np.column_stack([self.params, self.path.values[0, 2:]])
         table = grid_of(Table("", self.names, ["estimate", "unpenalized"], values))
         return report("Selection by SCAD-penalized EL", facts, [_NO_INTERVALS], table)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().html
 
 
 @eagerly()

@@ -10,24 +10,21 @@ from jel.backend.numerics.arrays import norm
 from jel.backend.numerics.columns import whitening_of
 from jel.calibration.eager import observed_ratio
 from jel.data.sample import Sample
-from jel.inference.fitting.moment_function import checked_equations, problem_of
+from jel.inference.fitting.moment_function import check_mixed_rows, checked_equations, problem_of
 from jel.inference.fitting.problem import FitProblem
-from jel.inference.fitting.pseudo_values import solve_influences
-from jel.inference.fitting.singular_designs import influences_if_singular
+from jel.inference.fitting.pseudo_values import influences_if_singular, solve_influences
 from jel.inference.fitting.solution import Solution
 from jel.inference.models.base import Model
-from jel.inference.moments.constrained import plane_of
-from jel.inference.moments.equations import CompiledEquations, Equations
-from jel.inference.moments.mixing import check_mixed_rows
+from jel.inference.models.equations import CompiledEquations, Equations, plane_of
 from jel.inference.profiles.identification import (
     check_jumps,
     check_steps,
     examine_identification,
     secants_at,
 )
+from jel.inference.profiles.numpy_surface import EagerProblem, EagerSurface
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Parameters
-from jel.inference.search.numpy_surface import EagerProblem, EagerSurface
 from jel.kernels.nulls import linearise
 from jel.kernels.search.geometry import Unconstrained
 from jel.kernels.search.gmm import Approach, approach

@@ -8,14 +8,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jel.backend.compilation.editions import has_changed, is_users
+from jel.backend.compilation.tracing import has_changed, is_users
 from jel.backend.executors import eagerly
 from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import Null
 from jel.data.sample import Sample
 from jel.inference.diagnostics import advice, level
+from jel.inference.diagnostics.advice import looks_sorted
 from jel.inference.diagnostics.level import check_near_miss
-from jel.inference.diagnostics.serial import looks_sorted
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.models.base import Model, Setup
 from jel.inference.profiles.base import Profile

@@ -14,8 +14,8 @@ from jax.tree_util import Partial
 from jel.backend.executors import Values, namespace, to_numpy
 from jel.backend.settings import Settings, drop_stale_shortcuts, is_replaced
 from jel.data.sample import Sample
-from jel.inference.moments.deletions import Deletions, Influences
-from jel.inference.moments.equations import Derivatives, Differentiate, Equations
+from jel.inference.models.deletions import Deletions, Influences
+from jel.inference.models.equations import Derivatives, Differentiate, Equations
 
 # One table, samples of any lengths, censored times, or named tables with the same rows. The data
 # of a "regression" are read from a formula, or in a study are `(y, X)`.

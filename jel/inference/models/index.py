@@ -2,9 +2,9 @@
 
 The derivative of row i is a multiple of `outer(z_i, x_i)`, so only that number is ever stored.
 
-The links of generalised linear models have three derivatives in closed form.
-A *curve* is a function of the linear predictor and an order: 0 for its value, 1 for its slope, and
-so on. It is NaN outside its domain.
+The links of generalised linear models have three derivatives in closed form. A *curve* is a
+function of the linear predictor and an order: 0 for its value, 1 for its slope, and so on. It is
+NaN outside its domain.
 """
 
 import abc
@@ -18,7 +18,7 @@ from jel.backend.executors import Values, namespace, special_functions
 from jel.backend.numerics.arrays import matvec
 from jel.backend.numerics.products import WeightedProducts
 from jel.inference.models.base import Model
-from jel.inference.moments.equations import Derivatives, Differentiate
+from jel.inference.models.equations import Derivatives, Differentiate
 
 InverseLink = Callable[[Values, int], Values]
 

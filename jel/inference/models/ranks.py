@@ -13,8 +13,8 @@ from jel.backend.executors import Values, take_lanes
 from jel.backend.numerics.arrays import rescale_columns
 from jel.data.sample import Sample
 from jel.inference.models.base import Model, Setup
+from jel.inference.models.deletions import Deletions, by_deleting
 from jel.inference.models.descriptive import require_columns
-from jel.inference.moments.deletions import Deletions, by_deleting
 
 
 class PairwiseModel(Model):

@@ -16,8 +16,8 @@ import numpy as np
 from jel.backend.executors import eagerly
 from jel.backend.numerics.arrays import column_units, matvec, norm, weighted_mean
 from jel.calibration.eager import observed_ratio
+from jel.inference.profiles.numpy_surface import EagerProblem, EagerSurface
 from jel.inference.profiles.targets import Parameters
-from jel.inference.search.numpy_surface import EagerProblem, EagerSurface
 from jel.kernels.search.geometry import Unconstrained
 from jel.kernels.search.gmm import approach
 from jel.likelihoods.base import is_plain

@@ -17,10 +17,10 @@ from jel.backend.numerics.columns import whitening_of
 from jel.inference.models.base import ModelEquations
 from jel.inference.models.descriptive import Mean
 from jel.inference.profiles.base import Profile, Statistics
+from jel.inference.profiles.numpy_surface import EagerProblem
+from jel.inference.profiles.restrictions import Function, NumPyFunction, expand
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
-from jel.inference.search.numpy_surface import EagerProblem
-from jel.inference.search.restrictions import Function, NumPyFunction, expand
 from jel.kernels.search.geometry import Coordinates
 from jel.likelihoods.base import Likelihood
 from jel.solver.status import INVALID_INPUT

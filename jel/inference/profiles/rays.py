@@ -14,8 +14,8 @@ import numpy as np
 
 from jel.backend.executors import by_lane, put_lanes, take_lanes
 from jel.backend.numerics.arrays import norm
-from jel.inference.search.numpy_surface import EagerSurface
-from jel.inference.search.restrictions import Restriction
+from jel.inference.profiles.numpy_surface import EagerSurface
+from jel.inference.profiles.restrictions import Restriction
 from jel.kernels.intervals.ends import End, ProfileValue, find_end
 from jel.kernels.intervals.profile_path import ConstrainedMinimum, SmoothRay
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL

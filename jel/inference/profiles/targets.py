@@ -19,7 +19,7 @@ from jel.backend.numerics.columns import without_cancelled
 from jel.backend.numerics.products import accurate_product
 from jel.data.inputs import as_table, as_vector, complete_rows
 from jel.data.libraries import is_pandas
-from jel.inference.search.restrictions import Function, expand
+from jel.inference.profiles.restrictions import Function, expand
 
 _ALIKE = 1e-4  # equations that differ by less, in standard errors, are rewritten for a joint test
 

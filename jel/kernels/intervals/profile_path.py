@@ -88,9 +88,8 @@ class SmoothRay(NamedTuple):
     def _at(self, distance: Values, point: Point, constraint: Constraint) -> ProfileValue:
         """The evaluation at the end of a search, with the tangent and the profile's derivatives."""
         xp, hessian = namespace(point.theta), point.hessian
-        across, mixing = constraint.normals(point.theta)
-        crossing = dot(across, across.mT)
-        along = xp.eye(across.shape[-2], dtype=across.dtype) - crossing
+        across, mixing = normals = constraint.normals(point.theta)
+        crossing, along = normals.projections()
 
         # The shortest move that raises t by one, and then the best move that leaves t alone.
         forced = matvec(across, vecmat(self.offset, mixing))

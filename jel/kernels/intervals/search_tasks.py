@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jel.backend.compilation.safeguards import is_safeguarded
+from jel.backend.compilation.effort import is_safeguarded
 from jel.backend.executors import by_lane, take_lanes, tie
 from jel.backend.numerics.arrays import centre, rescale_columns
 from jel.backend.numerics.linalg import orthogonalize
@@ -98,10 +98,8 @@ def near_the_optimum(problem: TracedProblem, init: Array) -> Optimum:
     if jax.eval_shape(problem.violation, init).shape != (1,):
         raise ValueError("of must return one number. For several, use jax.vmap")
     require_enough_moments(q, init.size)
-    near, zero = (
-        approach(replace(problem, constraint=None, value=None), init),
-        jnp.zeros((), init.dtype),
-    )
+    near = approach(replace(problem, constraint=None, value=None), init)
+    zero = jnp.zeros((), init.dtype)
     return Optimum(
         coordinates=near.coordinates,
         theta=near.theta,

@@ -1,7 +1,7 @@
 """What a search minimises, and the geometry that it works in.
 
 The searches are written once, against these classes. `jax_surface` fills them in by autodiff, for
-kernels and studies. `numpy_surface` and `restrictions` fill them in with closed forms, for fits.
+kernels and studies. For fits, `inference/profiles` fills them in with closed forms.
 """
 
 import abc
@@ -48,6 +48,13 @@ class Normals(NamedTuple):
 
     across: Values  # (p, k), orthonormal
     mixing: Values  # (k, k): `across` is the constraint's gradients times this
+
+    def projections(self) -> tuple[Values, Values]:
+        """The projections onto the normals, and onto the directions that keep to the constraint."""
+        crossing = dot(self.across, self.across.mT)
+        return crossing, namespace(crossing).eye(
+            crossing.shape[-1], dtype=crossing.dtype
+        ) - crossing
 
 
 class Surface(Protocol):
@@ -139,30 +146,6 @@ def distance_across(violation: Values, mixing: Values) -> Values:
     """
     distance = vecmat(violation, mixing)
     return namespace(distance).where(abs(distance) < eps(distance) ** 2, 0, distance)
-
-
-class Lagrangian(NamedTuple):
-    """The statistic's curvature under a constraint, and the constraint's local geometry."""
-
-    hessian: Values
-    slope: Values  # of the least statistic, as the constraint's value changes
-    normals: Normals
-    crossing: Values  # the projection onto the normals
-    along: Values  # the projection onto the directions that keep to the constraint
-
-
-def lagrangian(expansion: Expansion, constraint: Constraint, theta: Values) -> Lagrangian:
-    """The Lagrangian at theta, with the multipliers that best explain the gradient there."""
-    across, mixing = normals = constraint.normals(theta)
-    slope = matvec(mixing, vecmat(expansion.gradient, across))
-    crossing = dot(across, across.mT)
-    return Lagrangian(
-        hessian=expansion.hessian - constraint.curvature(theta, slope),
-        slope=slope,
-        normals=normals,
-        crossing=crossing,
-        along=namespace(theta).eye(theta.shape[-1], dtype=theta.dtype) - crossing,
-    )
 
 
 class _Projection(NamedTuple):

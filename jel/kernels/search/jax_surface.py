@@ -12,9 +12,8 @@ from jax.tree_util import Partial
 from jel.backend.numerics.arrays import dot, weighted_mean
 from jel.backend.numerics.tolerances import outgrows
 from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Unconstrained
-from jel.likelihoods.arguments import as_moments
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.ratio import Ratio, as_moments
 from jel.solver.status import NOT_CONVERGED, first_of
 
 

@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jel.backend.compilation.safeguards import is_safeguarded
+from jel.backend.compilation.effort import is_safeguarded
 from jel.backend.executors import Values, by_lane, iterate_lanes, namespace
 from jel.backend.numerics import tolerances
 from jel.backend.numerics.arrays import dot, eps, matvec, norm, vecdot, vecmat
 from jel.backend.numerics.linalg import lapack
-from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Surface, lagrangian
+from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Surface
 from jel.solver.status import (
     CONVERGED,
     INVALID_INPUT,
@@ -222,7 +222,11 @@ def _point_at(
     surface: Surface, constraint: Constraint, theta: Values, fraction: Values, hint: Any
 ) -> Point:
     xp, found = namespace(theta), surface.expansion(theta, fraction, hint)
-    hessian, slope, _, crossing, along = lagrangian(found, constraint, theta)
+    # The Lagrangian's curvature, with the multipliers that best explain the gradient here.
+    normals = constraint.normals(theta)
+    slope = matvec(normals.mixing, vecmat(found.gradient, normals.across))
+    crossing, along = normals.projections()
+    hessian = found.hessian - constraint.curvature(theta, slope)
     solved = found.status == CONVERGED
     usable = xp.isfinite(hessian).all(axis=(-2, -1)) & xp.isfinite(found.gradient).all(axis=-1)
 

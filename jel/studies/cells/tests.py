@@ -16,9 +16,8 @@ from jel.calibration.base import Calibration, as_monte_carlo, is_chi_square
 from jel.calibration.chi_square import ChiSquare, F
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, reaches
 from jel.inference.hotelling import hotelling_statistic, t_squared
-from jel.likelihoods.arguments import finite_moments
 from jel.likelihoods.base import Likelihood, evaluate, for_a_null
-from jel.likelihoods.ratio import Ratio
+from jel.likelihoods.ratio import Ratio, finite_moments
 from jel.studies.cells.base import Cell, LikelihoodCell
 from jel.studies.cells.outcome import Outcome, status_of, tested
 from jel.studies.cells.rivals import Rival

@@ -22,11 +22,11 @@ from jel.backend.jax_state import (
     require_usable_jax,
 )
 from jel.backend.keys import random_bits
-from jel.studies.cells.users_code import fingerprints_of
 from jel.studies.config import Study
 from jel.studies.execution.tally import Batch, Part, summed
 from jel.studies.execution.team import local_devices
 from jel.studies.storage.fingerprints import Fingerprint, first_unlike
+from jel.studies.storage.identity import fingerprints_of
 
 
 class Finished(NamedTuple):

@@ -1,14 +1,20 @@
 """The result folder. A study may grow in it, and nothing that it holds is ever dropped.
 
+One caller holds it at a time. Its files are whole or absent, even if the study is killed or the
+disk fills.
+
 The manifest lists cells in the order in which the folder first met them, and a cell's files are
 numbered by its place in that list. So a config may name them in any order.
 """
 
 import collections
 import contextlib
+import errno
 import itertools
 import json
+import os
 import platform
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -19,24 +25,91 @@ import jax
 from jel.backend.jax_state import backend, on_the_cpu
 from jel.backend.keys import random_bits
 from jel.backend.messages import warn
-from jel.studies.cells.users_code import fingerprints_of
 from jel.studies.config import Study
-from jel.studies.storage.files import TEMPORARY, locked, write_whole
 from jel.studies.storage.fingerprints import Fingerprint, first_unlike
 from jel.studies.storage.identity import (
     Identity,
     as_stored,
     differences,
     fingerprints_in,
+    fingerprints_of,
     identities_in_format_1,
     key_of,
     portable,
 )
 from jel.version import VERSION, source_digest
 
+TEMPORARY = ".jel-writing-"
+_LOCK = ".jel-lock"
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
+
 FORMAT = 2
 _MANIFEST = "manifest.json"
 Record = dict[str, Any]
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder, or refuse at once if another caller does.
+
+    The lock is the operating system's, so it ends with its process. Its empty file stays.
+    """
+    import filelock
+
+    with contextlib.ExitStack() as stack:
+        try:
+            lock = filelock.FileLock(folder / _LOCK, blocking=False, fallback_to_soft=False)
+            stack.enter_context(lock)
+        except filelock.Timeout:
+            raise ValueError(
+                f"{folder} is in use by another study that is still running. Wait for that one, "
+                "stop it, or choose another folder"
+            ) from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            warn([f"the file system of {folder} has no locks, so run only one study there at once"])
+        yield
+
+
+def write_whole(path: Path, parts: Iterable[bytes]) -> None:
+    """Write the file under its name all at once, or not at all."""
+    temporary = path.with_name(TEMPORARY + uuid.uuid4().hex)
+    try:
+        if not _write_unnamed(temporary, parts):
+            with temporary.open("xb") as file:
+                _write_to_disk(file, parts)
+        temporary.replace(path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _write_to_disk(file: Any, parts: Iterable[bytes]) -> None:
+    file.writelines(parts)
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _write_unnamed(path: Path, parts: Iterable[bytes]) -> bool:
+    """Write the file before it has a name, so that no stub is left. False if the system cannot."""
+    with contextlib.ExitStack() as stack:
+        try:
+            folder = os.open(path.parent, os.O_RDONLY)
+            stack.callback(os.close, folder)
+            handle = os.open(path.parent, os.O_TMPFILE | os.O_RDWR, 0o666)
+        except (AttributeError, OSError):
+            return False
+        file = stack.enter_context(open(handle, "w+b"))
+        _write_to_disk(file, parts)
+        try:
+            os.link(f"/proc/self/fd/{handle}", path.name, dst_dir_fd=folder, follow_symlinks=True)
+        except OSError:  # the parts are spent, so they are read back
+            file.seek(0)
+            with path.open("xb") as named:
+                _write_to_disk(named, file)
+    return True
 
 
 class _DamagedRuns(Exception):

@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from statsmodels.stats.multitest import multipletests
 
 import jel
-from jel.applied.column_tests.signed_statistics import CentredColumns, chance_of_infinity
+from jel.applied.column_tests.statistics import CentredColumns, chance_of_infinity
 from jel.backend import launching
 from jel.backend.compilation import effort
 from jel.backend.keys import random_counts

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import jel
-from jel.inference.moments import deletions
+from jel.inference.models import deletions
 from tests.helpers import quiet
 
 LIMIT = jel.ChiSquare()
@@ -195,7 +195,7 @@ def test_absorbed_deletions_are_those_of_dummies(rng, monkeypatch, clusters, is_
     frame = frame.assign(outer=frame["a"] // 2, other=rng.integers(0, 9, 70), u=frame["u"] + 1e4)
     frame.loc[[0, 14], "b"] = 9  # a level that goes with one cluster
     monkeypatch.setattr(
-        "jel.applied.jackknife.least_squares.LeastSquares._is_quicker_afresh", lambda *_: is_afresh
+        "jel.applied.jackknife.refits.LeastSquares._is_quicker_afresh", lambda *_: is_afresh
     )
     fit = jel.glm("y ~ x + u | a + b", frame, clusters=clusters, sampling_weights="w")
     units = frame[clusters] if clusters else range(70)

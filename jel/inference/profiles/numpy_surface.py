@@ -15,16 +15,16 @@ from jel.backend.launching import call_in_lanes
 from jel.backend.messages import progress
 from jel.backend.numerics.arrays import dot, eps, matvec, vecdot, vecmat, weighted_mean
 from jel.backend.numpy_state import work_array
-from jel.inference.moments.equations import Derivatives, Equations
-from jel.inference.search.closed_form import slopes_of
+from jel.inference.models.equations import Derivatives, Equations
+from jel.inference.profiles.closed_form import slopes_of
 from jel.kernels.search.geometry import Constraint, Coordinates, Expansion, Unconstrained
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from jel.kernels.search.newton import Point, minimise
-from jel.likelihoods.arguments import row_weights
 from jel.likelihoods.base import Likelihood, safe_to_mix
 from jel.likelihoods.dual_likelihood import DualLikelihood, half_statistic, with_pseudo_rows
-from jel.solver.batches import solve_in_numpy
+from jel.likelihoods.ratio import row_weights
 from jel.solver.cressie_read import Divergence
+from jel.solver.dual_problem import solve_in_numpy
 from jel.solver.status import CONVERGED
 
 T = TypeVar("T")

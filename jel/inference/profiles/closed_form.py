@@ -27,7 +27,7 @@ from jel.backend.executors import take_lanes
 from jel.backend.numerics.arrays import matvec, vecmat
 from jel.backend.numerics.columns import whitener
 from jel.backend.numerics.products import weighted_gram
-from jel.inference.moments.equations import Derivatives
+from jel.inference.models.equations import Derivatives
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import Divergence
 from jel.solver.dual_problem import columns_with_mass

@@ -1,4 +1,4 @@
-"""Each column's EL statistic, signed as its estimate, on the data and in resamples of the rows.
+"""Each column's signed EL statistic, on the data and in resamples, and p-values for them all.
 
 For one sample the rows are the column less the value that is tested. For two, with the share s of
 their rows in x, they are
@@ -23,12 +23,15 @@ from jel.backend.executors import Values, concatenated, namespace, take_lanes
 from jel.backend.keys import fold_in, random_counts, split
 from jel.backend.launching import stream_replicates
 from jel.backend.numerics.arrays import divide, power_of_two, vecdot
+from jel.calibration.distributions import least_that_reaches
 from jel.likelihoods.dual_likelihood import empirical_ratio
 
 # The sizes of a block of resamples. A smaller block waits less for its slowest solve.
 _MOST_STATISTICS, _MOST_COUNTS = 2**23, 2**21
 _ENOUGH_STATISTICS, _ENOUGH_RESAMPLES = 2**17, 128
 _SLOWNESS = 0.3  # as in `Replicates`
+
+_SLAB = 2**19  # statistics that are gone through at a time
 
 
 class CentredColumns(NamedTuple):
@@ -122,10 +125,8 @@ def _of_columns(rows: Values, counts: Values, index: Values) -> tuple[Values]:
 
 def signed_statistic(rows: Values, counts: Values) -> Values:
     """The kernel: the statistic of one column's `rows` in a resample, signed as its estimate."""
-    xp, statistic = (
-        namespace(rows, counts),
-        empirical_ratio(rows, counts, value_only=True).statistic,
-    )
+    xp = namespace(rows, counts)
+    statistic = empirical_ratio(rows, counts, value_only=True).statistic
     if rows.shape[-1] == 1:
         return xp.copysign(statistic, vecdot(counts, rows[:, 0]))
 
@@ -165,3 +166,104 @@ def _chance_of_all_below(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     is_largest = np.diff((np.arange(n + 1) / n) ** n, prepend=0)[rank]
     none_below = ((1 - np.arange(m + 1) / m) ** m)[y_below]
     return (is_x * is_largest * none_below).sum(axis=1)
+
+
+class Adjusted(NamedTuple):
+    """For each hypothesis, its own p-value, its familywise p-value and its false discovery rate."""
+
+    pvalue: np.ndarray
+    familywise: np.ndarray
+    discovery: np.ndarray
+
+
+def holm(pvalues: np.ndarray) -> np.ndarray:
+    """Holm's (1979) familywise p-values."""
+    order = np.argsort(pvalues)
+    scaled = pvalues[order] * np.arange(len(order), 0, -1)
+    return _unsorted(np.maximum.accumulate(scaled).clip(max=1), order)
+
+
+def benjamini_hochberg(pvalues: np.ndarray) -> np.ndarray:
+    """The least false discovery rate at which Benjamini and Hochberg (1995) reject each."""
+    order = np.argsort(pvalues)[::-1]
+    scaled = pvalues[order] * len(order) / np.arange(len(order), 0, -1)
+    return _unsorted(np.minimum.accumulate(scaled).clip(max=1), order)
+
+
+def _unsorted(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    result = np.empty_like(values)
+    result[order] = values
+    return result
+
+
+class StepDown:
+    """Westfall and Young's step-down in the upper tail, counted a block of resamples at a time.
+
+    A column is compared with each resample's largest statistic among itself and the columns whose
+    observed statistics are smaller.
+
+    Attributes:
+        infinite: How many resamples have an infinite statistic in this tail.
+    """
+
+    def __init__(self, observed: np.ndarray, members: np.ndarray, sign: int) -> None:
+        self._sign, self._order = sign, np.argsort(sign * observed[members], kind="stable")
+        self._columns = members[self._order]
+        self._thresholds = least_that_reaches(sign * observed[self._columns])
+        self._counts, self.infinite = np.zeros(len(members), np.int64), 0
+
+    def add(self, statistics: np.ndarray) -> None:
+        """Count these (p, resamples) signed statistics. One that is NaN reaches everything."""
+        largest = np.full(statistics.shape[1], -np.inf)
+        for places in in_chunks(len(self._columns), max(_SLAB // len(largest), 1)):
+            slab = np.vstack([largest, self._sign * statistics[self._columns[places]]])
+            maxima = np.maximum.accumulate(slab, out=slab)
+            self._counts[places] += (~(maxima[1:] < self._thresholds[places, None])).sum(axis=1)
+            largest = maxima[-1]
+        self.infinite += int((~(largest < np.inf)).sum())
+
+    def pvalues(self, resamples: int) -> np.ndarray:
+        """The members' familywise p-values for this tail alone."""
+        counts = np.maximum.accumulate(self._counts[::-1])[::-1]
+        return _unsorted((counts + 1) / (resamples + 1), self._order)
+
+
+class Tallies:
+    """The counts of resamples that all three p-values need. They do not grow with the resamples.
+
+    Only the columns that are marked `is_member` enter the maxima and the pool. The others get
+    Bonferroni's bound.
+
+    Attributes:
+        failed: How many statistics were NaN. Each counts as exceeding.
+    """
+
+    def __init__(self, observed: np.ndarray, is_member: np.ndarray) -> None:
+        self._members = np.flatnonzero(is_member)
+        self._thresholds = least_that_reaches(abs(observed))
+        self.tails = {sign: StepDown(observed, self._members, sign) for sign in (1, -1)}
+        self._own, self._pooled = np.zeros((2, len(observed)), np.int64)
+        self.resamples = self.failed = 0
+
+    def add(self, statistics: np.ndarray) -> None:
+        """Count these (p, resamples) signed statistics."""
+        for tail in self.tails.values():
+            tail.add(statistics)
+        sizes = abs(statistics)
+        self._own += (~(sizes < self._thresholds[:, None])).sum(axis=1)
+        self.failed += int(np.isnan(sizes).sum())
+        self.resamples += sizes.shape[1]
+        pool = (sizes if len(self._members) == len(sizes) else sizes[self._members]).ravel()
+        pool.sort()  # with any NaN last
+        self._pooled += len(pool) - np.searchsorted(pool, self._thresholds)
+
+    def adjusted(self) -> Adjusted:
+        """The p-values from the resamples so far."""
+        members, own = self._members, (self._own + 1) / (self.resamples + 1)
+        familywise = np.minimum(len(own) * own, 1)
+        discovery = familywise.copy()
+        smaller = np.minimum(*(tail.pvalues(self.resamples) for tail in self.tails.values()))
+        familywise[members] = np.clip(2 * smaller, own[members], 1)
+        pooled = (self._pooled[members] + 1) / (self.resamples * len(members) + 1)
+        discovery[members] = benjamini_hochberg(pooled)
+        return Adjusted(own, familywise, discovery)

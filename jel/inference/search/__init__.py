@@ -1,4 +1,0 @@
-"""What `kernels/search` needs to run in NumPy, with derivatives in closed form.
-
-Read `numpy_surface.py` first.
-"""
