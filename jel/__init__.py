@@ -43,12 +43,15 @@ from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import Ratio
 from jel.likelihoods.split import SplitEL
 from jel.solver.status import Status
+from jel.studies.catalogue import add_names as _add_names_to_studies
 from jel.studies.results import StudyResults
 from jel.studies.run import run_study
 from jel.version import VERSION as _VERSION
 
 __version__ = _VERSION
 _keep_sums_right()
+_add_names_to_studies("process", simulate)
+_add_names_to_studies("model", models)
 _add_censored_times_to_studies()
 
 __all__ = [

@@ -52,6 +52,14 @@ def as_table(data: Any, argument: str) -> Columns:
     return table
 
 
+def as_one_column(data: Any, argument: str) -> Columns:
+    """`as_table`, for an argument that has one value in each row."""
+    table = as_table(data, argument)
+    if table.values.shape[1] != 1:
+        raise ValueError(f"{argument} must be a single column; got shape {table.values.shape}")
+    return table
+
+
 def _require_data(value: Any, argument: str) -> None:
     if isinstance(value, Settings):
         raise TypeError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jel.backend.executors import Values
 from jel.data.frames import read_labels
-from jel.data.inputs import Columns, Missing, as_table, kept_rows
+from jel.data.inputs import Columns, Missing, as_one_column, kept_rows
 from jel.data.sampling_units import SamplingUnits, Strata, read_design
 
 _MAX_REPEATED_ROWS = 10**7
@@ -232,9 +232,7 @@ def read_matrix(table: Columns, missing: Missing, sampling: SamplingDesign | Non
 
 def read_weights(weights: Any, argument: str) -> Columns:
     """Weights as one column, which may still have missing values."""
-    table = as_table(weights, argument)
-    if table.values.shape[1] != 1:
-        raise ValueError(f"{argument} must be a single column; got shape {table.values.shape}")
+    table = as_one_column(weights, argument)
     for row in np.flatnonzero(table.values < 0)[:1]:
         raise ValueError(f"{argument} must not be negative; row {row} has {table.values[row, 0]:g}")
     if not np.nansum(table.values) > 0:

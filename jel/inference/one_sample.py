@@ -20,6 +20,7 @@ from jel.calibration.distributions import SimulatedNull, chi_square_null
 from jel.calibration.eager import Versions, median_test, ratio_with_its_null
 from jel.data.inputs import (
     Missing,
+    as_one_column,
     as_table,
     as_vector,
     require_same_order,
@@ -314,9 +315,7 @@ def refusing_overflow() -> Iterator[None]:
 def _regression(x: Any, y: Any, beta: Any, missing: Missing) -> tuple[Sample, np.ndarray, str]:
     """The covariates, the residuals, and the hypothesis in words."""
     require_same_order(X=x, y=y)
-    table, outcome = as_table(x, "X"), as_table(y, "y")
-    if outcome.values.shape[1] != 1:
-        raise ValueError(f"y must be a single column; got shape {outcome.values.shape}")
+    table, outcome = as_table(x, "X"), as_one_column(y, "y")
     coefficients = as_vector(beta, "beta", table.names, table.values.shape[1])
     sample = read_sample([table, outcome], missing)
     design, response = sample.values

@@ -6,9 +6,10 @@ import functools
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -20,17 +21,7 @@ from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
 from jel.calibration.resampling import Bootstrap, SignFlip, Subsampling
 from jel.calibration.time_series import BlockBootstrap, SieveBootstrap, WienerPaths
 from jel.data.sample import Sample
-from jel.inference.models.descriptive import (
-    Correlation,
-    Kurtosis,
-    Mean,
-    Quantile,
-    Skewness,
-    Variance,
-)
-from jel.inference.models.glm import FAMILIES, GLM, InstrumentalVariables
-from jel.inference.models.group_means import ANOVA, TwoSample
-from jel.inference.models.ranks import AUC, Gini, Kendall
+from jel.inference.models.glm import FAMILIES, GLM
 from jel.likelihoods.adjusted import AdjustedEL, BalancedEL
 from jel.likelihoods.block import AdjustedBlockEL, BlockEL
 from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
@@ -39,17 +30,6 @@ from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
 from jel.studies.cells.rivals import HC3, Hotelling, Sandwich
 from jel.studies.config_files import matched, with_known_keys
-from jel.studies.processes.dependent import (
-    arma,
-    autoregressive,
-    garch,
-    long_range,
-    non_ergodic,
-    regression,
-    short_range,
-)
-from jel.studies.processes.independent import censored, independent, two_samples, wiener
-from jel.studies.processes.regressions import clustered, instrumental, linear_model
 
 _MOST_SHOWN = 6  # entries of an array
 
@@ -62,11 +42,8 @@ def _by_name(*factories: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
     return {factory.__name__: factory for factory in factories}
 
 
-CATALOGUE = {
-    "process": _by_name(
-        *(arma, autoregressive, censored, clustered, garch, independent, instrumental),
-        *(linear_model, long_range, non_ergodic, regression, short_range, two_samples, wiener),
-    ),
+CATALOGUE: dict[str, dict[str, Callable[..., Any]]] = {
+    "process": {},  # those of `jel.simulate`: see `add_names`
     "likelihood": _by_name(
         *(EL, AdjustedEL, BalancedEL, MahalanobisEL, PenalizedEL, SplitEL),
         *(Hotelling, Sandwich, HC3),
@@ -77,11 +54,7 @@ CATALOGUE = {
         *(Conservative, BlockBootstrap, SieveBootstrap, WienerPaths),
     )
     | {"default": lambda: None},
-    "model": _by_name(
-        *(ANOVA, AUC, Correlation, Gini, InstrumentalVariables, Kendall, Kurtosis, Mean),
-        *(Quantile, Skewness, TwoSample, Variance),
-    )
-    | {family: functools.partial(_family, family) for family in FAMILIES},
+    "model": {family: functools.partial(_family, family) for family in FAMILIES},
     "rival": _by_name(Hotelling, Sandwich, HC3),
 }
 REGRESSIONS = *FAMILIES, "InstrumentalVariables"
@@ -91,26 +64,17 @@ Own = Mapping[str, Callable[..., Any]]
 _LIST_VALUED = ("ar", "ma")
 
 
-class CensoredTimes(NamedTuple):
-    """How a study reads and analyses censored times, which belong to the applied layer above."""
-
-    read: Callable[..., Sample]
-    fit_cell: type
-    wald_cell: type
+def add_names(kind: str, module: ModuleType) -> None:
+    """Let a config name all that a public module exports. Importing jel does so, from above."""
+    CATALOGUE[kind] = {name: getattr(module, name) for name in module.__all__} | CATALOGUE[kind]
 
 
-_censored_times: list[CensoredTimes] = []
+class CensoredTimes:
+    """How a study reads and analyses censored times. The applied layer fills these in."""
 
-
-def add_censored_times(kind: CensoredTimes, models: Iterable[type]) -> None:
-    """Add censored times and their models to the catalogue. Importing jel does so, once."""
-    _censored_times.append(kind)
-    CATALOGUE["model"] |= _by_name(*models)
-
-
-def censored_times() -> CensoredTimes:
-    """What `add_censored_times` was given."""
-    return _censored_times[0]
+    read: ClassVar[Callable[..., Sample]]
+    fit_cell: ClassVar[type]
+    wald_cell: ClassVar[type]
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from jel.data.inputs import check_level
 from jel.studies.catalogue import (
     CATALOGUE,
     REGRESSIONS,
+    CensoredTimes,
     Choice,
     Own,
     as_list,
-    censored_times,
     known_settings,
     read_family,
 )
@@ -152,7 +152,7 @@ def _kind_of(cell: CellSettings) -> type[Cell]:
         return HotellingCell if is_rival else MomentTestCell
     if cell.estimand.fitting(cell.generator).censored is None:
         return WaldCell if is_rival else FitCell
-    return censored_times().wald_cell if is_rival else censored_times().fit_cell
+    return CensoredTimes.wald_cell if is_rival else CensoredTimes.fit_cell
 
 
 def _read_grid(table: Any, shared: dict[str, Any], own: Own) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from jel.inference.profiles.targets import places_of
 from jel.kernels.estimate import as_parameters
 from jel.kernels.search.jax_surface import require_enough_moments
 from jel.likelihoods.ratio import as_moments
-from jel.studies.catalogue import Choice, censored_times
+from jel.studies.catalogue import CensoredTimes, Choice
 from jel.studies.generator import DataGenerator
 from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 
@@ -146,7 +146,7 @@ def _sample(model: Model, data: Any) -> Sample:
     if model.layout == "table" and isinstance(data, tuple):
         raise ValueError(f"{name} takes one array, and the process returns {len(data)}")
     if model.layout == "censored":
-        return censored_times().read(name, data, SamplingDesign(), "raise")
+        return CensoredTimes.read(name, data, SamplingDesign(), "raise")
     return read_for_model(name, model.layout, data, SamplingDesign(), "raise")
 
 

@@ -21,7 +21,7 @@ from jel.backend.machine import require_memory
 from jel.backend.numerics.arrays import dot, scheffe_rows
 from jel.likelihoods.ratio import as_moments
 from jel.studies.catalogue import Choice
-from jel.studies.processes.dependent import regression
+from jel.studies.processes.high_dimensional import regression
 from jel.studies.storage.fingerprints import SampledValues
 
 MAX_ENTRIES = 2**27

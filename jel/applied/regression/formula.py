@@ -17,7 +17,13 @@ from jel.applied.regression.new_rows import (
     offset_columns,
 )
 from jel.data.frames import catalogue, read_labels
-from jel.data.inputs import Columns, Missing, as_table, complete_rows, require_same_order
+from jel.data.inputs import (
+    Columns,
+    Missing,
+    as_one_column,
+    complete_rows,
+    require_same_order,
+)
 from jel.data.sample import Sample, SamplingDesign, read_sample, without_rows
 
 GROUPED = "For grouped binary data, write the response as cbind(successes, failures)"
@@ -87,9 +93,7 @@ def read_formula(
     tables = [read_labels(frame[name], f"column {name!r}").places for name in absorbed]
     tables += factors.gaps()
     if offsets is not None:
-        tables.append(as_table(offsets, "offset"))
-        if tables[-1].values.shape[1] != 1:
-            raise ValueError(f"offset must be a single column; got shape {tables[-1].values.shape}")
+        tables.append(as_one_column(offsets, "offset"))
     sample = read_sample(tables, missing, SamplingDesign(*given))
     assert sample.kept is not None
     places = dict(zip(absorbed, sample.values, strict=False))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jel.applied.fit import Fit, fit_from
-from jel.applied.jackknife.refits import absorbed_setup
+from jel.applied.jackknife.least_squares import absorbed_setup
 from jel.applied.regression.changed_rows import absorbed_columns
 from jel.applied.regression.formula import GROUPED, Reading, read_formula
 from jel.applied.regression.predictions import Regression

@@ -11,7 +11,6 @@ from jel.applied.survival.events import read_censored
 from jel.applied.survival.followup import Followup, Stretches, checked_followup
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import CensoredMeans, MeansRay
-from jel.applied.survival.models import RestrictedMean, Survival, SurvivalQuantile
 from jel.applied.survival.quantile_profiles import CensoredSteps
 from jel.applied.survival.solution import (
     require_for_censoring,
@@ -27,7 +26,7 @@ from jel.kernels.intervals.ends import exact_value, find_end
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
-from jel.studies.catalogue import CensoredTimes, add_censored_times
+from jel.studies.catalogue import CensoredTimes
 from jel.studies.cells.base import Cell, with_constants
 from jel.studies.cells.fits import FitCell, WaldCell, wald_outcome
 from jel.studies.cells.outcome import Outcome, Question, fitted
@@ -36,9 +35,9 @@ from jel.studies.measures import Measure
 
 
 def add_to_studies() -> None:
-    """Let a study's config name the models of censored times."""
-    kind = CensoredTimes(read=read_censored, fit_cell=CensoredFitCell, wald_cell=GreenwoodCell)
-    add_censored_times(kind, models=[RestrictedMean, Survival, SurvivalQuantile])
+    """Tell studies how to read and analyse censored times. Importing jel does so."""
+    CensoredTimes.read = read_censored
+    CensoredTimes.fit_cell, CensoredTimes.wald_cell = CensoredFitCell, GreenwoodCell
 
 
 class CensoredFitCell(FitCell):

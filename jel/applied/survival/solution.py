@@ -138,14 +138,10 @@ def _linearised_quantiles(
     for each in steps:
         place, curve = each.quantiles[0], each.curve
         place -= place > 0 and curve.survivors[place] == 0  # a survival of zero cannot vary
-        deaths, survivors = curve.deaths[: place + 1], curve.survivors[: place + 1]
         survival = curve.survival()[place]
-        variance = (
-            survival**2 * np.sum(deaths / survivors / (survivors + deaths)) if survival else 0.0
-        )
-        errors.append(
-            each.standard_error(survival * (1 - survival) / variance if survival else counts.sum())
-        )
+        variance = survival**2 * curve.variances()[place]
+        effective_rows = survival * (1 - survival) / variance if survival else counts.sum()
+        errors.append(each.standard_error(effective_rows))
         scales.append(errors[-1] / np.sqrt(variance) if survival else 0.0)
         limits.append(curve.times[place])
 

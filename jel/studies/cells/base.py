@@ -23,7 +23,7 @@ from jel.studies.cells.outcome import Question
 from jel.studies.estimand import Estimand, Fitting
 from jel.studies.generator import DataGenerator
 from jel.studies.measures import Measure
-from jel.studies.processes.dependent import regression
+from jel.studies.processes.high_dimensional import regression
 
 # Rows of padding, times their columns and the runs. A fit takes about a second longer for this
 # many, and a kernel of its own takes several to compile.

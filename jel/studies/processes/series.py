@@ -1,8 +1,4 @@
-"""Dependent data: stationary time series, and the designs of the two high-dimensional papers.
-
-A series has times as its rows, and independent copies as its columns. The high-dimensional designs
-have independent rows with dependent columns.
-"""
+"""Stationary time series. Rows are times, and the columns are independent copies."""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jel.backend.executors import tie
-from jel.backend.keys import as_key
-from jel.backend.numerics.arrays import dot
-from jel.calibration.dependence import fractional_correlations
 from jel.studies.processes.independent import checked_shape, independent
 
 _TRACED_BURN_IN = 1000
@@ -136,103 +129,3 @@ def _burn_in(ar: Sequence[float | Array]) -> int:
     if not radius < 0.99999:
         raise ValueError(f"the autoregressive coefficients {list(ar)} are not stationary")
     return math.ceil(math.log(1e-6) / math.log(radius)) + len(ar) if radius > 0 else 0
-
-
-def non_ergodic(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
-    """Lahiri and Mukhopadhyay's 5.1.1: each row is a random Fourier series of 31 terms at j/p.
-
-    Args:
-        key: A seed or a JAX key.
-        n: The number of rows.
-        p: The number of columns.
-        innovations: The law of the noise, as in `independent`.
-
-    Returns:
-        An (n, p) array.
-
-    >>> jel.simulate.non_ergodic(0, 40, 80).shape
-    (40, 80)
-    """
-    n, p = checked_shape(n, p)
-    angles = 2 * np.pi * np.outer(np.arange(1, 16), np.arange(1, p + 1) / p)
-    basis = np.concatenate([np.ones((1, p)), np.sin(angles) / 2**0.5, np.cos(angles) / 2**0.5])
-    loadings = independent(key, n, len(basis), innovations=innovations)
-    return dot(loadings, jnp.asarray((math.e + 1) * basis, loadings.dtype))
-
-
-def long_range(
-    key: int | Array, n: int, p: int, *, alpha: float | Array, innovations: str = "normal"
-) -> Array:
-    """Each row is fractional noise, whose correlation at lag k falls like `k^-alpha`.
-
-    This is Lahiri and Mukhopadhyay's 5.1.2. A circulant filter meets its covariance exactly.
-
-    Args:
-        key: A seed or a JAX key.
-        n: The number of rows.
-        p: The number of columns.
-        alpha: The rate at which the correlation falls: above 0 and at most 1.
-        innovations: The law of the noise, as in `independent`.
-
-    Returns:
-        An (n, p) array.
-
-    >>> jel.simulate.long_range(0, 40, 80, alpha=0.1).shape
-    (40, 80)
-    """
-    n, p = checked_shape(n, p)
-    if not isinstance(alpha, jax.core.Tracer) and not 0 < alpha <= 1:
-        raise ValueError(f"long_range needs 0 < alpha <= 1; got {alpha}")
-    noise = independent(key, n, 2 * p, innovations=innovations)
-    half = fractional_correlations(jnp.arange(p + 1, dtype=noise.dtype), alpha)
-    spectrum = jnp.fft.rfft(jnp.concatenate([half, half[-2:0:-1]])).real
-    transform = jnp.fft.rfft(noise)
-    gain = jnp.sqrt(jnp.maximum(spectrum, 0)).astype(transform.dtype)
-    return jnp.fft.irfft(transform * gain[None], 2 * p)[:, :p]
-
-
-def short_range(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
-    """Lahiri and Mukhopadhyay's short-range case: rows are ARMA(-0.4, 0.1; 0.3, 0.5, 0.1).
-
-    Args:
-        key: A seed or a JAX key.
-        n: The number of rows.
-        p: The number of columns.
-        innovations: The law of the noise, as in `independent`.
-
-    Returns:
-        An (n, p) array.
-
-    >>> jel.simulate.short_range(0, 40, 80).shape
-    (40, 80)
-    """
-    n, p = checked_shape(n, p)
-    return arma(key, p, n, ar=(-0.4, 0.1), ma=(0.3, 0.5, 0.1), innovations=innovations).T
-
-
-def regression(
-    key: int | Array, n: int, p: int, *, delta: float | Array = 0.0, innovations: str = "t8"
-) -> tuple[Array, Array]:
-    """Peng, Qi and Wang's design, as `(X, y)`. Their hypothesis is that every coefficient is 1.
-
-    X is normal with covariance `0.5^|i - j|`, and each coefficient is `1 + delta / sqrt(n)`.
-    The errors have the variance of t with 8 degrees of freedom, 4/3.
-
-    Args:
-        key: A seed or a JAX key.
-        n: The number of rows.
-        p: The number of columns.
-        delta: The size of the departure from the hypothesis.
-        innovations: The law of the noise, as in `independent`.
-
-    Returns:
-        `(X, y)`.
-
-    >>> jel.simulate.regression(0, 200, 5)[0].shape
-    (200, 5)
-    """
-    n, p = checked_shape(n, p)
-    for_x, for_errors = jax.random.split(as_key(key))
-    x = math.sqrt(0.75) * autoregressive(for_x, p, n, rho=0.5).T
-    errors = math.sqrt(4 / 3) * independent(for_errors, n, innovations=innovations)[:, 0]
-    return x, (1 + delta / math.sqrt(n)) * x.sum(axis=1) + errors
