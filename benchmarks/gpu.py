@@ -146,7 +146,7 @@ def chunk_of_a_study(config):
         raise Sent(mapped, jax.tree.map(lambda x: rows(lanes, *x.shape[1:], dtype=x.dtype), inputs))
 
     def shapes_only(self, keys):
-        return jax.tree.map(lambda x: rows(len(keys), *x.shape), self._cells[0].source.shapes())
+        return jax.tree.map(lambda x: rows(len(keys), *x.shape), self._cells[0].generator.shapes())
 
     with contextlib.ExitStack() as patches:
         patches.enter_context(mock.patch.object(jax, "default_backend", return_value="gpu"))

@@ -50,7 +50,7 @@ def in_turns(calls, rounds, repeats=1):
 
 
 def require_agreement(ours, theirs, tolerance):
-    np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
+    np.testing.assert_allclose(ours, theirs, tolerance, tolerance, equal_nan=False)  # noqa: TID251
 
 
 def duration(seconds):

@@ -3,6 +3,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 from jel.backend.compilation import effort
 
@@ -13,8 +14,13 @@ if version("jaxlib").startswith("0.10."):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 # The caller's own flags come last and hold, as --xla_cpu_max_isa=AVX does for an older processor.
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
-# The tests leave the user's cache of compiled code alone.
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+# The workers, the processes that they start and later runs all share one cache of compiled code.
+# It is the tests' own, so the user's is left alone.
+CACHE = {
+    "JAX_COMPILATION_CACHE_DIR": str(Path(__file__).parent.parent / ".pytest_cache" / "compiled"),
+    "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+}
+os.environ.update(CACHE)
 
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
@@ -48,10 +54,12 @@ NOT_BROAD += ("safeguards[fit]", "safeguards[sieve]", "give_the_same")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.nodeid.removeprefix("tests/").startswith(BROAD) and not item.name.endswith(
-            NOT_BROAD
-        ):
+        is_in_a_broad_file = item.nodeid.removeprefix("tests/").startswith(BROAD)
+        if is_in_a_broad_file and not item.name.endswith(NOT_BROAD):
             item.add_marker("broad")
+        quick = item.get_closest_marker("quick_cases")
+        if quick and not item.callspec.id.startswith(quick.args):
+            item.add_marker("slow")
 
 
 def pytest_collection_finish():
@@ -69,9 +77,3 @@ def rng():
 def _forget_earlier_work():
     """Or else which executor a test gets would depend on the tests before it."""
     effort._work_done.clear()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _free_compiled_code():
-    yield
-    jax.clear_caches()

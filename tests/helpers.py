@@ -13,9 +13,21 @@ import pytest
 import jel
 from jel.backend.executors import eagerly, to_numpy
 from jel.likelihoods.base import evaluate
+from tests.conftest import CACHE
 
 ROOT = Path(__file__).parent.parent
 quiet = pytest.mark.filterwarnings("ignore::jel.JelWarning")
+
+
+def assert_close(actual, desired, *tolerances, equal_nan=False, **options):
+    """`assert_allclose`, which fails on any NaN unless the test says that it expects some."""
+    np.testing.assert_allclose(actual, desired, *tolerances, equal_nan=equal_nan, **options)  # noqa: TID251
+
+
+def assert_equal(actual, desired, equal_nan=False):
+    """`assert_array_equal`, which does the same."""
+    np.testing.assert_array_equal(actual, desired)  # noqa: TID251
+    assert equal_nan or np.all(np.asarray(actual) == np.asarray(actual)), "a NaN was not expected"
 
 
 def matrix(name):
@@ -27,16 +39,18 @@ def python(*arguments, cwd=ROOT, check=True, env=None):
     return subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=plain_environment() | (env or {}),
+        env=plain_environment(env),
         capture_output=True,
         text=True,
         check=check,
     )
 
 
-def plain_environment():
+def plain_environment(changes=None):
+    """The environment with JAX's default settings, but for the cache. A change to None unsets."""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
-    return environment | {"PYTHONPATH": str(ROOT), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment |= CACHE | {"PYTHONPATH": str(ROOT)} | (changes or {})
+    return {name: value for name, value in environment.items() if value is not None}
 
 
 @contextlib.contextmanager

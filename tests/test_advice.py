@@ -16,6 +16,7 @@ from statsmodels.emplike.descriptive import DescStatUV
 import jel
 from jel import models
 from tests import direct
+from tests.helpers import assert_close
 
 RNG = np.random.default_rng(0)
 X, NOISE, OTHER = RNG.normal(size=(3, 240))
@@ -193,7 +194,7 @@ def test_a_jump_is_smoothed():
     smooth = quietly(jel.fit, lambda t, x: jax.nn.sigmoid((t - x) / 0.04) - 0.5, X, 0.0)
     by_ranks = np.sort(X)[[104, 135]]
     for fit in (smooth, jel.fit(models.Quantile(), X)):
-        np.testing.assert_allclose(fit.confint()[0], by_ranks, atol=0.04)
+        assert_close(fit.confint()[0], by_ranks, atol=0.04)
 
 
 def test_a_fit_of_too_many_moments_is_sent_to_a_test():
@@ -218,7 +219,7 @@ def test_survey_weights():
     assert "as sampling_weights" in said(jel.glm, "y ~ x", FRAME, weights=WEIGHTS, clusters=FIRM)
     fit = quietly(jel.glm, "y ~ x", FRAME, sampling_weights=WEIGHTS)
     peer = smf.wls("y ~ x", FRAME, weights=WEIGHTS).fit(cov_type="HC0")
-    np.testing.assert_allclose(fit.standard_errors, peer.bse, rtol=1e-6)
+    assert_close(fit.standard_errors, peer.bse, rtol=1e-6)
 
 
 SHARE = stats.norm.cdf(X + NOISE / 2)
@@ -253,9 +254,7 @@ def test_a_regression_that_is_refused(formula, family, advice, mended, peer):
     assert advice in said(jel.glm, formula, frame, *family)
     expected = smf.glm(mended[0], frame, family=getattr(sm.families, peer)()).fit(cov_type="HC0")
     fit = quietly(jel.glm, mended[0], frame, *mended[1:])
-    np.testing.assert_allclose(
-        [fit.params, fit.standard_errors], [expected.params, expected.bse], rtol=1e-5
-    )
+    assert_close([fit.params, fit.standard_errors], [expected.params, expected.bse], rtol=1e-5)
 
 
 def test_grouped_trials_and_a_lag():
@@ -265,20 +264,16 @@ def test_grouped_trials_and_a_lag():
     )
     fit = quietly(jel.glm, "cbind(s, n - s) ~ x", frame, "quasibinomial")
     peer = smf.glm("s + I(n - s) ~ x", frame, family=sm.families.Binomial()).fit()
-    np.testing.assert_allclose(
-        [*fit.params, fit.dispersion], [*peer.params, peer.pearson_chi2 / 238]
-    )
+    assert_close([*fit.params, fit.dispersion], [*peer.params, peer.pearson_chi2 / 238])
     assert "pass missing='drop'" in said(jel.glm, "y ~ lag(y)", {"y": SERIES})
     fit = quietly(jel.glm, "y ~ lag(y)", {"y": SERIES}, missing="drop")
-    np.testing.assert_allclose(fit.params, np.polyfit(SERIES[:-1], SERIES[1:], 1)[::-1])
+    assert_close(fit.params, np.polyfit(SERIES[:-1], SERIES[1:], 1)[::-1])
 
 
 def test_models_that_name_another():
     flags, groups = (X > 0) * 1.0, [X[:80], X[80:160], X[160:]]
     assert "use Mean" in said(jel.fit, models.Variance(), flags)
-    np.testing.assert_allclose(
-        jel.fit(models.Mean(), flags).confint()[0], DescStatUV(flags).ci_mean()
-    )
+    assert_close(jel.fit(models.Mean(), flags).confint()[0], DescStatUV(flags).ci_mean())
     assert "Use ANOVA" in said(jel.fit, models.TwoSample(), groups)
     assert quietly(jel.fit, models.ANOVA(), groups).test().pvalue == pytest.approx(
         stats.alexandergovern(*groups).pvalue, abs=0.02

@@ -11,7 +11,7 @@ from scipy import signal
 import jel
 from jel.extending import MonteCarlo, Replicates
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 
 @dataclass(frozen=True)
@@ -95,12 +95,10 @@ def test_one_that_solves_on_fewer_rows_is_resampled_and_fitted_by_those(rng):
         jel.mean_test(x, 0, Grouped(), bootstrap),
         jel.mean_test(pairs, 0, None, bootstrap),
     )
-    np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-8)
+    assert_close(found.null_distribution, expected.null_distribution, rtol=1e-8)
     fits = jel.fit(jel.models.Mean(), x, likelihood=Grouped()), jel.fit(jel.models.Mean(), pairs)
     for calibration in (None, bootstrap):
-        np.testing.assert_allclose(
-            *(fit.confint(calibration=calibration) for fit in fits), rtol=1e-7
-        )
+        assert_close(*(fit.confint(calibration=calibration) for fit in fits), rtol=1e-7)
 
 
 def test_one_that_ignores_its_weights_is_caught_by_the_bootstrap(rng):
@@ -163,7 +161,7 @@ def test_one_simultaneous_interval_is_the_ordinary_one(likelihood, calibration):
     x = signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=400))
     fit = jel.fit(jel.models.Mean(), x, likelihood=likelihood, calibration=calibration)
     assert np.isfinite(fit.confint()).all()
-    np.testing.assert_allclose(fit.confint(simultaneous=True), fit.confint(), rtol=1e-9)
+    assert_close(fit.confint(simultaneous=True), fit.confint(), rtol=1e-9)
 
 
 def _reversed_signs(likelihood, g, key, index):
@@ -191,7 +189,7 @@ def test_a_users_monte_carlo_runs_in_tests_kernels_and_fits(rng):
     x = rng.normal(size=30)
     expected = [direct.el(np.r_[-x[:k], x[k:]]) for k in range(1, 30)]
     result = jel.mean_test(x, 0, None, FirstRowsFlipped())
-    np.testing.assert_allclose(result.null_distribution, expected, rtol=1e-9)
+    assert_close(result.null_distribution, expected, rtol=1e-9)
     assert result.warnings == ("only 29 patterns",)
     assert FirstRowsFlipped()(jel.EL(), x).pvalue == pytest.approx(result.pvalue)
     fit = jel.fit(jel.models.Mean(), x, calibration=FirstRowsFlipped())
@@ -211,4 +209,4 @@ def test_a_replaced_null_is_the_one_that_tests_and_fits_use(rng):
         jel.mean_test(x, 0, None, jel.F()).pvalue
     )
     fit = jel.fit(jel.models.Mean(), x)
-    np.testing.assert_allclose(*(fit.confint(calibration=each) for each in (Hotelling(), jel.F())))
+    assert_close(*(fit.confint(calibration=each) for each in (Hotelling(), jel.F())))

@@ -9,7 +9,7 @@ import pytest
 import jel
 from jel import Status
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 from tests.likelihoods.catalogue import LIKELIHOODS, moments
 
 # By their definitions, only these two depend on the basis of the columns.
@@ -24,7 +24,8 @@ BY_ROW = [
 
 def same(first, second, rtol=1e-8):
     assert (first.status, first.rank) == (second.status, second.rank)
-    np.testing.assert_allclose(first.statistic, second.statistic, rtol=rtol)
+    assert first.status in (Status.CONVERGED, Status.OUTSIDE_HULL)
+    assert_close(first.statistic, second.statistic, rtol=rtol)
 
 
 def with_outlying_row():
@@ -37,6 +38,7 @@ def with_outlying_row():
 @pytest.mark.parametrize("likelihood", LIKELIHOODS, ids=repr)
 def test_a_likelihood_claims_to_be_affine_invariant_only_if_it_is(likelihood):
     given, mapped = (likelihood(moments(0) @ basis) for basis in (np.eye(2), [[2, 1], [0.5, -1]]))
+    assert np.isfinite([given.statistic, mapped.statistic]).all()
     is_invariant = np.isclose(given.statistic, mapped.statistic, rtol=1e-8)
     assert likelihood.affine_invariant == is_invariant == (likelihood in AFFINE)
 
@@ -163,7 +165,7 @@ def test_one_long_problem_is_solved_in_blocks_of_rows(rng):
     ratio = jax.tree.map(np.asarray, jel.EL()(g, counts))
     assert ratio.rank == 3
     assert ratio.probabilities.sum() == pytest.approx(1, abs=1e-12)
-    np.testing.assert_allclose(ratio.probabilities @ g, 0, atol=1e-12)
+    assert_close(ratio.probabilities @ g, 0, atol=1e-12)
     assert ratio.statistic == pytest.approx(2 * counts @ np.log1p(g @ ratio.multiplier), rel=1e-9)
 
 

@@ -10,7 +10,7 @@ from tests.helpers import ROOT
 
 CORE = ["backend", "solver", "likelihoods", "calibration", "kernels"]
 PACKAGES = [*CORE, "data", "inference", "studies", "applied", "datasets"]
-ON_TOP = ["extending", "models", "simulate", "plot", "cli", "__init__", "__main__"]
+ON_TOP = ["extending", "models", "simulate", "plot", "demo", "cli", "__init__", "__main__"]
 LAYERS = ["version", *PACKAGES, *ON_TOP]
 FOR_FRAMES_AND_REPORTS = {
     "pandas",

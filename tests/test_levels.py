@@ -34,6 +34,7 @@ def test_the_sieve_holds_its_level_where_chi_square_does_not():
     assert power > 0.5
 
 
+@pytest.mark.slow
 def test_sign_flips_hold_their_level_and_cross_fitting_withstands_skewness():
     level, power, skewed, _ = rates(
         process=["short_range", SKEWED],
@@ -53,6 +54,7 @@ def test_sign_flips_hold_their_level_and_cross_fitting_withstands_skewness():
     assert power > 0.5
 
 
+@pytest.mark.slow
 def test_the_bootstrap_mends_the_level_of_the_regression_test():
     runs, bootstrap = 6000, {"name": "Bootstrap", "replicates": 19}
     resampled, chi_square = rates(

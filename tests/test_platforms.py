@@ -4,6 +4,8 @@ The likelihoods' own kernels have the first two in `likelihoods/test_transforms.
 """
 
 import contextlib
+import functools
+import gc
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -13,10 +15,11 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import jel
+from jel.backend.batch import map_on_devices
 from jel.backend.compilation.tracing import detached, on_flat_vector
 from jel.studies.execution import tally
 from tests.calibration.test_kernels import PAIRS
-from tests.helpers import quiet, stacked
+from tests.helpers import assert_close, quiet, stacked
 
 
 def symmetric(centre, x):
@@ -29,6 +32,10 @@ def spread(theta, x):
 
 def calibrated(calibration, likelihood):
     return lambda x: calibration(likelihood, x).pvalue
+
+
+def eager_pvalue(calibration, likelihood, x):
+    return jel.moment_test(x, likelihood, calibration).pvalue
 
 
 KERNELS = {
@@ -54,6 +61,11 @@ KERNELS = {
     "estimate_kappa": lambda x: jel.estimate_kappa(x.T),
     **{type(pair[0]).__name__: calibrated(*pair) for pair in PAIRS},
 }
+# The eager test gives these p-values with less compiling.
+IN_NUMPY = {
+    type(calibration).__name__: functools.partial(eager_pvalue, calibration, likelihood)
+    for calibration, likelihood in PAIRS
+}
 BATCH = np.random.default_rng(0).normal(0.1, 1, (2, 48, 2))
 _AS_IF = jax.make_user_context(False)  # so that `jit` knows which branch it traced
 each_kernel = pytest.mark.parametrize("name", KERNELS)
@@ -66,18 +78,21 @@ def as_if_on_a_gpu():
         yield
 
 
+@pytest.mark.quick_cases("log_likelihood", "Bootstrap")
+@quiet
 @each_kernel
 def test_sharded_and_by_the_branches_for_a_gpu_it_equals_a_loop(name):
-    expected = stacked(jax.jit(KERNELS[name]), BATCH)
+    expected = stacked(IN_NUMPY.get(name) or jax.jit(KERNELS[name]), BATCH)
     assert np.isfinite(expected).all()
     mesh, spec = jax.sharding.Mesh(jax.devices(), ("data",)), PartitionSpec("data")
     sharded = jax.shard_map(jax.vmap(KERNELS[name]), mesh=mesh, in_specs=spec, out_specs=spec)
-    np.testing.assert_allclose(jax.jit(sharded)(BATCH), expected, rtol=1e-7, atol=1e-12)
+    assert_close(jax.jit(sharded)(BATCH), expected, rtol=1e-7, atol=1e-12)
     with as_if_on_a_gpu():
         found = jax.jit(jax.vmap(KERNELS[name]))(BATCH)
-    np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
+    assert_close(found, expected, rtol=1e-7, atol=1e-12)
 
 
+@pytest.mark.quick_cases("mean_interval", "loss", "Bootstrap")
 @each_kernel
 def test_lowers_for_cuda_in_float32_at_full_precision(name):
     batch = jax.ShapeDtypeStruct((16, 48, 2), np.float32)
@@ -108,11 +123,12 @@ SIZED = {
 }
 
 
+@pytest.mark.quick_cases("many lanes", "wide")
 @pytest.mark.parametrize("name", SIZED)
 def test_sizes_at_which_the_branches_differ(name):
     expected = SIZED[name](np.random.default_rng(0))
     with as_if_on_a_gpu():
-        np.testing.assert_allclose(SIZED[name](np.random.default_rng(0)), expected, rtol=1e-8)
+        assert_close(SIZED[name](np.random.default_rng(0)), expected, rtol=1e-8)
 
 
 @quiet
@@ -137,7 +153,9 @@ def test_a_studys_chunk_keeps_to_the_memory_budget(monkeypatch, config):
     class Measured(Exception):
         pass
 
-    def measure(kernel, inputs, lanes, *_):
+    def measure(kernel, inputs, lanes, *others):
+        if len(inputs) == 1:  # only the keys, from which the data sets are drawn
+            return map_on_devices(kernel, inputs, lanes, *others)
         mapped = jax.jit(lambda f, x: jax.lax.map(lambda item: f(*item), x, batch_size=lanes))
         raise Measured(mapped.lower(kernel, inputs).compile().memory_analysis().temp_size_in_bytes)
 
@@ -171,5 +189,6 @@ def test_a_traced_estimate_keeps_no_tracer():
     def centre(shift):
         return jel.estimate(lambda t, x: x + shift - t, x, 0.0).params
 
+    gc.freeze()  # or the check would search every object that earlier tests made
     with jax.checking_leaks():
         assert centre(2.0) == pytest.approx(x.mean() + 2)

@@ -9,7 +9,7 @@ from scipy import stats
 
 import jel
 from tests import direct
-from tests.helpers import quiet, stacked
+from tests.helpers import assert_close, assert_equal, quiet, stacked
 
 N, Q = 32, 2
 quick = settings(max_examples=40, deadline=None, derandomize=True, database=None)
@@ -32,7 +32,7 @@ PENALIZED = [jel.PenalizedEL(0.8), jel.PenalizedEL(1.2, cross_fit=True)]
 
 def same(first, second):
     assert not np.isnan(first.statistic)
-    np.testing.assert_allclose(first.statistic, second.statistic, rtol=1e-8, atol=1e-10)
+    assert_close(first.statistic, second.statistic, rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize("likelihood", [*INDEPENDENT, jel.AdjustedBlockEL(a=0.7)], ids=repr)
@@ -65,9 +65,9 @@ def test_probabilities_meet_the_constraint_and_the_primal_equals_the_dual(g):
     if ratio.status == jel.Status.CONVERGED:
         p = ratio.probabilities
         assert p.min() > 0
-        np.testing.assert_allclose([p.sum(), *p @ g], [1, 0, 0], atol=1e-10)
+        assert_close([p.sum(), *p @ g], [1, 0, 0], atol=1e-10)
         values = [np.log(N * p).sum(), -np.log1p(g @ ratio.multiplier).sum()]
-        np.testing.assert_allclose(values, ratio.log_ratio, rtol=1e-9, atol=1e-10)
+        assert_close(values, ratio.log_ratio, rtol=1e-9, atol=1e-10)
 
 
 BATCHED = jax.jit(jax.vmap(jel.EL()))
@@ -77,8 +77,8 @@ BATCHED = jax.jit(jax.vmap(jel.EL()))
 @given(st.lists(moments, min_size=4, max_size=4))
 def test_a_batch_equals_a_loop(batch):
     found, expected = BATCHED(np.stack(batch)), stacked(jel.EL(), batch)
-    np.testing.assert_array_equal(found.status, expected.status)
-    np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-9, atol=1e-12)
+    assert_equal(found.status, expected.status)
+    assert_close(found.statistic, expected.statistic, rtol=1e-9, atol=1e-12)
 
 
 @quiet
@@ -88,4 +88,4 @@ def test_an_intervals_ends_sit_on_the_critical_value(g, level):
     for column, ends in zip(g.T, jel.fit(jel.models.Mean(), g).confint(level), strict=True):
         found = [direct.el(column - end) for end in ends]
         assert ends[0] < column.mean() < ends[1]
-        np.testing.assert_allclose(found, stats.chi2.ppf(level, 1), rtol=1e-7)
+        assert_close(found, stats.chi2.ppf(level, 1), rtol=1e-7)

@@ -14,7 +14,7 @@ from jel.extending import Sample
 from jel.inference.models import design_matrix, glm
 from jel.inference.profiles import smooth
 from tests import direct
-from tests.helpers import compilations, python, quiet
+from tests.helpers import assert_close, compilations, python, quiet
 
 pytestmark = quiet
 RNG = np.random.default_rng(1)
@@ -150,7 +150,7 @@ def test_a_refit_that_is_badly_predicted_starts_from_the_estimate(monkeypatch, m
 
     found = replicates()
     monkeypatch.setattr(smooth, "_FEW_ROWS", np.inf)  # so that nothing is predicted
-    np.testing.assert_allclose(found, replicates(), rtol=1e-7, atol=1e-9)
+    assert_close(found, replicates(), rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("likelihood", [jel.EL(), jel.AdjustedEL(1.0)], ids=repr)
@@ -164,4 +164,4 @@ def test_a_resample_with_no_root_has_its_least_statistic_taken_off(rng, likeliho
     expected = [statistic(each - 0.1) - statistic(each - max(each.mean(), 0)) for each in resamples]
     assert min(map(np.mean, resamples)) < 0
     found = fit.test(0, 0.2, calibration=jel.Bootstrap(12)).null_distribution
-    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    assert_close(found, expected, rtol=1e-6)

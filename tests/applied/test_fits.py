@@ -12,7 +12,7 @@ import jel
 from jel.backend.compilation.tracing import on_flat_vector
 from jel.backend.keys import random_counts
 from tests import direct
-from tests.helpers import compilations, matrix, quiet
+from tests.helpers import assert_close, assert_equal, compilations, matrix, quiet
 
 pytestmark = quiet
 NILE = matrix("nile")[:, 0]
@@ -30,16 +30,14 @@ def means():
 def test_the_nile_interval_in_any_units(scale, shift):
     """The values are those of melt and statsmodels."""
     ends = np.asarray(jel.fit(jel.models.Mean(), NILE * scale + shift).confint())
-    np.testing.assert_allclose(
-        (ends - shift) / scale, [[886.7753927, 953.2083993]], atol=5e-8 + 4e-16 * shift
-    )
+    assert_close((ends - shift) / scale, [[886.7753927, 953.2083993]], atol=5e-8 + 4e-16 * shift)
 
 
 def test_estimates_errors_and_probabilities(means):
     x, fit = means
-    np.testing.assert_allclose(fit.params, x.mean(axis=0), rtol=1e-12)
-    np.testing.assert_allclose(fit.covariance, np.cov(x.T, bias=True) / 80, rtol=1e-8)
-    np.testing.assert_allclose(fit.probabilities, 1 / 80, rtol=1e-10)
+    assert_close(fit.params, x.mean(axis=0), rtol=1e-12)
+    assert_close(fit.covariance, np.cov(x.T, bias=True) / 80, rtol=1e-8)
+    assert_close(fit.probabilities, 1 / 80, rtol=1e-10)
     assert fit.overidentification is None
 
 
@@ -87,7 +85,7 @@ def test_a_region_lies_on_the_critical_value(means):
     boundary = fit.region(0.9, of=["a", "b"], points=8)
     assert list(boundary.columns) == ["a", "b"]
     found = [direct.el(x[:, :2] - point) for point in boundary]
-    np.testing.assert_allclose(found, stats.chi2.ppf(0.9, 2), rtol=1e-8)
+    assert_close(found, stats.chi2.ppf(0.9, 2), rtol=1e-8)
 
 
 def test_simultaneous_intervals_and_tests(means):
@@ -98,7 +96,7 @@ def test_simultaneous_intervals_and_tests(means):
     ends = np.asarray(fit.confint(simultaneous=True))
     assert direct.el(x[:, 1] - ends[1, 0]) == pytest.approx(critical, rel=0.015)
     table = fit.simultaneous_test(None, ends[:, 1])
-    np.testing.assert_allclose(table["pvalue"], 0.05, atol=1e-4)
+    assert_close(table["pvalue"], 0.05, atol=1e-4)
 
 
 def test_a_resampled_simultaneous_interval_is_set_by_the_largest_statistic(means):
@@ -134,21 +132,21 @@ def test_integer_weights_equal_repeated_rows(means, rng):
     counts = rng.multinomial(80, np.full(80, 1 / 80))
     weighted = jel.fit(jel.models.Mean(), x, weights=counts)
     repeated = jel.fit(jel.models.Mean(), np.repeat(x, counts, axis=0))
-    np.testing.assert_allclose(weighted.covariance, repeated.covariance, rtol=1e-8)
+    assert_close(weighted.covariance, repeated.covariance, rtol=1e-8)
     for calibration in (jel.ChiSquare(), jel.Bootstrap(19)):
         ends = [fit.confint(0.9, of=0, calibration=calibration) for fit in (weighted, repeated)]
-        np.testing.assert_allclose(*ends, rtol=1e-8)
+        assert_close(*ends, rtol=1e-8)
 
 
 def test_influence_is_the_change_from_leaving_a_row_out(means):
     x, fit = means
     changes = [x.mean(axis=0) - np.delete(x, row, axis=0).mean(axis=0) for row in range(80)]
-    np.testing.assert_allclose(fit.influence()[:, :3], np.array(changes) * 79 / 80, atol=1e-10)
+    assert_close(fit.influence()[:, :3], np.array(changes) * 79 / 80, atol=1e-10)
 
 
 def test_frames_and_html(means):
     _, fit = means
-    np.testing.assert_allclose(fit.confint(of=pd.Series({"b": 1, "a": 0})), fit.confint(of="b"))
+    assert_close(fit.confint(of=pd.Series({"b": 1, "a": 0})), fit.confint(of="b"))
     assert fit.to_frame().loc["<c>", "lower"] == fit.confint()["<c>"][0]
     assert fit.confint().to_frame("polars")["name"].to_list() == fit.names == ["a", "b", "<c>"]
     for page in (fit._repr_html_(), fit.confint()._repr_html_()):
@@ -162,14 +160,12 @@ def test_plots_show_what_the_methods_return(means):
     values, statistics = jel.plot.profile(fit, "a", ax=new()).lines[0].get_data()
     assert statistics[5] == pytest.approx(direct.el(x[:, 0] - values[5]))
     drawn = jel.plot.region(fit, ["a", "b"], level=0.9, ax=new()).lines[0].get_xydata()
-    np.testing.assert_allclose(drawn[:-1], fit.region(0.9, of=["a", "b"]))
+    assert_close(drawn[:-1], fit.region(0.9, of=["a", "b"]))
     grid, density = (
         jel.plot.null_distribution(fit.test(["a", "b"], 1), ax=new()).lines[0].get_data()
     )
-    np.testing.assert_allclose(density, stats.chi2.pdf(grid, 2), rtol=1e-3)
-    np.testing.assert_allclose(
-        jel.plot.weights(fit, ax=new()).lines[0].get_ydata(), fit.probabilities
-    )
+    assert_close(density, stats.chi2.pdf(grid, 2), rtol=1e-3)
+    assert_close(jel.plot.weights(fit, ax=new()).lines[0].get_ydata(), fit.probabilities)
 
 
 def test_an_over_identified_fit_with_pytree_parameters():
@@ -202,7 +198,7 @@ def test_a_fit_reads_todays_variables_and_keeps_its_own_copies():
     with compilations() as compiled:
         assert jel.fit(moments, frame, 1.0).params == pytest.approx(3 * first.params)
     assert compiled == []
-    np.testing.assert_array_equal(first.confint(), ends)
+    assert_equal(first.confint(), ends)
     with pytest.raises(TypeError, match=r"^column 'town' of data holds text"):
         jel.fit(lambda theta, data: data["town"] - theta, frame, 1.0)
 

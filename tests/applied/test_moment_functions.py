@@ -12,7 +12,7 @@ from statsmodels.emplike.descriptive import DescStatUV
 import jel
 from jel.backend.compilation.programs import fingerprint, without_constants
 from tests import direct
-from tests.helpers import compilations, quiet
+from tests.helpers import assert_close, compilations, quiet
 
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(2, 300))
@@ -129,7 +129,7 @@ def test_leaves_that_are_not_arrays_are_held_fixed():
     for params in (fit.params, found.params):
         assert params == (pytest.approx(np.log(np.mean(X**2))), jnp.exp, "first")
     assert fit.names == ["weight"]
-    np.testing.assert_allclose(
+    assert_close(
         fit.confint(of=lambda layer: layer.activation(layer.weight))[0], DescStatUV(X**2).ci_mean()
     )
     assert fit.log_likelihood(fit.params) == pytest.approx(0, abs=1e-7)
@@ -145,15 +145,15 @@ def test_exactly_dependent_columns_fit(rng, kind):
         fit = jel.fit(lambda mean, x: x - mean[None], x, [0.0, 0.1, 0.0])
     else:
         fit = pickle.loads(pickle.dumps(jel.fit(jel.models.Mean(), x)))
-    np.testing.assert_allclose(fit.params, x.mean(axis=0))
-    np.testing.assert_allclose(fit.covariance, np.cov(x.T, ddof=0) / 200, atol=1e-10)
-    np.testing.assert_allclose(fit.confint(), [DescStatUV(c).ci_mean() for c in x.T], rtol=1e-7)
+    assert_close(fit.params, x.mean(axis=0))
+    assert_close(fit.covariance, np.cov(x.T, ddof=0) / 200, atol=1e-10)
+    assert_close(fit.confint(), [DescStatUV(c).ci_mean() for c in x.T], rtol=1e-7)
     value = x[:120].mean(axis=0)
     test, expected = fit.test(None, value), jel.mean_test(x[:, :2], value[:2])
     assert (test.statistic, test.df) == (pytest.approx(expected.statistic), 2)
     resampled = fit.test(2, value[2], calibration=jel.Bootstrap(19)).null_distribution
     alone = jel.mean_test(x[:, 2], value[2], calibration=jel.Bootstrap(19)).null_distribution
-    np.testing.assert_allclose(resampled, alone, atol=1e-6)
+    assert_close(resampled, alone, atol=1e-6)
     with pytest.raises(ValueError, match="contradicts"):
         fit.test(None, value + 0.01)
     with pytest.raises(ValueError, match="exact equation"):

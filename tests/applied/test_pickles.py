@@ -9,7 +9,7 @@ import pytest
 
 import jel
 from jel import models
-from tests.helpers import python
+from tests.helpers import assert_close, assert_equal, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 X = np.random.default_rng(0).exponential(size=(80, 3))
@@ -33,7 +33,7 @@ def test_it_answers_as_before(name):
     summary, ends = fit.summary(), fit.confint(of=lambda b: jnp.arctan(b[0]))
     restored = pickle.loads(pickle.dumps(fit))
     assert restored.summary() == summary
-    np.testing.assert_allclose(restored.confint(of=lambda b: jnp.arctan(b[0])), ends, rtol=1e-12)
+    assert_close(restored.confint(of=lambda b: jnp.arctan(b[0])), ends, rtol=1e-12)
 
 
 def test_in_another_process_with_jax_in_float32(tmp_path):
@@ -48,7 +48,7 @@ def test_a_users_function_is_refused_but_its_results_are_not():
     with pytest.raises(TypeError, match="your own moment function"):
         pickle.dumps(fit)
     assert pickle.loads(pickle.dumps(fit.test(0, 1))).pvalue == fit.test(0, 1).pvalue
-    np.testing.assert_array_equal(copy.deepcopy(fit).confint(), fit.confint())
+    assert_equal(copy.deepcopy(fit).confint(), fit.confint())
 
 
 def test_a_fit_whose_arrays_are_mapped_from_a_file(tmp_path, rng):
@@ -63,4 +63,4 @@ def test_a_fit_whose_arrays_are_mapped_from_a_file(tmp_path, rng):
     with open(tmp_path / "fit", "wb") as file:
         Mapping(file).dump(fit)
     mapped = pickle.loads((tmp_path / "fit").read_bytes())
-    np.testing.assert_allclose(mapped.confint(), fit.confint())
+    assert_close(mapped.confint(), fit.confint())

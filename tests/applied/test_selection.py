@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 import jel
 from jel.inference.fitting.selection import lasso
 from tests import direct
+from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 RNG = np.random.default_rng(0)
@@ -52,7 +53,7 @@ def test_the_zeros_are_exact_and_the_intercept_is_spared():
     assert "ignore the selection" in " ".join(found.summary().split())
     assert fit.select(keep="b").params[2] != 0
     assert fit.select(50).selected == ["Intercept"]
-    np.testing.assert_allclose(fit.select(0).params, fit.params, atol=1e-9)
+    assert_close(fit.select(0).params, fit.params, atol=1e-9)
     lines = jel.plot.path(found, ax=Figure().subplots()).get_legend().get_texts()
     assert [line.get_text() for line in lines] == [*found.selected[1:], "selected"]
 
@@ -60,9 +61,7 @@ def test_the_zeros_are_exact_and_the_intercept_is_spared():
 def test_units_and_origins_do_not_matter():
     moved = DATA | {"a": 1e6 * DATA["a"], "b": 2000 + DATA["b"], "y": 1e-3 * Y}
     found, expected = (jel.glm("y ~ .", data).select() for data in (moved, DATA))
-    np.testing.assert_allclose(
-        found.params[1:] * [1e9, 1e3, 1e3, 1e3, 1e3], expected.params[1:], 1e-5
-    )
+    assert_close(found.params[1:] * [1e9, 1e3, 1e3, 1e3, 1e3], expected.params[1:], 1e-5)
 
 
 def test_the_lasso_against_every_pattern_of_signs(rng):
@@ -74,7 +73,7 @@ def test_the_lasso_against_every_pattern_of_signs(rng):
             on, beta = np.flatnonzero(signs), np.zeros(4)
             beta[on] = np.linalg.solve(hessian[np.ix_(on, on)], (pull - costs * signs)[on])
             tries.append((beta @ hessian @ beta / 2 - pull @ beta + costs @ abs(beta), list(beta)))
-        np.testing.assert_allclose(lasso(hessian, pull, costs, rng.normal(size=4)), min(tries)[1])
+        assert_close(lasso(hessian, pull, costs, rng.normal(size=4)), min(tries)[1])
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy import special, stats
 import jel
 from jel.models import Quantile
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, assert_equal, quiet
 
 SCORES = jel.datasets.load("anes")["selfLR"]
 NILE = jel.datasets.load("nile")["volume"]
@@ -40,7 +40,7 @@ def test_statistics_and_intervals_are_those_of_the_definition(x, u, ends):
         assert fit.test(0, value).statistic == pytest.approx(by_counting(x, u, value), abs=1e-9)
     accepted = [value for value in values if by_counting(x, u, value) <= stats.chi2.ppf(0.95, 1)]
     assert list(fit.confint()[0]) == [accepted[0], accepted[-1]] == ends
-    np.testing.assert_array_equal(fit.confidence_set(), [ends])
+    assert_equal(fit.confidence_set(), [ends])
     assert "tie-aware" in fit.summary()
 
 
@@ -56,7 +56,7 @@ def test_a_table_of_counts_is_its_repeated_rows():
     values, counts = np.unique(SCORES, return_counts=True)
     table = jel.fit(Quantile(0.3), np.append(values, 99), weights=np.append(counts, 0))
     rows = jel.fit(Quantile(0.3), SCORES)
-    np.testing.assert_allclose(table.to_frame(), rows.to_frame())
+    assert_close(table.to_frame(), rows.to_frame())
     assert table.test(0, 2).statistic == pytest.approx(by_counting(SCORES, 0.3, 2))
 
 
@@ -73,8 +73,8 @@ def test_a_constant_stretch_gives_a_point_and_can_be_plotted():
 
 def test_multiples_and_functions_of_it():
     fit = jel.fit(Quantile(), SCORES)
-    np.testing.assert_allclose(fit.confint(of=[[-0.1]]), [[-0.5, -0.4]])
-    np.testing.assert_allclose(fit.confint(of=jnp.log), np.log([[4, 5]]))
+    assert_close(fit.confint(of=[[-0.1]]), [[-0.5, -0.4]])
+    assert_close(fit.confint(of=jnp.log), np.log([[4, 5]]))
     assert fit.test([[0.1]], 0.3).statistic == pytest.approx(by_counting(SCORES, 0.5, 3))
     assert fit.test(jnp.log, np.log(5)).statistic == pytest.approx(by_counting(SCORES, 0.5, 5))
     with pytest.raises(ValueError, match="two distinct quantities"):

@@ -13,7 +13,7 @@ from jel.backend.compilation import effort
 from jel.backend.executors import eagerly
 from jel.backend.keys import fold_in, random_counts, random_normal, split
 from tests import direct
-from tests.helpers import compilations, in_numpy, matrix, quiet, stacked
+from tests.helpers import assert_close, assert_equal, compilations, in_numpy, matrix, quiet, stacked
 from tests.likelihoods.catalogue import each_likelihood, moments
 
 FIELDS = "statistic", "log_ratio", "probabilities", "multiplier", "status", "rank", "ceiling"
@@ -22,7 +22,9 @@ FIELDS = "statistic", "log_ratio", "probabilities", "multiplier", "status", "ran
 def assert_same(found, expected):
     for field in FIELDS:
         first, second = np.broadcast_arrays(getattr(found, field), getattr(expected, field))
-        np.testing.assert_allclose(first, second, rtol=1e-8, atol=1e-11, err_msg=field)
+        is_solved = np.broadcast_to(expected.status, first.shape[:1]) == jel.Status.CONVERGED
+        assert not np.isnan(first[is_solved]).any(), field
+        assert_close(first, second, rtol=1e-8, atol=1e-11, err_msg=field, equal_nan=True)
 
 
 @each_likelihood
@@ -67,6 +69,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.quick_cases("Bootstrap-EL", "SignFlip", "Sieve")
 @quiet
 @pytest.mark.parametrize(("calibration", "likelihood"), PAIRS, ids=lambda x: type(x).__name__)
 def test_replicates_are_the_same_once_compiled(rng, monkeypatch, calibration, likelihood):
@@ -75,7 +78,7 @@ def test_replicates_are_the_same_once_compiled(rng, monkeypatch, calibration, li
     monkeypatch.setattr(launching, "_in_numpy", lambda *_: pytest.fail("it ran in NumPy"))
     monkeypatch.setattr(effort, "LONG_JOB", 0)
     compiled = jel.moment_test(g, likelihood, calibration, 5)
-    np.testing.assert_allclose(at_once.null_distribution, compiled.null_distribution, rtol=1e-8)
+    assert_close(at_once.null_distribution, compiled.null_distribution, rtol=1e-8)
     assert at_once.pvalue == compiled.pvalue
 
 
@@ -119,17 +122,17 @@ def test_a_key_gives_the_replicates_that_it_gave_in_version_0_1(
     result = jel.mean_test(x, np.median(x, axis=0), likelihood, calibration, 7)
     # Normal draws are float32, and their last bit depends on how hard XLA optimises.
     rtol = 1e-6 if isinstance(calibration, jel.WienerPaths) else 1e-9
-    np.testing.assert_allclose(result.null_distribution, expected, rtol=rtol)
+    assert_close(result.null_distribution, expected, rtol=rtol)
 
 
 @eagerly()
 def test_numpy_draws_what_jax_draws():
     key = jax.random.key(11)
     words = np.asarray(jax.random.key_data(key))
-    np.testing.assert_array_equal(split(words), jax.random.key_data(jax.random.split(key)))
+    assert_equal(split(words), jax.random.key_data(jax.random.split(key)))
     found = random_normal(fold_in(words, np.arange(3)), (50, 2))
     expected = jax.jit(lambda key: random_normal(jax.random.fold_in(key, 2), (50, 2)))(key)
-    np.testing.assert_array_equal(found[2], expected)
+    assert_equal(found[2], expected)
 
 
 @quiet
@@ -137,7 +140,7 @@ def test_a_key_of_another_generator_is_split_by_jax(rng):
     g, key = rng.normal(size=(40, 1)), jax.random.key(1, impl="unsafe_rbg")
     found = jel.moment_test(g, jel.BlockEL(2), jel.SieveBootstrap(5), key).null_distribution
     expected = jel.SieveBootstrap(5)(jel.BlockEL(2), g, key).null.statistics
-    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    assert_close(found, expected, rtol=1e-8)
 
 
 @quiet
@@ -203,11 +206,11 @@ def test_a_start_in_float32_changes_no_replicate(rng, likelihood):
     assert np.isinf(expected).any() == is_plain
     for g, tolerance in (plain, 1e-10), (plain * 1e60, 1e-10), (alike, 1e-6):
         found = calibration(likelihood, g).null.statistics
-        np.testing.assert_allclose(found, expected, rtol=tolerance)
+        assert_close(found, expected, rtol=tolerance)
 
 
 def test_columns_in_very_different_units():
     rows = np.array([[0, -3, -18], [0, 3, 2], [-4, -8, 2], [2, 1, 4], [0, -3, -18]]) / 10
     scaled = rows * 2.0 ** np.array([-98, -177, 110])
     for g in (scaled, np.stack([scaled, scaled])):
-        np.testing.assert_allclose(in_numpy(jel.EL(), g).statistic, direct.el(rows), rtol=1e-12)
+        assert_close(in_numpy(jel.EL(), g).statistic, direct.el(rows), rtol=1e-12)

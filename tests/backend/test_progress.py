@@ -12,8 +12,7 @@ import jel
 from jel.backend import messages
 from jel.inference.profiles import numpy_surface
 from jel.kernels.search import newton
-from jel.kernels.search.newton import minimise
-from tests.helpers import quiet
+from tests.helpers import assert_equal, quiet
 
 pytestmark = quiet
 X = np.random.default_rng(0).normal(size=(300, 3))
@@ -67,7 +66,7 @@ def test_ctrl_c_stops_the_intervals_and_leaves_the_fit_usable(monkeypatch):
             signal.raise_signal(signal.SIGINT)
         return real(*arguments)
 
-    monkeypatch.setattr(minimise, "advance", interrupt_the_tenth)
+    monkeypatch.setattr(newton, "advance", interrupt_the_tenth)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -76,4 +75,4 @@ def test_ctrl_c_stops_the_intervals_and_leaves_the_fit_usable(monkeypatch):
         signal.signal(signal.SIGINT, previous)
     assert len(calls) == 10
     assert np.geterr()["invalid"] == "warn"
-    np.testing.assert_array_equal(fit.confint(0.9, calibration=jel.Bootstrap(19)), expected)
+    assert_equal(fit.confint(0.9, calibration=jel.Bootstrap(19)), expected)

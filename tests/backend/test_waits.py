@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import threadpoolctl
+from jax.experimental.compilation_cache import compilation_cache
 
 import jel
-from jel.backend import batch, launching
+from jel.backend import launching
 from jel.backend.compilation import effort
 from jel.backend.compilation.effort import safeguards
 from jel.backend.executors import eagerly
@@ -19,7 +20,8 @@ from jel.backend.jax_state import backend
 from jel.cli import main
 from jel.studies.cells.base import LikelihoodCell
 from jel.studies.execution import code_cache, tally
-from tests.helpers import compilations, python, quiet
+from tests.conftest import CACHE
+from tests.helpers import assert_close, assert_equal, compilations, python, quiet
 
 
 def instruments(theta, x):
@@ -84,6 +86,7 @@ def kept_runs(config, folder):
     return np.loadtxt(folder / "runs.csv", delimiter=",", skiprows=1)
 
 
+@pytest.mark.quick_cases("bootstrap")
 @quiet
 @pytest.mark.parametrize(
     "methods",
@@ -107,9 +110,11 @@ def test_a_study_of_hard_data_is_the_same_as_with_the_safeguards(tmp_path, monke
     assert 0 < len(redone) < 30
     monkeypatch.setattr(LikelihoodCell, "may_omit_safeguards", lambda _: False)
     # A row of 1e12 leaves the other rows about five digits in the pseudo-row.
-    np.testing.assert_allclose(quick, kept_runs(config, tmp_path / "whole"), rtol=1e-5, atol=1e-9)
+    assert_close(quick, kept_runs(config, tmp_path / "whole"), 1e-5, 1e-9, equal_nan=True)
+    assert np.isfinite(quick[quick[:, 2] == jel.Status.CONVERGED, 3:5]).sum() > 30
 
 
+@pytest.mark.slow
 @quiet
 def test_padded_fits_share_one_kernel_and_give_the_same(tmp_path, monkeypatch):
     config = {"measure": "interval", "process": "linear_model", "model": "gaussian", "runs": 8}
@@ -117,13 +122,14 @@ def test_padded_fits_share_one_kernel_and_give_the_same(tmp_path, monkeypatch):
     shapes, mapped = set(), tally.map_on_devices
 
     def watched(kernel, inputs, *rest):
-        shapes.add((jax.tree.structure(kernel), *map(np.shape, jax.tree.leaves(inputs))))
+        if len(inputs) == 2:  # data sets and keys, and not only the keys to draw them from
+            shapes.add((jax.tree.structure(kernel), *map(np.shape, jax.tree.leaves(inputs))))
         return mapped(kernel, inputs, *rest)
 
     monkeypatch.setattr(tally, "map_on_devices", watched)
     together = kept_runs(config | {"n": [12, 40]}, tmp_path / "both")
     assert len(shapes) == 1
-    np.testing.assert_allclose(together[:8], kept_runs(config | {"n": 12}, tmp_path / "one"), 1e-6)
+    assert_close(together[:8], kept_runs(config | {"n": 12}, tmp_path / "one"), 1e-6)
 
 
 @quiet
@@ -135,7 +141,7 @@ def test_compiled_replicates_that_needed_the_safeguards_get_them(monkeypatch, re
     monkeypatch.setattr(launching, "_compiled_kernels", kernels := set())
     found = jel.mean_test(x, calibration=calibration)
     assert (found.unconverged, len(kernels)) == (0, 1 + (replicates > 200))
-    np.testing.assert_allclose(found.null_distribution, expected.null_distribution, atol=1e-10)
+    assert_close(found.null_distribution, expected.null_distribution, atol=1e-10)
 
 
 def test_replicates_in_numpy_do_not_depend_on_the_threads(rng, monkeypatch):
@@ -145,7 +151,7 @@ def test_replicates_in_numpy_do_not_depend_on_the_threads(rng, monkeypatch):
         with compilations() as seen:
             found.append(jel.mean_test(x, calibration=jel.Bootstrap(4000)).null_distribution)
         assert not seen
-    np.testing.assert_array_equal(*found)
+    assert_equal(*found)
 
 
 def test_a_first_bootstrap_does_not_wait_for_scipy():
@@ -180,7 +186,7 @@ def test_blas_has_one_thread_during_the_work_and_the_users_number_after_it():
             jel.mean_test([[1.0, 2.0]])
         assert (during, threads()) == ({1}, {3})
     with threadpoolctl.threadpool_limits(1), eagerly():
-        assert batch.numpy_threads() == 1
+        assert launching.numpy_threads() == 1
 
 
 def test_small_eager_work_stays_on_the_cpu_beside_a_gpu(rng, monkeypatch):
@@ -196,10 +202,11 @@ def test_small_eager_work_stays_on_the_cpu_beside_a_gpu(rng, monkeypatch):
     assert places == ["cpu", "gpu"]
 
 
+@pytest.mark.slow
 def test_the_command_keeps_compiled_code_and_survives_damage_to_it(tmp_path):
     (config := tmp_path / "study.toml").write_text('n = 9\nruns = 9\ncalibration = "Bootstrap"')
     home = {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-    home |= {"JAX_ENABLE_COMPILATION_CACHE": "true"}
+    home |= dict.fromkeys(CACHE, None)
     start = "import sys; sys.modules['matplotlib'] = None; from jel.cli import main; main()"
 
     def run(out, *options):
@@ -226,8 +233,10 @@ def test_the_cache_is_bounded_and_can_be_turned_off(tmp_path, monkeypatch, reque
         os.utime(path, (1e9 - age, 1e9 - age))
     monkeypatch.setattr(code_cache, "cache_folder", lambda: folder.parent)
     monkeypatch.setattr(code_cache, "MOST_BYTES", 2_900_000)
-    jax.config.update("jax_enable_compilation_cache", True)
-    request.addfinalizer(lambda: jax.config.update("jax_enable_compilation_cache", False))
+    tests_own = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    request.addfinalizer(compilation_cache.reset_cache)
+    request.addfinalizer(lambda: jax.config.update("jax_compilation_cache_dir", tests_own))
     assert main(["study", str(config), "--out", str(tmp_path / "out"), *option]) == 0
     left = sorted(int(Path(path).name[0]) for path in folder.iterdir())
     assert left == ([0, 1, 2, 3, 4] if option else [0, 1])
@@ -237,7 +246,7 @@ def test_the_cache_is_bounded_and_can_be_turned_off(tmp_path, monkeypatch, reque
 def test_a_blas_that_is_loaded_later_has_one_thread_too():
     script = """
 import jel, threadpoolctl
-from jel.runtime.executors import eagerly
+from jel.backend.executors import eagerly
 with eagerly():
     import scipy.linalg
 with threadpoolctl.threadpool_limits(2), eagerly():

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jel
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 PAIRS = [
     (jel.ChiSquare(), jel.EL()),
@@ -28,6 +28,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.quick_cases("ChiSquare", "Bootstrap", "Subsampling", "Normal")
 @quiet
 @pytest.mark.parametrize(("calibration", "likelihood"), PAIRS, ids=lambda x: type(x).__name__)
 def test_vmapped_over_data_sets_it_gives_the_eager_pvalues(rng, calibration, likelihood):
@@ -35,9 +36,12 @@ def test_vmapped_over_data_sets_it_gives_the_eager_pvalues(rng, calibration, lik
     batch[2, 0, 0] = np.nan
     kernel = jax.jit(jax.vmap(lambda g, seed: calibration(likelihood, g, seed).pvalue))
     expected = [jel.moment_test(batch[i], likelihood, calibration, i).pvalue for i in range(2)]
-    np.testing.assert_allclose(kernel(batch, np.arange(3)), [*expected, np.nan], rtol=1e-9)
+    *found, invalid = kernel(batch, np.arange(3))
+    assert_close(found, expected, rtol=1e-9)
+    assert np.isnan(invalid)
 
 
+@pytest.mark.quick_cases("F-", "Bootstrap", "Normal")
 @pytest.mark.parametrize(
     ("calibration", "likelihood"),
     [*PAIRS, (jel.LimitLaw(draws=19), jel.PenalizedEL())],
@@ -65,7 +69,7 @@ def test_chi_square_and_f_quantiles_have_derivatives_in_the_level(rng):
         evaluate = jax.jit(jax.value_and_grad(calibration(jel.EL(), x).null.critical_value))
         for level in (0.01, 0.95, 1 - 1e-9):
             expected = law.isf(1 - level)
-            np.testing.assert_allclose(evaluate(level), [expected, 1 / law.pdf(expected)], 1e-8)
+            assert_close(evaluate(level), [expected, 1 / law.pdf(expected)], 1e-8)
 
 
 def test_the_chi_square_pvalue_has_a_gradient(rng):

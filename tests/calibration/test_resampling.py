@@ -10,7 +10,7 @@ import jel
 from jel.backend.keys import fold_in, random_counts, random_indices, random_signs, random_words
 from jel.calibration.distributions import SimulatedNull
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, assert_equal, quiet
 
 pytestmark = quiet
 KEY = jax.random.key(7)
@@ -25,14 +25,14 @@ def test_the_generator_is_jaxs():
     expected = jax.random.fold_in(KEY, 123)
     assert jax.jit(fold_in)(KEY, 123) == expected
     found = jax.jit(random_words, static_argnums=1)(expected, 50)
-    np.testing.assert_array_equal(found, jax.random.bits(expected, (50,), np.uint32))
+    assert_equal(found, jax.random.bits(expected, (50,), np.uint32))
 
 
 @pytest.mark.parametrize("n", [7, 65_537, 2**31 - 1])
 def test_indices_are_the_high_half_of_a_product(n):
     words = np.asarray(jax.random.bits(KEY, (999,), np.uint32)).astype(np.uint64)
     found = jax.jit(random_indices, static_argnums=(1, 2))(KEY, 999, n)
-    np.testing.assert_array_equal(found, (words * np.uint64(n)) >> np.uint64(32))
+    assert_equal(found, (words * np.uint64(n)) >> np.uint64(32))
 
 
 def test_bootstrap_of_discrete_data_counts_its_infinite_replicates(rng):
@@ -43,7 +43,7 @@ def test_bootstrap_of_discrete_data_counts_its_infinite_replicates(rng):
     expected = [
         direct.el(np.repeat(centred, count, axis=0)) for count in draws(random_counts, 12, 60)
     ]
-    np.testing.assert_allclose(result.null_distribution, expected, rtol=1e-9, atol=1e-12)
+    assert_close(result.null_distribution, expected, rtol=1e-9, atol=1e-12)
     assert 0 < np.isinf(expected).sum() < 60
     assert result.unconverged == 0
     assert result.pvalue == (1 + np.sum(np.array(expected) >= result.statistic)) / 61
@@ -63,7 +63,7 @@ def test_bootstrap(rng, likelihood, rows, statistic):
     centred = rows(g) - rows(g).mean(axis=0)
     counts = draws(random_counts, len(centred), 10)
     found = jel.moment_test(g, likelihood, jel.Bootstrap(10), KEY).null_distribution
-    np.testing.assert_allclose(found, [statistic(np.repeat(centred, c, axis=0)) for c in counts])
+    assert_close(found, [statistic(np.repeat(centred, c, axis=0)) for c in counts])
 
 
 @pytest.mark.parametrize(
@@ -78,9 +78,7 @@ def test_bootstrap(rng, likelihood, rows, statistic):
 def test_sign_flips(rng, likelihood, p, statistic):
     g = rng.exponential(size=(10, p)) - 0.5
     found = jel.moment_test(g, likelihood, jel.SignFlip(12), KEY).null_distribution
-    np.testing.assert_allclose(
-        found, [statistic(g * s[:, None]) for s in draws(random_signs, 10, 12)]
-    )
+    assert_close(found, [statistic(g * s[:, None]) for s in draws(random_signs, 10, 12)])
 
 
 def test_flips_that_make_a_column_constant_or_change_nothing(rng):
@@ -90,9 +88,7 @@ def test_flips_that_make_a_column_constant_or_change_nothing(rng):
         s: direct.paper_k(g * np.array(s)[:, None]) for s in itertools.product([-1, 1], repeat=4)
     }
     signs = draws(random_signs, 4, 200)
-    np.testing.assert_allclose(
-        result.null_distribution, [exact[tuple(s)] for s in signs], rtol=1e-8
-    )
+    assert_close(result.null_distribution, [exact[tuple(s)] for s in signs], rtol=1e-8)
     assert result.pvalue == (1 + np.sum(abs(signs.sum(axis=1)) == 4)) / 201
     assert any("cannot reject" in note for note in result.warnings)
 
@@ -100,9 +96,7 @@ def test_flips_that_make_a_column_constant_or_change_nothing(rng):
 def test_subsampling(rng):
     g = rng.normal(size=(20, 30))
     result = jel.moment_test(g, jel.PenalizedEL(), jel.Subsampling(6))
-    np.testing.assert_allclose(
-        result.null_distribution, [direct.paper_k(g[i : i + 6]) for i in range(15)]
-    )
+    assert_close(result.null_distribution, [direct.paper_k(g[i : i + 6]) for i in range(15)])
 
 
 @pytest.mark.parametrize(
@@ -138,7 +132,7 @@ def test_the_answer_does_not_depend_on_chunks_layer_or_float64_flag(rng):
         (small.null_distribution, small.pvalue),
         (kernel.null.statistics, kernel.pvalue),
     ]:
-        np.testing.assert_allclose(found, reference.null_distribution, rtol=1e-11)
+        assert_close(found, reference.null_distribution, rtol=1e-11)
         assert pvalue == pytest.approx(reference.pvalue, rel=1e-15)
     other = jel.moment_test(g, calibration=jel.Bootstrap(70), key=8)
     assert not np.isin(other.null_distribution, reference.null_distribution).any()

@@ -13,7 +13,7 @@ from jel.calibration import autoregression
 from jel.likelihoods.block import length_from_data
 from jel.likelihoods.dual_likelihood import simulated_ratio
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, assert_equal, quiet
 
 KEY = jax.random.key(0)
 
@@ -37,10 +37,10 @@ def test_the_sieve_recovers_and_reproduces_a_vector_autoregression(rng):
         x[t] += np.concatenate([x[t - 1], x[t - 2]]) @ truth
     model = jax.jit(autoregression.fit_autoregression)(x, KEY)
     fitted = first_coefficients(model)
-    np.testing.assert_allclose(fitted[:4], VAR(x).fit(2).params[1:], atol=0.02)
-    np.testing.assert_allclose(fitted[:4], truth, atol=0.07)
+    assert_close(fitted[:4], VAR(x).fit(2).params[1:], atol=0.02)
+    assert_close(fitted[:4], truth, atol=0.07)
     again = jax.jit(autoregression.simulate_autoregression, static_argnums=1)(model, 30_000, KEY)
-    np.testing.assert_allclose(VAR(np.asarray(again)).fit(2).params[1:], fitted[:4], atol=0.02)
+    assert_close(VAR(np.asarray(again)).fit(2).params[1:], fitted[:4], atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -72,8 +72,8 @@ def test_a_simulation_and_its_refit_against_a_loop_over_rows(rng, n, q, order):
         return found, autoregression._refit(model, series, key, index)
 
     for found in jax.jit(both)(model, KEY, 3), both(model, as_numpy_key(KEY), np.array([3])):
-        np.testing.assert_allclose(found[0].reshape(n, q), series, atol=1e-12)
-        np.testing.assert_allclose(found[1].reshape(fitted.shape), fitted, atol=1e-7)
+        assert_close(found[0].reshape(n, q), series, atol=1e-12)
+        assert_close(found[1].reshape(fitted.shape), fitted, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -95,8 +95,8 @@ def test_a_replicate_from_the_parts_is_the_likelihoods_statistic(rng, likelihood
     series[0] += 5
     with eagerly():
         found, expected = simulated_ratio(likelihood, series), likelihood.ratio(series, None)
-    np.testing.assert_allclose(found.statistic, expected.statistic, rtol=1e-9)
-    np.testing.assert_array_equal(found.status, expected.status)
+    assert_close(found.statistic, expected.statistic, rtol=1e-9)
+    assert_equal(found.status, expected.status)
 
 
 def test_the_bias_of_least_squares_is_corrected_and_the_fit_stays_stationary(rng):

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import jel
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_equal, quiet
 
 pytestmark = quiet
 X = np.column_stack([np.random.default_rng(0).integers(0, 9, 24), np.arange(24) % 3 == 0])
@@ -69,7 +69,7 @@ def test_inputs_are_not_modified():
     x.flags.writeable = mean.flags.writeable = False
     jel.moment_test(x, jel.PenalizedEL(), jel.Normal(kappa=1))
     jel.mean_test(x, mean)
-    np.testing.assert_array_equal(x, X)
+    assert_equal(x, X)
 
 
 def with_gap(frame):

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import jel
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 pytestmark = quiet
 N, LEVELS = 120, ["low", "mid", "high"]
@@ -115,8 +115,8 @@ def test_a_regression_is_the_same_from_every_library(seed):
         assert fit.names[3:] == [
             *("text[T.b]", "text[T.c]", "dose[T.mid]", "dose[T.high]", f"C(site)[T.{big + 1}]")
         ], library
-        np.testing.assert_allclose(fit.params, peer.params, rtol=1e-9, err_msg=library)
-        np.testing.assert_allclose(fit.standard_errors, peer.bse, rtol=1e-6, err_msg=library)
+        assert_close(fit.params, peer.params, rtol=1e-9, err_msg=library)
+        assert_close(fit.standard_errors, peer.bse, rtol=1e-6, err_msg=library)
         assert set(fit.influence().index) <= set(whole["firm"][1])
         test = jel.mean_test(data["y"], clusters=data["firm"], missing="drop")
         assert (test.statistic, test.n) == (pytest.approx(by_labels.statistic), by_labels.n)
@@ -142,11 +142,11 @@ def test_any_column_name(rng, name):
     written = f"Q({name!r})" if "`" in name else f"`{name}`"
     for formula in ("y ~ .", f"y ~ {written} + w", f"y ~ I({written} + 0) + np.positive(w)"):
         fit = jel.glm(formula, {"y": y, name: z, "w": other})
-        np.testing.assert_allclose(fit.params, expected, err_msg=formula)
+        assert_close(fit.params, expected, err_msg=formula)
     shown = "`Intercept`" if name == "Intercept" else name
     assert jel.glm("y ~ .", {"y": y, name: z}).names == ["Intercept", shown]
     fit = jel.glm(f"{written} ~ . + offset(w) - w", {name: y + other, "z": z, "w": other})
-    np.testing.assert_allclose(fit.params, np.linalg.lstsq(np.c_[np.ones(60), z], y)[0])
+    assert_close(fit.params, np.linalg.lstsq(np.c_[np.ones(60), z], y)[0])
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_what_a_formula_makes_missing_is_as_a_column_would_be(rng, term, made):
     frame["made"] = frame["x"].shift() if made is None else made(frame)
     by_column = "made" if made else term.replace("lag(x)", "made")
     found, expected = (jel.glm(f"y ~ {each}", frame, missing="drop") for each in (term, by_column))
-    np.testing.assert_allclose(found.params, expected.params)
+    assert_close(found.params, expected.params)
     assert (found.n, found.names[1].startswith(term)) == (expected.n, True)
 
 

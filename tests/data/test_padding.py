@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jel
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 pytestmark = quiet
 RNG = np.random.default_rng(0)
@@ -53,10 +53,10 @@ def test_a_fit(name, filler):
         *facts, numbers = answers(fit)
         *expected_facts, expected = answers(plain)
         assert facts == expected_facts
-        np.testing.assert_allclose(numbers, expected, rtol=1e-7, atol=1e-9)
+        assert_close(numbers, expected, rtol=1e-7, atol=1e-9)
         if "weights" in how:  # results by row stay in step with the rows that were given
-            np.testing.assert_allclose(fit.probabilities, padded(plain.probabilities, 0))
-            np.testing.assert_allclose(fit.influence(), padded(plain.influence(), 0), atol=1e-9)
+            assert_close(fit.probabilities, padded(plain.probabilities, 0))
+            assert_close(fit.influence(), padded(plain.influence(), 0), atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [{}, {"calibration": jel.F()}, {"likelihood": jel.AdjustedEL()}])
@@ -75,7 +75,7 @@ def test_censored_times_padded_with_minus_one():
     model, data = jel.models.RestrictedMean(2.5), (X, Y < 2.5, SCHOOL % 2)
     plain = jel.fit(model, data, weights=COUNTS)
     fit = jel.fit(model, [padded(each, -1) for each in data], weights=padded(COUNTS, 0))
-    np.testing.assert_allclose(fit.confint(), plain.confint())
+    assert_close(fit.confint(), plain.confint())
     assert fit.n == 40
 
 
@@ -109,7 +109,7 @@ def test_a_kernel_and_its_gradient(name):
     for filler in (np.nan, 0.0, -np.inf):
         value, gradient = kernel(padded(X, filler), weights)
         assert float(value) == pytest.approx(float(expected), rel=1e-10)
-        np.testing.assert_allclose(gradient, slopes * IS_REAL, atol=1e-10)
+        assert_close(gradient, slopes * IS_REAL, atol=1e-10)
     assert np.isnan(kernel(padded(X, np.nan), weights + 1)[0])
     if name in ("EL", "loss"):
         assert float(expected) == pytest.approx(float(KERNELS[name](X, COUNTS)))

@@ -16,7 +16,7 @@ from jel.data.inputs import as_table
 from jel.data.sample import SamplingDesign, read_matrix
 from jel.data.sampling_units import SamplingUnits
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 FIRMS = sm.datasets.grunfeld.load_pandas().data
 FIRMS = FIRMS.assign(y=np.log(FIRMS["invest"]), x=np.log(FIRMS["value"]))
@@ -45,15 +45,15 @@ ENGEL["weight"] = (1000 / ENGEL["income"]).round(4)
 def test_grunfelds_firms(data, of_the_mean, of_the_line):
     test = jel.mean_test(data["y"], 3.5, clusters=data["firm"])
     fit = jel.fit(jel.models.Mean(), data["y"], clusters=data["firm"])
-    np.testing.assert_allclose([test.statistic, *fit.params, *fit.confint()[0]], of_the_mean, 1e-8)
+    assert_close([test.statistic, *fit.params, *fit.confint()[0]], of_the_mean, 1e-8)
     line = jel.glm("y ~ x", data, clusters="firm")
     tests = line.test({"Intercept": -2, "x": 0.95}), line.test("x", 0.9)
     found = [tests[0].statistic, line.params[1], tests[1].statistic, *line.confint()["x"]]
-    np.testing.assert_allclose(found, of_the_line, rtol=1e-8)
+    assert_close(found, of_the_line, rtol=1e-8)
     peer = smf.ols("y ~ x", data).fit(
         "pinv", "cluster", {"groups": pd.factorize(data["firm"])[0], "use_correction": False}
     )
-    np.testing.assert_allclose(line.standard_errors, peer.bse, rtol=1e-7)
+    assert_close(line.standard_errors, peer.bse, rtol=1e-7)
     assert (test.n, line.n) == (11, 11)
     assert f"11, with {len(data)} rows" in test.summary()
     assert list(line.influence().index) == sorted(set(data["firm"]))
@@ -65,7 +65,7 @@ def test_engels_households():
     test = jel.moment_test(food - 550, sampling_weights=weight)
     fit = jel.glm("foodexp ~ 1", ENGEL, sampling_weights="weight")
     found = [test.statistic, *fit.params, *fit.confint()[0]]
-    np.testing.assert_allclose(found, [2.035164932, 530.7018397, 505.0631192, 557.3893519], 1e-8)
+    assert_close(found, [2.035164932, 530.7018397, 505.0631192, 557.3893519], 1e-8)
     rescaled = jel.mean_test(food, 550, sampling_weights=1e300 * weight)
     assert rescaled.statistic == pytest.approx(test.statistic)
 
@@ -80,7 +80,7 @@ def test_engels_households():
 )
 def test_balancing_weights(divergence, expected):
     p = jel.EL(divergence=divergence)(ENGEL["income"] - 850, ENGEL["weight"]).probabilities
-    np.testing.assert_allclose([p @ ENGEL["foodexp"].to_numpy(), p.min(), p.max()], expected, 1e-7)
+    assert_close([p @ ENGEL["foodexp"].to_numpy(), p.min(), p.max()], expected, 1e-7)
 
 
 RNG = np.random.default_rng(0)
@@ -102,11 +102,11 @@ def test_both_together_are_a_fit_of_the_weighted_sums(likelihood):
     members = (np.unique(GROUP)[:, None] == GROUP) * WEIGHT
     found = jel.fit(symmetric, X, 0.0, likelihood, clusters=GROUP, sampling_weights=WEIGHT)
     expected = jel.fit(lambda t, x: members @ symmetric(t, x), X, 0.0, likelihood)
-    np.testing.assert_allclose(found.to_frame(), expected.to_frame(), rtol=1e-7)
-    np.testing.assert_allclose(found.influence(), expected.influence(), atol=1e-9)
+    assert_close(found.to_frame(), expected.to_frame(), rtol=1e-7)
+    assert_close(found.influence(), expected.influence(), atol=1e-9)
     if likelihood == jel.EL():
         ends = (fit.confint(calibration=jel.Bootstrap(39)) for fit in (found, expected))
-        np.testing.assert_allclose(*ends, rtol=1e-7)
+        assert_close(*ends, rtol=1e-7)
 
 
 @quiet
@@ -127,7 +127,7 @@ def test_any_labels_in_any_order_are_resampled_by_cluster(labels):
     shuffled = X[order], np.asarray(labels)[order], WEIGHT[order]
     for x, clusters, weights in [(X, labels, WEIGHT), shuffled]:
         found = jel.mean_test(x, 0, None, bootstrap, clusters=clusters, sampling_weights=weights)
-        np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-8)
+        assert_close(found.null_distribution, expected.null_distribution, rtol=1e-8)
         assert found.statistic == pytest.approx(direct.el(sums(X[:, None])))
 
 
@@ -141,7 +141,7 @@ def test_a_tied_median_a_dot_dropped_rows_and_pickles():
     whole = jel.glm("y ~ .", frame[frame["id"] != 7], clusters="id", sampling_weights="d")
     frame["id"] = frame["id"].where(frame["id"] != 7)
     dropped = jel.glm("y ~ x", frame, clusters="id", sampling_weights="d", missing="drop")
-    np.testing.assert_allclose(pickle.loads(pickle.dumps(whole)).to_frame(), dropped.to_frame())
+    assert_close(pickle.loads(pickle.dumps(whole)).to_frame(), dropped.to_frame())
 
 
 def test_warnings():
@@ -189,7 +189,7 @@ def test_a_tied_median_of_copied_rows_is_as_precise_as_that_of_the_rows():
     x = np.random.default_rng(0).poisson(30, 60) * 1.0
     alone = jel.fit(jel.models.Quantile(), x)
     copied = jel.fit(jel.models.Quantile(), x.repeat(4), clusters=np.arange(60).repeat(4))
-    np.testing.assert_allclose(copied.to_frame(), alone.to_frame(), rtol=1e-9)
+    assert_close(copied.to_frame(), alone.to_frame(), rtol=1e-9)
 
 
 def test_a_column_that_cancels_within_every_cluster_is_not_a_moment(rng):
@@ -210,8 +210,8 @@ def test_both_executors_sum_by_cluster_and_keep_a_cancelled_columns_derivative(r
     units = SamplingUnits.of(clusters, factors)
     traced, change = jax.jvp(units.moments, (x,), (x**2,))
     for found in (units.moments(x), traced):
-        np.testing.assert_allclose(found, matrix @ x * [1, 0], rtol=1e-12)
-    np.testing.assert_allclose(change, matrix @ x**2, rtol=1e-12)
+        assert_close(found, matrix @ x * [1, 0], rtol=1e-12)
+    assert_close(change, matrix @ x**2, rtol=1e-12)
 
 
 def test_the_warning_of_few_clusters_stops_at_fifty(rng):
@@ -229,7 +229,7 @@ def test_rows_of_sampling_weight_zero_do_not_change_the_scale_of_the_others(rng)
     padded = read_matrix(
         as_table(np.r_[x, x], "x"), "raise", SamplingDesign(sampling_weights=np.r_[weights, 0 * x])
     )
-    np.testing.assert_allclose(padded.sampling_weights[:30], weights / weights.mean())
+    assert_close(padded.sampling_weights[:30], weights / weights.mean())
 
 
 @quiet

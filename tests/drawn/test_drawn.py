@@ -15,6 +15,7 @@ SEEDS = {
 }
 
 
+@pytest.mark.quick_cases("absorbed", "surveys")
 @pytest.mark.parametrize("subject", SEEDS)
 def test_drawn_analyses_agree_with_their_peers_and_keep_their_identities(subject):
     outcomes = []

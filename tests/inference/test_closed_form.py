@@ -19,7 +19,7 @@ from jel.inference.profiles.numpy_surface import EagerProblem
 from jel.kernels.search.geometry import Coordinates
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 N = 40
 RNG = np.random.default_rng(0)
@@ -60,10 +60,10 @@ def test_a_models_derivatives(rng, model, data, start, lanes):
         lam, weights = rng.normal(size=(lanes, rows.shape[-1])), rng.normal(size=(lanes, N))
         found = own.derivatives(basis, theta, lam, weights)
         autodiff = CompiledEquations(own.traced(), rows[0].size, own.traced())
-        np.testing.assert_allclose(rows, autodiff.rows(theta), rtol=1e-11, atol=1e-13)
+        assert_close(rows, autodiff.rows(theta), rtol=1e-11, atol=1e-13)
         expected = autodiff.derivatives(basis, theta, lam, weights)
     for first, second in zip(found, expected, strict=True):
-        np.testing.assert_allclose(first + 0 * second, second, rtol=1e-9, atol=1e-11)
+        assert_close(first + 0 * second, second, rtol=1e-9, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_binomial_scores_keep_their_digits_in_the_tails(link, log_mean, log_rest
     eta = np.array([-18.0, -6, 2.5, 6, 18][: 3 if link == "cloglog" else None])
     for y, curve in ((1.0, log_mean), (0.0, log_rest)):
         found = GLM("binomial", link)._log_likelihood(eta, np.full(len(eta), y), 1)
-        np.testing.assert_allclose(found, jax.vmap(jax.grad(curve))(eta), rtol=1e-8)
+        assert_close(found, jax.vmap(jax.grad(curve))(eta), rtol=1e-8)
 
 
 def three_moments(theta, x):
@@ -86,6 +86,7 @@ def three_moments(theta, x):
     return jnp.stack([deviation, deviation**2 - jnp.exp(theta[1]), deviation**3], axis=1)
 
 
+@pytest.mark.quick_cases("EL()", "AdjustedBlockEL")
 @pytest.mark.parametrize(
     "likelihood",
     [
@@ -125,7 +126,7 @@ def test_the_statistics_gradient_and_hessian(rng, likelihood):
     assert not expected.status.any()
     for found in (cold, warm):
         for first, second in zip(found[:4], expected[:4], strict=True):
-            np.testing.assert_allclose(first, second, rtol=1e-8)
+            assert_close(first, second, rtol=1e-8)
 
 
 @quiet
@@ -137,12 +138,13 @@ def test_columns_that_are_nearly_alike_lose_no_digits_to_the_normal_equations(rn
     assert [direct.el(x[:, 1] - end) for end in ends] == pytest.approx([3.841458821] * 2, rel=1e-7)
 
 
+@pytest.mark.slow
 @quiet
 def test_the_eager_fit_and_the_kernels_find_the_same_points(rng):
     x = rng.normal(size=60)
     fit = jel.fit(three_moments, x, [0.5, 1.0])
     estimate = jel.estimate(three_moments, x, [0.5, 1.0])
-    np.testing.assert_allclose(fit.params, estimate.params, rtol=1e-9)
+    assert_close(fit.params, estimate.params, rtol=1e-9)
     product = lambda theta: theta[0] * jnp.exp(theta[1])  # noqa: E731
     for end in fit.confint(of=product)[0]:
         held = jel.profile(three_moments, x, fit.params, product, end)
@@ -159,4 +161,4 @@ def test_a_balanced_fits_errors_come_from_its_statistic(rng):
     rows = np.c_[x - x.mean(), (x - x.mean()) ** 2]
     # Near zero the statistic is (n + 2)^2 d^2 / (n + 2 s^2 n / (n - 1)), for the distance d.
     expected = np.cov(rows.T, bias=True) * (30 + 2 * 1.9**2 * 30 / 29) / 32**2
-    np.testing.assert_allclose(fit.covariance, expected, rtol=1e-6)
+    assert_close(fit.covariance, expected, rtol=1e-6)

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jel
-from jel.backend import batch, launching
+from jel.backend import launching
+from jel.backend.machine import cpu_count
 from tests import direct
 from tests.helpers import compilations, quiet
 
@@ -62,4 +63,4 @@ def test_ctrl_c_stops_a_long_calibration(rng, monkeypatch):
             jel.mean_test(rng.normal(size=(500, 1)), calibration=jel.Bootstrap(10**7))
     finally:
         signal.signal(signal.SIGINT, previous)
-    assert len(spans) <= 4 + 2 * batch.cpu_count()  # of thousands
+    assert len(spans) <= 4 + 2 * cpu_count()  # of thousands

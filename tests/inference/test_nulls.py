@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 import jel
 from jel.backend.keys import random_counts
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 pytestmark = quiet
 N, MODEL = 80, jel.models.InstrumentalVariables()
@@ -33,8 +33,8 @@ def test_a_refit_is_of_a_resample_of_the_centred_moments():
 
         held.append(statistic(slope))
         free.append(optimize.minimize_scalar(statistic, slope + np.array([0, 0.01])).fun)
-    np.testing.assert_allclose(fit.overidentification.null_distribution, free, atol=1e-8)
-    np.testing.assert_allclose(fit.test(0, 1).null_distribution, np.subtract(held, free), atol=1e-8)
+    assert_close(fit.overidentification.null_distribution, free, atol=1e-8)
+    assert_close(fit.test(0, 1).null_distribution, np.subtract(held, free), atol=1e-8)
 
 
 @pytest.mark.parametrize("weights", [None, np.arange(N) % 3], ids=["unweighted", "weighted"])
@@ -49,7 +49,7 @@ def test_a_linearised_null_is_that_of_the_efficient_score_or_of_what_it_leaves(w
     )
     for found, combined in (fit.test(0, 1), score), (fit.overidentification, overidentifying):
         expected = jel.moment_test(combined - combined.mean(axis=0), calibration=flips)
-        np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-7)
+        assert_close(found.null_distribution, expected.null_distribution, rtol=1e-7)
 
 
 def test_an_adjusted_refit_takes_off_a_least_statistic_that_is_not_zero():
@@ -61,4 +61,4 @@ def test_an_adjusted_refit_takes_off_a_least_statistic_that_is_not_zero():
     has_no_event = np.array([random_counts(key, 16, int)[1] == 0 for key in keys])
     assert has_no_event.any()
     # The statistic is then its ceiling at every value, so the excess is zero or cannot be found.
-    np.testing.assert_allclose(np.nan_to_num(found[has_no_event]), 0, atol=1e-8)
+    assert_close(np.nan_to_num(found[has_no_event]), 0, atol=1e-8)

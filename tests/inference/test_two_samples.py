@@ -7,7 +7,7 @@ import pytest
 import jel
 from jel.backend.numerics.arrays import scheffe_rows
 from jel.inference.two_samples import _shuffles
-from tests.helpers import quiet
+from tests.helpers import assert_close, assert_equal, quiet
 
 FLIPS = jel.SignFlip(39)
 
@@ -16,9 +16,9 @@ def test_the_rows_have_the_difference_as_their_mean_and_are_uncorrelated():
     # With a unit vector for each input row, the output is the linear map itself.
     x, y = np.split(np.eye(13), [4])
     rows = scheffe_rows(x, y)
-    np.testing.assert_allclose(rows.mean(axis=0), x.mean(axis=0) - y.mean(axis=0), atol=1e-15)
+    assert_close(rows.mean(axis=0), x.mean(axis=0) - y.mean(axis=0), atol=1e-15)
     variances = np.repeat([2.0, 5.0], [4, 9])
-    np.testing.assert_allclose(rows * variances @ rows.T, (2 + 5 * 4 / 9) * np.eye(4), atol=1e-14)
+    assert_close(rows * variances @ rows.T, (2 + 5 * 4 / 9) * np.eye(4), atol=1e-14)
 
 
 @pytest.mark.parametrize("sizes", [(12, 30), (20, 20)])
@@ -92,7 +92,7 @@ def test_pooled_pairings_are_the_median_of_single_ones(rng):
     assert singles[0].statistic == jel.two_sample_test(x, y, calibration=FLIPS, key=3).statistic
     assert pooled.statistic == pooled.ratio.statistic == np.median([t.statistic for t in singles])
     replicates = np.median([np.sort(t.null_distribution) for t in singles], axis=0)
-    np.testing.assert_array_equal(pooled.null_distribution, replicates)
+    assert_equal(pooled.null_distribution, replicates)
     swapped = jel.two_sample_test(y[::-1], x, calibration=FLIPS, key=3, pairings=5)
     assert swapped.statistic == pytest.approx(pooled.statistic)
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jel
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, assert_equal, quiet
 
 CRITICAL = stats.chi2.ppf(0.95, 1)
 IV = jel.models.InstrumentalVariables()
@@ -49,9 +49,9 @@ def test_the_estimate_is_the_optimum_and_the_set_has_both_half_lines(seed):
     assert "identify 'x' only weakly" in str(caught[0].message)
     assert fit.params[0] == pytest.approx(slope, rel=1e-5)
     pieces = [[-np.inf, first], [second, np.inf]]
-    np.testing.assert_allclose(fit.confidence_set(), pieces, rtol=1e-7)
+    assert_close(fit.confidence_set(), pieces, rtol=1e-7)
     with pytest.warns(jel.JelWarning, match="only the piece round the estimate"):
-        np.testing.assert_allclose(fit.confint()[0], pieces[int(slope > first)], rtol=1e-7)
+        assert_close(fit.confint()[0], pieces[int(slope > first)], rtol=1e-7)
     with pytest.warns(jel.JelWarning, match="confidence_set"):
         assert "only the piece round" in fit.summary()
 
@@ -64,7 +64,7 @@ def test_every_end_is_found_whatever_the_shape_of_the_set(seed, strength):
     fit = jel.fit(IV, data)
     assert fit.params[0] == pytest.approx(slope, rel=1e-5)
     found = np.ravel(fit.confidence_set())
-    np.testing.assert_allclose(found[np.isfinite(found)], ends, rtol=1e-7)
+    assert_close(found[np.isfinite(found)], ends, rtol=1e-7)
 
 
 @quiet
@@ -106,7 +106,7 @@ def test_a_runaway_with_no_other_side_is_not_an_estimate():
 
 def test_strong_instruments_get_no_warning_and_one_piece():
     fit = jel.fit(IV, instruments(0, strength=10, n=400))
-    np.testing.assert_array_equal(fit.confidence_set(), fit.confint())
+    assert_equal(fit.confidence_set(), fit.confint())
 
 
 @quiet
@@ -126,17 +126,17 @@ def test_a_ratio_has_fiellers_two_half_lines(rng):
     excess = lambda value: direct.el(x[:, 0] - value * x[:, 1]) - CRITICAL  # noqa: E731
     ends = optimize.brentq(excess, -100, 0), optimize.brentq(excess, 0, 10)
     expected = [[-np.inf, ends[0]], [ends[1], np.inf]]
-    np.testing.assert_allclose(fit.confidence_set(of=ratio), expected, rtol=1e-7)
+    assert_close(fit.confidence_set(of=ratio), expected, rtol=1e-7)
     assert fit.test(ratio, -30).statistic == pytest.approx(excess(-30) + CRITICAL)
     with pytest.warns(jel.JelWarning, match="from -inf to"):
-        np.testing.assert_allclose(fit.confint(of=ratio), expected[1:], rtol=1e-7)
+        assert_close(fit.confint(of=ratio), expected[1:], rtol=1e-7)
 
 
 def test_both_roots_of_a_square_are_in_the_set(rng):
     x = rng.normal(4, 1, 200)
     fit = jel.fit(lambda t, x: x - t**2, x, 1.0)
     lower, upper = np.sqrt(jel.fit(jel.models.Mean(), x).confint()[0])
-    np.testing.assert_allclose(fit.confidence_set(), [[-upper, -lower], [lower, upper]], rtol=1e-8)
+    assert_close(fit.confidence_set(), [[-upper, -lower], [lower, upper]], rtol=1e-8)
     with pytest.warns(jel.JelWarning, match="only the piece round the estimate"):
         fit.confint()
 
@@ -183,7 +183,7 @@ def test_smoothing_as_advised_gives_the_answer_of_the_unsmoothed_moments():
     fit = jel.fit(mean_is_median(lambda t, x: jax.nn.sigmoid((t - x) / 0.035)), X, 3.0)
     grid = np.linspace(2.85, 3.3, 91)
     exact = np.array([direct.el(np.c_[X - t, (t >= X) - 0.5]) for t in grid])
-    np.testing.assert_allclose(
+    assert_close(
         fit.confint()[0],
         grid[exact - exact.min() < CRITICAL][[0, -1]],
         atol=0.035,  # the bandwidth

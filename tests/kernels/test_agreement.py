@@ -92,6 +92,7 @@ def last(theta):
     return theta[-1]
 
 
+@pytest.mark.quick_cases("mean-likelihood", "logistic")
 @pytest.mark.parametrize(
     ("model", "name"),
     [
@@ -116,6 +117,7 @@ def test_a_fit_and_the_kernels_give_one_interval(model, name):
                 assert [lower, upper] == pytest.approx(expected, abs=tolerance), (seed, kind)
 
 
+@pytest.mark.quick_cases("mean", "variance", "logistic", "median", "censored")
 @pytest.mark.parametrize(
     ("model", "name", "calibration"),
     [
@@ -148,6 +150,7 @@ def test_a_test_rejects_exactly_outside_the_confidence_set(model, name, calibrat
                 assert is_inside == (test(value).pvalue > 0.1 + 1e-9), (seed, kind, value, pieces)
 
 
+@pytest.mark.slow
 def test_a_value_on_the_boundary_of_the_hull_is_infinite_however_it_is_rounded():
     def draw(key, n, p):
         x = jax.random.normal(key, (n, p))

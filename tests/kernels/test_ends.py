@@ -15,7 +15,7 @@ from jel.inference.profiles.identification import Identification
 from jel.kernels.intervals import profile_path
 from jel.kernels.intervals.ends import ProfileValue, exact_value, find_end
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 TILTING = jel.EL(divergence="tilting")
 
@@ -147,7 +147,7 @@ def test_an_ordinary_end_takes_three_steps_and_is_right_to_rounding(rng, monkeyp
     ends = fit.confint()
     assert len(steps) <= 3
     found = [fit.test(j, end).statistic for j in range(3) for end in ends[j]]
-    np.testing.assert_allclose(found, 3.841458820694124, rtol=1e-10)
+    assert_close(found, 3.841458820694124, rtol=1e-10)
 
 
 @quiet
@@ -182,7 +182,7 @@ def test_a_piece_between_two_scanned_values_is_found(rng, monkeypatch):
     expected = [
         optimize.brentq(lambda t: mean(t) - upper, *span) for span in ((1.3, 1.8), (1.8, 3))
     ]
-    np.testing.assert_allclose(pieces[-1], expected, rtol=1e-8)
+    assert_close(pieces[-1], expected, rtol=1e-8)
 
 
 @quiet
@@ -216,10 +216,10 @@ def test_with_tilting_a_rare_events_interval_reaches_the_edge_and_moves_with_it(
     evaluate = jax.jit(jax.value_and_grad(lower, (0, 1), has_aux=True))
     (_, found), (by_row, by_level) = evaluate(x, 4.0)
     assert found == (0, pytest.approx(2 * upper, rel=1e-9), jel.Status.CONVERGED)
-    np.testing.assert_allclose([*by_row, by_level], [*(1 - x) / 39, 0], atol=1e-7)
+    assert_close([*by_row, by_level], [*(1 - x) / 39, 0], atol=1e-7)
     # With a critical value of zero, an end is the estimate.
     (end, _), (by_row, _) = evaluate(x, 0.0)
-    np.testing.assert_allclose([end, *by_row], 1 / 40, rtol=1e-9)
+    assert_close([end, *by_row], 1 / 40, rtol=1e-9)
 
     fit = jel.fit(jel.models.Mean(), np.c_[x, np.arange(40) % 7], likelihood=TILTING)
     assert list(fit.confint(special.erf(2**0.5), of=0)[0]) == [0, pytest.approx(upper, rel=1e-9)]

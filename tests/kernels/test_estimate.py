@@ -7,7 +7,7 @@ import pytest
 
 import jel
 from tests import direct
-from tests.helpers import compilations, matrix
+from tests.helpers import assert_close, compilations, matrix
 
 NILE = matrix("nile")[:, 0] / 100
 
@@ -78,7 +78,7 @@ def test_two_orders_of_derivatives_in_data_weights_and_closed_over_values(rng):
     )
     (_, first), (_, second) = evaluate(0.0, 1.0)
     differences = (np.array(evaluate(1e-5, 1.0)[0]) - np.array(evaluate(-1e-5, 1.0)[0])) / 2e-5
-    np.testing.assert_allclose([first, second], differences, rtol=1e-5)
+    assert_close([first, second], differences, rtol=1e-5)
     assert first != 0
     assert not np.any(jax.tree.leaves(evaluate(0.0, 0.0)))  # constant data: no estimate, and no NaN
 

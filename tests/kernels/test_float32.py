@@ -12,8 +12,10 @@ from tests import direct
 from tests.drawn.common import AGREED
 from tests.drawn.float32 import WRONG_VALUE, draw_problem, outcomes
 from tests.drawn.kernels import KERNELS
+from tests.helpers import assert_close
 
 
+@pytest.mark.quick_cases("EL", "loss")
 @pytest.mark.parametrize(
     ("name", "shape", "draws"),
     [("MahalanobisEL", (30_000, 3), 3), ("loss with a scale", (1000, 5), 20), ("EL", (40, 2), 60)],
@@ -41,11 +43,12 @@ def test_time_stamps_beside_an_intercept_are_never_dropped_in_silence(rng, secon
         assert float(ratio.statistic) == pytest.approx(direct.el(apart), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_million_skewed_rows_lose_nothing_in_long_sums(rng):
     g = rng.lognormal(0, 2, (10**6, 2))
     g = (g - g.mean(axis=0) + 0.2).astype("f4")
     single, double = (jel.MahalanobisEL()(x).statistic for x in (g, g.astype(float)))
-    np.testing.assert_allclose(single, double, rtol=0.001)
+    assert_close(single, double, rtol=0.001)
 
 
 def test_blocks_of_nearly_dependent_columns_are_right_or_say_so(rng):
@@ -55,7 +58,7 @@ def test_blocks_of_nearly_dependent_columns_are_right_or_say_so(rng):
         single = g.astype("f4")
         found, expected = (jel.ExpansiveBlockEL()(x) for x in (single, single.astype(float)))
         if found.status == Status.CONVERGED:
-            np.testing.assert_allclose(found.statistic, expected.statistic, rtol=0.01)
+            assert_close(found.statistic, expected.statistic, rtol=0.01)
         else:
             assert found.status in (Status.NOT_CONVERGED, expected.status)
 
@@ -72,7 +75,7 @@ def test_the_f_distribution_for_any_number_of_rows(rng):
     pvalues = 10 ** rng.uniform(-4, 0, 500)
     statistics = q * (n - 1) / (n - q) * stats.f.isf(pvalues, q, n - q)
     found = jax.jit(lambda q, n, x: HotellingNull(q, n).pvalue(x))(*np.float32([q, n, statistics]))
-    np.testing.assert_allclose(found, pvalues, rtol=0.005)
+    assert_close(found, pvalues, rtol=0.005)
 
 
 def redundant_moments(rng, kind, n=1000):

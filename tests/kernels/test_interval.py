@@ -7,7 +7,7 @@ import pytest
 from jax.test_util import check_grads
 
 import jel
-from tests.helpers import quiet
+from tests.helpers import assert_close, assert_equal, quiet
 
 X = np.random.default_rng(1).exponential(size=40)
 KNOWN = np.log(X) + 0.5
@@ -38,7 +38,7 @@ def test_a_means_interval_is_the_fits(likelihood, weights):
     fit = jel.fit(jel.models.Mean(), X, None, likelihood, jel.ChiSquare(), weights=weights)
     for level in (0.5, 0.99):
         found = jel.mean_interval(X, level, likelihood=likelihood, weights=weights)
-        np.testing.assert_allclose(found[:2], fit.confint(level)[0], rtol=1e-7)
+        assert_close(found[:2], fit.confint(level)[0], rtol=1e-7)
         assert found.status == jel.Status.CONVERGED
 
 
@@ -50,7 +50,7 @@ def test_a_means_derivatives_sides_and_precision():
     end = jel.mean_interval(X, critical_value=2.705543454095404, side="lower")
     assert (end.lower, end.upper) == (pytest.approx(float(jel.mean_interval(X, 0.9).lower)), np.inf)
     worst = jax.grad(lambda x: jel.mean_interval(x, 0.9).lower)(X)
-    np.testing.assert_allclose(worst, jel.EL()(X - end.lower).probabilities, rtol=1e-7)
+    assert_close(worst, jel.EL()(X - end.lower).probabilities, rtol=1e-7)
     single = jel.mean_interval((X + 1000).astype("f4"), 0.9)
     assert (single.lower.dtype, single.lower - 1000) == (
         "f4",
@@ -70,7 +70,7 @@ def test_points_edges_and_failures_spoil_no_gradient():
     gradient, found = jax.grad(ends, has_aux=True)(0.0, jel.AdjustedEL())
     assert gradient == pytest.approx(3)
     assert list(found.status) == [0, 0, jel.Status.INVALID_INPUT, 0, jel.Status.INVALID_INPUT, 0]
-    np.testing.assert_array_equal(found.lower[1:5], [0.7, np.nan, -np.inf, np.nan])
+    assert_equal(found.lower[1:5], [0.7, np.nan, -np.inf, np.nan], equal_nan=True)
     gradient, found = jax.grad(ends, has_aux=True)(0.0, jel.EL(divergence="tilting"))
     assert (gradient, found.lower[5], found.upper[3]) == (
         pytest.approx(4),
@@ -109,7 +109,7 @@ def test_a_function_of_the_parameters():
         settings = {"likelihood": likelihood, "weights": COUNTS}
         return jel.interval(spread, X, [1.0, 1.0], variation, level, **settings)
 
-    np.testing.assert_allclose(ends(0.95)[:2], fit.confint(of=variation)[0], rtol=1e-8)
+    assert_close(ends(0.95)[:2], fit.confint(of=variation)[0], rtol=1e-8)
     assert ends(1 - 1e-9) == (-np.inf, np.inf, jel.Status.CONVERGED)
 
 
@@ -120,7 +120,7 @@ def test_its_second_derivative():
 
     evaluate = jax.jit(lambda t: jax.jvp(jax.value_and_grad(upper), (t,), (1.0,)))
     (above, _), (_, slopes), (below, _) = map(evaluate, (0.3001, 0.3, 0.2999))
-    np.testing.assert_allclose(slopes, (np.array(above) - np.array(below)) / 2e-4, rtol=1e-4)
+    assert_close(slopes, (np.array(above) - np.array(below)) / 2e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jel
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 
 @jax.numpy_dtype_promotion("standard")
@@ -26,7 +26,7 @@ def test_the_loss_is_el_inside_the_hull_and_trains_from_far_outside(rng):
     for _ in range(400):
         step, state = update(evaluate(mean)[1], state)
         mean = mean + step
-    np.testing.assert_allclose(mean, x.mean(axis=0), atol=0.01)
+    assert_close(mean, x.mean(axis=0), atol=0.01)
 
 
 def test_the_loss_is_finite_when_a_column_does_not_vary(rng):

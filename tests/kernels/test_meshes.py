@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jel
 from tests import direct
 from tests.drawn.kernels import KERNELS
+from tests.helpers import assert_close
 
 
 def split_over(axis_type):
@@ -26,6 +27,7 @@ def most_exchanged(compiled):
     return max(np.prod([int(size) for size in shape.split(",") if size]) for shape in shapes)
 
 
+@pytest.mark.quick_cases("loss")
 @pytest.mark.parametrize(
     ("name", "n", "axis_type"),
     [
@@ -45,7 +47,7 @@ def test_sharded_rows_exchange_only_small_sums(rng, name, n, axis_type):
     assert most_exchanged(compiled) < 20
     expected, expected_gradient = function(*given)
     assert float(value) == pytest.approx(float(expected), rel=1e-9)
-    np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-6, atol=1e-12, equal_nan=False)
+    assert_close(gradient, expected_gradient, rtol=1e-6, atol=1e-12)
 
 
 def test_probabilities_are_sharded_as_the_rows_are_though_no_mesh_is_set(rng):
@@ -61,7 +63,7 @@ def test_a_sharded_batch_with_hard_lanes(rng):
     batch[::3, :, 1] = batch[::3, :, 0]
     with jax.set_mesh(lanes.mesh):
         found = jax.vmap(jel.EL())(jax.device_put(batch, lanes)).statistic
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert_close(found, expected, rtol=1e-9)
 
 
 def test_a_moment_function_may_close_over_sharded_rows(rng):
@@ -72,7 +74,7 @@ def test_a_moment_function_may_close_over_sharded_rows(rng):
         found = jel.estimate(
             lambda b, _: design * (response - design @ b)[:, None], None, jnp.zeros(2)
         )
-    np.testing.assert_allclose(found.params, np.linalg.lstsq(x, y)[0])
+    assert_close(found.params, np.linalg.lstsq(x, y)[0])
 
 
 def test_a_gradient_outside_jit_of_a_kernel_that_holds_constants(rng):

@@ -11,6 +11,7 @@ import jel
 from jel.likelihoods.adjusted import bias_corrected_factor, dependent_factor, independent_factor
 from jel.likelihoods.block import block_means
 from tests import direct
+from tests.helpers import assert_close
 
 N = 45
 
@@ -25,7 +26,7 @@ def test_adjusted(g):
     assert jel.AdjustedEL(2)(g + 5).statistic == pytest.approx(direct.adjusted(g + 5, 2))
     none = jel.AdjustedEL(0)(g)
     assert none.statistic == pytest.approx(direct.el(g))
-    np.testing.assert_allclose(none.probabilities[:-1], jel.EL()(g).probabilities)
+    assert_close(none.probabilities[:-1], jel.EL()(g).probabilities)
     assert none.ceiling == np.inf
 
 
@@ -48,7 +49,7 @@ def test_balanced(g):
 )
 def test_block_means(g, length, step):
     found = jax.jit(block_means, static_argnums=(1, 2))(g, length, step)
-    np.testing.assert_allclose(found, direct.blocks(g, length, step))
+    assert_close(found, direct.blocks(g, length, step))
 
 
 def test_blocks_with_gaps_are_not_scaled(g):
@@ -186,7 +187,7 @@ def test_split(rng):
     rows = direct.split_rows(g)
     ratio = jel.SplitEL()(g)
     assert ratio.statistic == pytest.approx(direct.el(rows))
-    np.testing.assert_allclose(ratio.probabilities, 1 / (22 * (1 + rows @ ratio.multiplier)))
+    assert_close(ratio.probabilities, 1 / (22 * (1 + rows @ ratio.multiplier)))
     assert jel.SplitEL()(g * 1e200).statistic == pytest.approx(direct.el(rows))
     shuffled = g[np.asarray(jax.random.permutation(jax.random.key(3), N))]
     for shuffle in (3, jax.random.key(3)):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jel
+from tests.helpers import assert_close
 from tests.likelihoods.catalogue import each_likelihood, moments
 
 STEP = 1e-5
@@ -36,11 +37,12 @@ def check_two_orders(function):
     evaluate = jax.jit(lambda t: jax.jvp(jax.value_and_grad(function), (t,), (1.0,)))
     (_, reverse), (forward, second) = jax.tree.map(float, evaluate(0.0))
     above, below = np.array(evaluate(STEP)[0]), np.array(evaluate(-STEP)[0])
-    np.testing.assert_allclose([reverse, second], (above - below) / (2 * STEP), rtol=2e-6)
+    assert_close([reverse, second], (above - below) / (2 * STEP), rtol=2e-6)
     assert forward == pytest.approx(reverse, rel=1e-9)
     return second
 
 
+@pytest.mark.quick_cases("EL()", "BlockEL", "PenalizedEL(c=0.8")
 @each_likelihood
 def test_two_orders(likelihood):
     estimated_from_blocks = likelihood.time_series and getattr(likelihood, "a", 0) == "bartlett"
@@ -73,7 +75,7 @@ def test_failed_lanes_do_not_reach_a_gradient(likelihood):
     alone = np.array(derivatives(np.array([True, False, False, False])))
     assert np.isfinite(alone).all()
     assert np.all(alone != 0)
-    np.testing.assert_allclose(derivatives(np.array([True, False, True, False])), alone)
+    assert_close(derivatives(np.array([True, False, True, False])), alone)
 
 
 def test_the_gradient_is_zero_outside_the_hull_and_right_with_dependent_columns():
@@ -83,7 +85,7 @@ def test_the_gradient_is_zero_outside_the_hull_and_right_with_dependent_columns(
     x = moments(0)[:, 0]
     assert not np.any(gradient(x, 99.0))
     ratio = jel.EL()(x)
-    np.testing.assert_allclose(gradient(x, 0.0), 64 * ratio.probabilities * ratio.multiplier[0])
+    assert_close(gradient(x, 0.0), 64 * ratio.probabilities * ratio.multiplier[0])
 
 
 def test_the_derivative_at_a_weight_of_zero():

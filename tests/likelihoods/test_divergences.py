@@ -14,7 +14,7 @@ from scipy import optimize
 
 import jel
 from tests import direct
-from tests.helpers import in_numpy, matrix, quiet
+from tests.helpers import assert_close, in_numpy, matrix, quiet
 
 NILE, GROWTH, LOSS = (
     matrix("nile")[:, 0],
@@ -53,7 +53,7 @@ def test_means(divergence, nile, growth, loss, outside):
     for x, mean, value in [(NILE, 900, nile), (GROWTH, 3, growth), (LOSS, 45, outside)]:
         assert jel.mean_test(x, mean, likelihood).statistic == pytest.approx(value, rel=2e-9)
     expected = loss or direct.cressie_read(LOSS - 30, divergence)[0]
-    np.testing.assert_allclose(all_ways(likelihood, LOSS - 30), expected, rtol=2e-9)
+    assert_close(all_ways(likelihood, LOSS - 30), expected, rtol=2e-9)
 
 
 @pytest.mark.parametrize("power", [-3, -1.5, -0.9, -0.5, -0.01, 0, 0.3, 2 / 3, 2])
@@ -64,7 +64,7 @@ def test_any_power_against_the_primal(rng, power):
         statistic, probabilities = direct.cressie_read(g, power)
         ratio = in_numpy(jel.EL(divergence=power), g)
         assert ratio.statistic == pytest.approx(statistic, rel=1e-9)
-        np.testing.assert_allclose(ratio.probabilities, probabilities, rtol=1e-7)
+        assert_close(ratio.probabilities, probabilities, rtol=1e-7)
         # Extreme units and a repeated column go to the careful solver.
         hard = in_numpy(jel.EL(divergence=power), np.c_[g * [1e-150, 1, 1e150], g[:, 1]])
         assert (hard.statistic, hard.rank) == (pytest.approx(statistic, rel=1e-9), 3)
@@ -81,7 +81,7 @@ def test_a_positive_power_holds_probabilities_at_zero(power):
         tol=1e-12,
     )
     likelihood = jel.EL(divergence=power)
-    np.testing.assert_allclose(all_ways(likelihood, x), found.fun, rtol=1e-7)
+    assert_close(all_ways(likelihood, x), found.fun, rtol=1e-7)
     assert likelihood(x).probabilities[-1] == 0
     assert all_ways(likelihood, x + 2) == [np.inf] * 4
 
@@ -92,16 +92,14 @@ def test_euclidean_has_negative_probabilities_and_no_hull(rng):
     assert (probabilities.min(), np.sum(probabilities < 0)) == (pytest.approx(-0.01583283472), 5)
     g = rng.normal(size=(30, 2)) + 1e5
     wald = 30 * g.mean(axis=0) @ np.linalg.solve(np.cov(g.T, ddof=0), g.mean(axis=0))
-    np.testing.assert_allclose(all_ways(likelihood, g), wald, rtol=1e-8)
+    assert_close(all_ways(likelihood, g), wald, rtol=1e-8)
     assert all_ways(likelihood, np.c_[g[:, 0], np.ones(30)]) == [np.inf] * 4
 
 
 def test_on_a_face_of_the_hull():
     tilting = jel.EL(divergence="tilting")
-    np.testing.assert_allclose(all_ways(tilting, LOSS - 7), 2 * 21 * np.log(21), rtol=1e-12)
-    np.testing.assert_allclose(
-        all_ways(jel.EL(divergence="hellinger"), LOSS - 7), 8 * (21 - 21**0.5)
-    )
+    assert_close(all_ways(tilting, LOSS - 7), 2 * 21 * np.log(21), rtol=1e-12)
+    assert_close(all_ways(jel.EL(divergence="hellinger"), LOSS - 7), 8 * (21 - 21**0.5))
     for divergence in ("etel", -2):
         assert all_ways(jel.EL(divergence=divergence), LOSS - 7) == [np.inf] * 4
     assert all_ways(tilting, LOSS - 7 + 1e-10) == [np.inf] * 4
@@ -109,7 +107,7 @@ def test_on_a_face_of_the_hull():
     on_it = np.array([-1.0, 0.5, 2, 3])
     g = np.c_[np.r_[on_it, 1, -2, 0], np.r_[0 * on_it, 1, 2, 3]] @ [[3, 4], [-4, 3]]
     expected = 7 / 4 * direct.cressie_read(on_it, 0)[0] + 2 * 7 * np.log(7 / 4)
-    np.testing.assert_allclose(all_ways(tilting, g), expected, rtol=1e-10)
+    assert_close(all_ways(tilting, g), expected, rtol=1e-10)
     assert np.isfinite(jax.grad(lambda g: tilting(g).statistic)(g)).all()
 
 
@@ -122,9 +120,10 @@ def test_every_row_on_a_face_keeps_its_mass():
     count = is_on_it.sum(axis=1)
     expected = 40 / count * alone + 2 * 40 * np.log(40 / count)
     assert np.isfinite(expected).sum() > 100
-    np.testing.assert_allclose(in_numpy(tilting, batch).statistic, expected, rtol=1e-9)
+    assert_close(in_numpy(tilting, batch).statistic, expected, rtol=1e-9)
 
 
+@pytest.mark.quick_cases("tilting")
 @pytest.mark.parametrize("divergence", [*NAMES, -2])
 def test_weights_are_repeated_rows_and_derivatives_are_right(rng, divergence):
     likelihood, g = jel.EL(divergence=divergence), rng.normal(0.1, 1, (12, 2))
@@ -132,7 +131,7 @@ def test_weights_are_repeated_rows_and_derivatives_are_right(rng, divergence):
     g[0] = -1e6  # it has no weight
     repeated = in_numpy(likelihood, np.repeat(g, counts, axis=0)).statistic
     assert np.isfinite(repeated)
-    np.testing.assert_allclose(all_ways(likelihood, g, 1.0 * counts), repeated, rtol=1e-9)
+    assert_close(all_ways(likelihood, g, 1.0 * counts), repeated, rtol=1e-9)
     statistic = jax.jit(lambda g, weights: likelihood(g, weights).statistic)
     check_grads(statistic, (g[1:], counts[1:] + 1.0), 2, ["rev"], eps=1e-5, rtol=1e-6, atol=1e-6)
 
@@ -193,11 +192,11 @@ def instruments():
 def test_an_over_identified_fit(divergence, estimate, tests, interval):
     likelihood = jel.EL(divergence=divergence)
     fit = jel.fit(jel.models.InstrumentalVariables(), instruments(), likelihood=likelihood)
-    np.testing.assert_allclose(fit.params, estimate, rtol=1e-7)
-    np.testing.assert_allclose(fit.overidentification_tests()["statistic"], tests, rtol=1e-7)
+    assert_close(fit.params, estimate, rtol=1e-7)
+    assert_close(fit.overidentification_tests()["statistic"], tests, rtol=1e-7)
     assert fit.overidentification_tests()["ratio"][2] == fit.overidentification.pvalue
     if interval:
-        np.testing.assert_allclose(fit.confint(of=1)[0], interval, rtol=1e-7)
+        assert_close(fit.confint(of=1)[0], interval, rtol=1e-7)
     if half := {"likelihood": 0.02766381204, "etel": 0.03476468725}.get(divergence):
         assert fit.test(1, 0.5).statistic == pytest.approx(half, rel=1e-7)
 
@@ -214,11 +213,12 @@ def test_an_over_identified_fit(divergence, estimate, tests, interval):
 @quiet
 def test_intervals_for_a_mean(divergence, ends):
     fit = jel.fit(jel.models.Mean(), NILE, likelihood=jel.EL(divergence=divergence))
-    np.testing.assert_allclose(fit.confint()[0], ends, rtol=1e-9)
+    assert_close(fit.confint()[0], ends, rtol=1e-9)
     with pytest.raises(ValueError, match="no more moments than parameters"):
         fit.overidentification_tests()
 
 
+@pytest.mark.quick_cases("AdjustedBlockEL")
 @quiet
 @pytest.mark.parametrize(
     "likelihood",
@@ -232,12 +232,8 @@ def test_the_closed_form_has_the_derivatives_of_the_kernel(rng, likelihood):
     surface, theta = fit._solution.profile.surface, fit.params * [1.01, 0.99]
     found = surface.expansion(theta[None], np.ones(1), None)
     statistic = lambda u: likelihood(moments(theta + surface.coordinates.basis @ u, x)).statistic  # noqa: E731
-    np.testing.assert_allclose(
-        found.gradient[0], jax.jit(jax.grad(statistic))(np.zeros(2)), rtol=1e-6
-    )
-    np.testing.assert_allclose(
-        found.hessian[0], jax.jit(jax.hessian(statistic))(np.zeros(2)), rtol=1e-6
-    )
+    assert_close(found.gradient[0], jax.jit(jax.grad(statistic))(np.zeros(2)), rtol=1e-6)
+    assert_close(found.hessian[0], jax.jit(jax.hessian(statistic))(np.zeros(2)), rtol=1e-6)
 
 
 @quiet
@@ -245,9 +241,9 @@ def test_a_fits_bootstrap_is_the_tests(rng):
     x, likelihood = rng.exponential(size=15), jel.EL(divergence="tilting")
     test = jel.mean_test(x, 1, likelihood, jel.Bootstrap(99))
     fit = jel.fit(jel.models.Mean(), x, likelihood=likelihood, calibration=jel.Bootstrap(99))
-    np.testing.assert_allclose(fit.test(0, 1).null_distribution, test.null_distribution, atol=1e-7)
+    assert_close(fit.test(0, 1).null_distribution, test.null_distribution, atol=1e-7)
     kernel = jel.Bootstrap(99)(likelihood, x - 1).null.statistics
-    np.testing.assert_allclose(kernel, test.null_distribution, atol=1e-9)
+    assert_close(kernel, test.null_distribution, atol=1e-9)
 
 
 def test_printing_and_labels():
@@ -290,4 +286,4 @@ def test_the_lm_and_j_tests_of_blocks_have_the_ratios_scale(rng):
         total @ np.linalg.solve(blocks.T @ blocks, total),
     )
     expected = scale * np.array([direct.el(blocks), lm, j])
-    np.testing.assert_allclose(fit.overidentification_tests()["statistic"], expected, rtol=1e-7)
+    assert_close(fit.overidentification_tests()["statistic"], expected, rtol=1e-7)

@@ -6,10 +6,11 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import jel
-from tests.helpers import compilations, stacked
+from tests.helpers import assert_close, compilations, stacked
 from tests.likelihoods.catalogue import each_likelihood, moments
 
 
+@pytest.mark.quick_cases("EL()", "PenalizedEL(c=0.8")
 @each_likelihood
 def test_jit_does_not_retrace_on_new_values(likelihood):
     traces = []
@@ -27,6 +28,7 @@ def test_jit_does_not_retrace_on_new_values(likelihood):
     assert first != second
 
 
+@pytest.mark.quick_cases("EL()", "PenalizedEL(c=0.8")
 @each_likelihood
 def test_a_sharded_batch_equals_a_loop(likelihood):
     batch = np.stack([moments(0), moments(1), moments(2) + 9, np.full((32, 2), np.nan)])
@@ -38,10 +40,12 @@ def test_a_sharded_batch_equals_a_loop(likelihood):
     )
     assert list(expected.status[[0, 3]]) == [jel.Status.CONVERGED, jel.Status.INVALID_INPUT]
     for field in ("statistic", "log_ratio", "probabilities", "multiplier", "status"):
-        np.testing.assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-8)
+        assert_close(getattr(found, field), getattr(expected, field), rtol=1e-8, equal_nan=True)
+        assert np.isfinite(getattr(found, field)[:2]).all()
     assert expected.probabilities[0].sum() == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.quick_cases("EL()", "PenalizedEL(c=0.8")
 @each_likelihood
 def test_the_gradient_in_a_parameter_that_the_devices_share(likelihood):
     batch, mesh = np.stack([moments(0), moments(1)]), jax.sharding.Mesh(jax.devices(), ("data",))
@@ -56,6 +60,7 @@ def test_the_gradient_in_a_parameter_that_the_devices_share(likelihood):
     assert found == pytest.approx(float(sums[1] - sums[0]) / 2e-6, rel=1e-5)
 
 
+@pytest.mark.quick_cases("EL()", "PenalizedEL(c=0.8")
 @each_likelihood
 def test_lowers_for_cuda_in_float32_at_full_precision(monkeypatch, likelihood):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -72,7 +77,7 @@ def test_nested_vmap_and_a_vmap_over_tuning_constants():
     batch, a = np.stack([moments(0), moments(1)]), np.array([0.5, 1.0, 2.0])
     grid = jax.vmap(jax.vmap(lambda a, g: jel.AdjustedEL(a)(g).statistic, (0, None)), (None, 0))
     expected = [[jel.AdjustedEL(value)(g).statistic for value in a] for g in batch]
-    np.testing.assert_allclose(jax.jit(grid)(a, batch), expected, rtol=1e-10)
+    assert_close(jax.jit(grid)(a, batch), expected, rtol=1e-10)
 
 
 def test_integers_and_lists_are_read_as_floats():

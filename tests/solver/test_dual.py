@@ -12,7 +12,7 @@ from jel import Status
 from jel.backend.numerics.arrays import log1p
 from jel.solver import careful
 from tests import direct
-from tests.helpers import in_numpy
+from tests.helpers import assert_close, in_numpy
 
 ROWS = 12
 
@@ -145,8 +145,8 @@ def test_a_batch_agrees_with_a_linear_program_and_a_direct_solver(rng, n, q):
     batch[:10] += 1
     expected = np.array([direct.el(g) for g in batch])
     assert 0 < np.isinf(expected).sum() < len(batch)
-    np.testing.assert_allclose(jax.jit(jax.vmap(jel.EL()))(batch).statistic, expected, rtol=1e-9)
-    np.testing.assert_allclose(in_numpy(jel.EL(), batch).statistic, expected, rtol=1e-9)
+    assert_close(jax.jit(jax.vmap(jel.EL()))(batch).statistic, expected, rtol=1e-9)
+    assert_close(in_numpy(jel.EL(), batch).statistic, expected, rtol=1e-9)
 
 
 def test_counts_on_shared_rows_equal_repeated_rows(rng):
@@ -154,7 +154,7 @@ def test_counts_on_shared_rows_equal_repeated_rows(rng):
     counts = rng.multinomial(40, np.full(25, 1 / 25), size=30)
     expected = [direct.el(np.repeat(g, count, axis=0)) for count in counts]
     found = jax.jit(jax.vmap(lambda w: jel.EL()(g, w).statistic))(counts)
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert_close(found, expected, rtol=1e-9)
 
 
 def test_a_batch_too_large_for_the_cache_equals_its_parts(rng):
@@ -163,7 +163,7 @@ def test_a_batch_too_large_for_the_cache_equals_its_parts(rng):
     found = jax.jit(jax.vmap(jel.EL()))(batch, counts).statistic[np.array(chosen)]
     expected = [direct.el(np.repeat(batch[k], counts[k], axis=0)) for k in chosen]
     assert np.isfinite(expected).any()
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert_close(found, expected, rtol=1e-9)
 
 
 def test_one_large_problem(rng):
@@ -182,5 +182,5 @@ def test_hull_frequency_is_wendels(rng, n, q):
 def test_the_vectorised_logarithm(rng):
     x = np.concatenate([10 ** rng.uniform(-300, 300, 999), -(10 ** rng.uniform(-15, 0, 999)), [0]])
     x = np.concatenate([x, rng.uniform(-1, 2, 999)])
-    np.testing.assert_allclose(jax.jit(log1p)(x), np.log1p(x), rtol=1e-15)
+    assert_close(jax.jit(log1p)(x), np.log1p(x), rtol=1e-15)
     assert np.isnan(jax.jit(log1p)(np.array([-1, -2, np.nan, np.inf]))).all()

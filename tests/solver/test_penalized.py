@@ -6,6 +6,7 @@ import pytest
 
 import jel
 from tests import direct
+from tests.helpers import assert_close
 
 
 @pytest.mark.parametrize(("n", "p"), [(2, 5), (15, 1), (15, 4), (15, 60)])
@@ -31,9 +32,9 @@ def test_the_solution_meets_the_papers_equation_6_3(rng):
     g = rng.exponential(size=(15, 60))
     ratio = jax.tree.map(np.asarray, jel.PenalizedEL()(g))
     mean = ratio.probabilities @ g
-    np.testing.assert_allclose(ratio.multiplier, 2 / 60 * mean / g.var(axis=0), rtol=1e-9)
+    assert_close(ratio.multiplier, 2 / 60 * mean / g.var(axis=0), rtol=1e-9)
     expected = 1 / (15 * (1 + (g - mean) @ ratio.multiplier))
-    np.testing.assert_allclose(ratio.probabilities, expected, rtol=1e-8)
+    assert_close(ratio.probabilities, expected, rtol=1e-8)
 
 
 def test_column_scales_and_constant_columns(rng):
@@ -57,4 +58,4 @@ def test_flips_of_many_columns_run_in_blocks(rng):
         lambda g, signs: jax.vmap(jel.PenalizedEL().ratio_by_signs(g).ratio)(signs).statistic
     )
     expected = [direct.paper_k(g * sign[:, None]) for sign in signs]
-    np.testing.assert_allclose(flips(g, signs), expected, rtol=1e-9)
+    assert_close(flips(g, signs), expected, rtol=1e-9)

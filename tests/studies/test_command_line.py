@@ -55,6 +55,7 @@ def start():
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_to_the_same_results(tmp_path, study, start):
     config, expected = study
     process = start(config, tmp_path, "--devices", "1")
@@ -82,9 +83,9 @@ def team_options(rank, port):
 
 @pytest.fixture
 def port():
-    with socket.socket() as latest:
-        latest.bind(("127.0.0.1", 0))
-        return latest.getsockname()[1]
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
 
 
 def endings(*processes):
@@ -94,6 +95,7 @@ def endings(*processes):
     return [code for _, code in found], [words for words, _ in found]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("victim", "number", "codes", "cause"),
     [
@@ -119,6 +121,7 @@ def test_a_stopped_process_ends_the_other_and_two_resume(
     assert not (tmp_path / "1").exists()
 
 
+@pytest.mark.slow
 def test_a_busy_port(tmp_path, study, start):
     with socket.create_server(("127.0.0.1", 0)) as server:
         processes = [
@@ -133,6 +136,7 @@ def test_a_busy_port(tmp_path, study, start):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "more", "cause"),
     [("absent.toml", (), "No such file"), ("study.toml", ("--devices", "999"), "999 devices")],
@@ -144,12 +148,14 @@ def test_a_worker_that_cannot_start(tmp_path, study, start, port, name, more, ca
     assert (codes, [cause in each for each in words]) == ([2, 2], [True, True])
 
 
+@pytest.mark.slow
 def test_two_processes_with_one_number(tmp_path, study, start, port):
     options = [[*team_options(k, port), "--wait", "20", "--processes", "3"] for k in (0, 1, 1)]
     codes, words = endings(*(start(study[0], tmp_path, *each) for each in options))
     assert (0 in codes, 2 in codes, "its own --process-id" in str(words)) == (False, True, True)
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_waiting_for_another(tmp_path, study, start, port):
     process = start(study[0], tmp_path, *team_options(0, port))
     while True:
@@ -162,6 +168,7 @@ def test_ctrl_c_while_waiting_for_another(tmp_path, study, start, port):
     assert endings(process)[0] == [130]
 
 
+@pytest.mark.slow
 def test_processes_that_jax_has_joined(study, port):
     script = f"""
 import sys, jax, jel
@@ -216,6 +223,7 @@ def heard_without_credentials(address):
     return b""
 
 
+@pytest.mark.slow
 def test_local_workers_listen_on_loopback_and_a_stopped_caller_keeps_its_ranges(tmp_path, start):
     (tmp_path / "own.py").write_text(OWN)
     (tmp_path / "helper.py").write_text("def half():\n    return 0.5\n")

@@ -11,6 +11,7 @@ import pytest
 import jel
 from jel.extending import ChiSquareNull, Model, Setup
 from jel.studies.config import read_study
+from jel.studies.storage.identity import fingerprints_of
 from tests.applied.test_moment_functions import with_rule
 
 
@@ -130,7 +131,7 @@ def test_a_study_says_that_it_does_not_adapt_a_class_to_the_data():
 @pytest.mark.parametrize("own", [model, rule])
 def test_a_model_is_known_by_its_constants_and_its_derivatives(own):
     first, same, edited = (
-        read_study({"n": 10} | own(limit)).cells[0].programs() for limit in (9.0, 9.0, 10.0)
+        fingerprints_of(read_study({"n": 10} | own(limit)).cells[0]) for limit in (9.0, 9.0, 10.0)
     )
     assert first == same != edited
 

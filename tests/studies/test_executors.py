@@ -66,6 +66,7 @@ def test_a_cluster_with_no_workers_says_so(client):
         jel.run_study({"n": 12}, executor=client, wait=0.5)
 
 
+@pytest.mark.slow
 def test_workers_that_join_are_killed_and_leave_change_nothing(client, tmp_path, expected):
     def meddle():
         client.cluster.scale(1)
@@ -142,6 +143,7 @@ def test_workers_that_keep_dying_are_reported_with_their_cell(client, monkeypatc
         jel.run_study({"n": [12, 13], "process": fatal}, executor=client)
 
 
+@pytest.mark.slow
 def test_a_process_pool_and_the_loss_of_it(tmp_path, expected):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         jel.run_study(config_for(), tmp_path, executor=pool, chunk_size=8)
@@ -211,7 +213,7 @@ def test_a_level_that_is_only_a_setting_and_a_truth_that_is_a_function():
     config = {"measure": "interval", "process": process, "n": 30, "model": "gaussian", "of": 1}
     truths = [lambda slope: slope, lambda cell: cell["intercept"] + cell["n"], lambda **s: s["p"]]
     cells = jel.studies.config.read_study(config | {"truth": truths, "rival": with_a_setting}).cells
-    assert [cell.subject.truth for cell in cells[::2]] == [0.5, 30, 1, 2.0, 30, 1]
+    assert [cell.estimand.truth for cell in cells[::2]] == [0.5, 30, 1, 2.0, 30, 1]
     assert not cells[1].gives_ends
     with pytest.raises(ValueError, match=r"the truth <lambda> failed on the settings .*slope"):
         jel.run_study(config | {"truth": lambda n, slop: slop})

@@ -15,7 +15,7 @@ from jel import cli
 from jel.inference.fitting.nulls import null_for_overidentification
 from jel.studies.execution import tally
 from jel.studies.storage import ledger
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 from tests.studies.test_running import contents, data_sets
 
 
@@ -33,9 +33,10 @@ def assert_as_fitted(runs, fits, of, truth):
         test, (ends,) = fit.test(of, truth, key=key), fit.confint(of=of, key=key)
         found = kept[["estimate", "statistic", "pvalue", "lower", "upper"]]
         expected = [fit.params[of], test.statistic, test.pvalue, *ends]
-        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-7)
+        assert_close(found, expected, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @quiet
 def test_instruments_and_every_column_of_the_table(tmp_path):
     model = jel.models.InstrumentalVariables()
@@ -66,7 +67,7 @@ def test_a_regression_by_the_bootstrap_and_by_its_rivals(tmp_path):
     assert_as_fitted(resampled, fits, 1, 1.0)
     for runs, kind in zip(rivals, ["HC0", "HC3"], strict=True):
         peers = [sm.OLS(*each).fit(cov_type=kind, use_t=kind == "HC3") for each, _ in data]
-        np.testing.assert_allclose(runs[["lower", "upper"]], [p.conf_int()[1] for p in peers], 1e-7)
+        assert_close(runs[["lower", "upper"]], [p.conf_int()[1] for p in peers], 1e-7)
 
 
 @quiet
@@ -116,20 +117,21 @@ def test_a_censored_quantile_with_ties_on_either_side_of_the_estimate(tmp_path):
             jel.fit(model, x)
 
 
+@pytest.mark.quick_cases("linearised")
 @quiet
 @pytest.mark.parametrize(
     ("likelihood", "calibration"),
     [(jel.AdjustedEL(), jel.Bootstrap(19)), (jel.EL(), jel.SignFlip(19))],
     ids=["refitted", "linearised"],
 )
-def test_both_nulls_of_a_model_with_spare_moments(tmp_path, likelihood, calibration):
+def test_both_nulls_of_a_model_with_more_moments_than_parameters(tmp_path, likelihood, calibration):
     model, levels = jel.models.InstrumentalVariables(), [0.2, 0.4, 0.6, 0.8]
     config = {"process": "instrumental", "n": 100, "p": 3, "runs": 4, "levels": levels}
     config |= {"model": model, "of": 1, "truth": 1, "likelihood": likelihood}
     rows, (runs,), data = studied(config | {"calibration": calibration}, tmp_path)
     fits = [(jel.fit(model, each, None, likelihood, calibration), key) for each, key in data]
     expected = [fit.confint(0.8, of=1, key=key)[0] for fit, key in fits]
-    np.testing.assert_allclose(runs[["lower_80", "upper_80"]], expected, rtol=1e-6)
+    assert_close(runs[["lower_80", "upper_80"]], expected, rtol=1e-6)
     pvalues = np.array(
         [
             null_for_overidentification(fit._solution, calibration, key).pvalue(fit.ratio.statistic)
@@ -140,6 +142,7 @@ def test_both_nulls_of_a_model_with_spare_moments(tmp_path, likelihood, calibrat
     assert [row["overidentification_rate"] for row in rows] == rates
 
 
+@pytest.mark.slow
 @quiet
 def test_a_ceiling_is_measured_from_the_least_statistic(tmp_path):
     model, likelihood = jel.models.InstrumentalVariables(), jel.AdjustedEL(3.0)
@@ -158,8 +161,8 @@ def test_hotelling_and_a_rival_of_ones_own_see_the_same_data(tmp_path):
     config = {"measure": "rejection", "n": 15, "shift": 0.4, "runs": 30}
     rows, cells, data = studied(config | {"rival": ["Hotelling", sign_test]}, tmp_path)
     x = np.array([each[:, 0] for each, _ in data]) + 0.4
-    np.testing.assert_allclose(cells[1]["pvalue"], stats.ttest_1samp(x.T, 0).pvalue, rtol=1e-7)
-    np.testing.assert_allclose(cells[2]["pvalue"], [sign_test(each, 0) for each in x], rtol=1e-7)
+    assert_close(cells[1]["pvalue"], stats.ttest_1samp(x.T, 0).pvalue, rtol=1e-7)
+    assert_close(cells[2]["pvalue"], [sign_test(each, 0) for each in x], rtol=1e-7)
     assert [row["rejections"] for row in rows] == [sum(c["pvalue"] <= 0.05) for c in cells]
 
 

@@ -100,6 +100,7 @@ for name, runs in [("grown", 50), ("grown", 8400), ("fresh", 8400)]:
 """
 
 
+@pytest.mark.slow
 def test_a_short_study_that_grows_long_is_the_fresh_one(tmp_path):
     python("-c", GROWN, tmp_path)  # with the compiler's own efforts, which the tests lower
     for name in ("results.csv", "runs.csv"):
@@ -117,6 +118,7 @@ jel.run_study(config, sys.argv[1])
 """
 
 
+@pytest.mark.slow
 def test_a_folder_resumes_on_a_processor_without_fused_multiply_add(tmp_path):
     python("-c", MOVED, tmp_path, 4)
     python("-c", MOVED, tmp_path, 8, env={"XLA_FLAGS": "--xla_cpu_max_isa=AVX"})

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jel
-from jel.backend import batch, launching
+from jel.backend import launching
 from jel.studies.execution import tally
 from tests.studies.test_running import data_sets
 
@@ -24,8 +24,8 @@ def test_threads_have_the_callers_settings_and_give_them_back(monkeypatch):
         return *(jax.config.values[x] for x in names), jax.sharding.get_abstract_mesh().axis_names
 
     def everywhere():
-        started = batch.started_ahead([map(seen, [0])])
-        return {*batch.on_all_cores(seen, range(8), 0, 2), *next(started)}
+        started = launching.started_ahead([map(seen, [0])])
+        return {*launching.on_all_cores(seen, range(8), 0, 2), *next(started)}
 
     monkeypatch.setattr(launching, "worker_count", lambda: 2)
     device = jax.devices()[1]

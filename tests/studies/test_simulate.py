@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from jel import simulate
+from tests.helpers import assert_close
 
 
 def draw(process, *sizes, **settings):
@@ -33,8 +34,8 @@ def test_innovations(innovations, law):
 
 def test_autoregressive_is_stationary_from_its_first_row():
     x = draw(simulate.autoregressive, 5, 20_000, rho=0.8)
-    np.testing.assert_allclose(x.var(axis=1), 1 / 0.36, rtol=0.04)
-    np.testing.assert_allclose(autocorrelations(x, [1, 2]), [0.8, 0.64], atol=0.015)
+    assert_close(x.var(axis=1), 1 / 0.36, rtol=0.04)
+    assert_close(autocorrelations(x, [1, 2]), [0.8, 0.64], atol=0.015)
 
 
 def test_short_range_is_the_papers_arma():
@@ -42,14 +43,14 @@ def test_short_range_is_the_papers_arma():
 
     expected = arma_acf([1, 0.4, -0.1], [1, 0.3, 0.5, 0.1], 6)
     x = draw(simulate.short_range, 2000, 50).T
-    np.testing.assert_allclose(autocorrelations(x, range(6)), expected, atol=0.02)
+    assert_close(autocorrelations(x, range(6)), expected, atol=0.02)
 
 
 def test_long_range_has_the_correlations_5_1():
     x = draw(simulate.long_range, 20_000, 30, alpha=0.4, innovations="exponential")
     k = np.arange(30.0)
     expected = ((k + 1) ** 1.6 + abs(k - 1) ** 1.6 - 2 * k**1.6) / 2
-    np.testing.assert_allclose(np.cov(x.T)[0], expected, atol=0.05)
+    assert_close(np.cov(x.T)[0], expected, atol=0.05)
 
 
 def test_non_ergodic_has_31_components():
@@ -67,10 +68,8 @@ def test_garch_is_uncorrelated_with_correlated_squares():
 
 def test_regression():
     x, y = draw(simulate.regression, 40_000, 3, delta=40.0)
-    np.testing.assert_allclose(
-        np.cov(x.T), 0.5 ** abs(np.arange(3)[:, None] - np.arange(3)), atol=0.03
-    )
-    np.testing.assert_allclose(np.linalg.lstsq(x, y)[0], 1.2, atol=0.03)
+    assert_close(np.cov(x.T), 0.5 ** abs(np.arange(3)[:, None] - np.arange(3)), atol=0.03)
+    assert_close(np.linalg.lstsq(x, y)[0], 1.2, atol=0.03)
     assert np.var(y - 1.2 * x.sum(axis=1)) == pytest.approx(4 / 3, rel=0.04)
 
 
@@ -79,7 +78,7 @@ def test_wiener_paths_vmap_over_keys():
         jax.random.split(jax.random.key(0), 20_000)
     )
     t = np.arange(1, 5) / 4
-    np.testing.assert_allclose(np.cov(paths[..., 0].T), np.minimum(t[:, None], t), atol=0.03)
+    assert_close(np.cov(paths[..., 0].T), np.minimum(t[:, None], t), atol=0.03)
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ import pytest
 
 import jel
 from jel.studies import run
+from tests.helpers import assert_close
 
 
 @pytest.mark.parametrize(
@@ -49,9 +50,15 @@ def test_a_folder_of_format_1_still_knows_the_users_own_process(tmp_path):
     stored = Path(__file__).with_name("own-process-format-1")
     out = shutil.copytree(stored, tmp_path / "results")
     config = {"process": ["independent", mine], "n": [10, 20], "runs": 30}
-    assert (
-        jel.run_study(config | {"runs": 40}, out).rows == jel.run_study(config | {"runs": 40}).rows
-    )
+
+    def edited(key, n, p):
+        return jax.random.uniform(key, (n, p)) - 0.4
+
+    edited.__name__ = "mine"
+    with pytest.raises(ValueError, match="they differ in process's code"):
+        jel.run_study(config | {"process": ["independent", edited]}, out)
+    grown = config | {"runs": 40}
+    assert jel.run_study(grown, out).rows == jel.run_study(grown).rows
 
 
 def scaled_normal(key, n, p):
@@ -74,4 +81,4 @@ def test_a_folder_with_a_cell_that_is_part_done_goes_on_from_there(tmp_path, run
         assert (out / "cells" / block.name).read_bytes() == block.read_bytes()
     # The stored runs were drawn without fused multiply-add.
     found, expected = (np.array(lines_of(x / "runs.csv")[1:], float)[:, :5] for x in (out, fresh))
-    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6, equal_nan=False)
+    assert_close(found, expected, rtol=1e-5, atol=1e-6)

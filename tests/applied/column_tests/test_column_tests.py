@@ -14,7 +14,7 @@ from jel.backend import launching
 from jel.backend.compilation import effort
 from jel.backend.keys import random_counts
 from tests import direct
-from tests.helpers import matrix, quiet
+from tests.helpers import assert_close, assert_equal, matrix, quiet
 
 FEW = jel.Bootstrap(39)
 
@@ -79,14 +79,14 @@ def test_every_number_follows_the_definition_on_both_executors(rng, monkeypatch,
     expected = by_the_definition(samples, 7)
     found = jel.column_tests(*samples, calibration=FEW, key=7)
     means = [np.nanmean(x, axis=0) for x in samples]
-    np.testing.assert_allclose(found["estimate"], means[0] - sum(means[1:]))
-    np.testing.assert_allclose(found[:, 1:], expected, rtol=1e-7)
+    assert_close(found["estimate"], means[0] - sum(means[1:]))
+    assert_close(found[:, 1:], expected, rtol=1e-7)
     assert len(set(found["familywise"])) > 2
 
     monkeypatch.setattr(effort, "LONG_JOB", 0)
     monkeypatch.setattr(launching, "_in_numpy", lambda *_: pytest.fail("it ran in NumPy"))
     in_blocks = jel.column_tests(*samples, calibration=jel.Bootstrap(39, chunk_size=16), key=7)
-    np.testing.assert_allclose(in_blocks, found, rtol=1e-9)
+    assert_close(in_blocks, found, rtol=1e-9)
 
 
 @quiet
@@ -104,7 +104,7 @@ def test_the_limit_gives_the_reference_values_and_warns():
         found = jel.column_tests(months[:20], months[20:], calibration=jel.ChiSquare())
     assert found["JAN"][[0, 1, 3]] == pytest.approx([-0.5968049, 9.732119, 0.0217291], abs=1e-6)
     for name, method in {"familywise": "holm", "discovery": "fdr_bh"}.items():
-        np.testing.assert_allclose(found[name], multipletests(found["pvalue"], method=method)[1])
+        assert_close(found[name], multipletests(found["pvalue"], method=method)[1])
     fit = jel.fit(jel.models.TwoSample(), (months["MAY"][:20], months["MAY"][20:]))
     assert found["MAY"][1] == pytest.approx(fit.test().statistic)
 
@@ -114,10 +114,10 @@ def test_names_pairs_and_units(rng):
     values = {"a": 0.1, "b": 0.2, "c": 0.3}
     paired = jel.column_tests(x, pl.DataFrame(y)[["b", "c", "a"]], value=values, paired=True)
     assert list(paired.index) == ["c", "a", "b"]
-    np.testing.assert_array_equal(paired, jel.column_tests(x - y, value=[0.3, 0.1, 0.2]))
+    assert_equal(paired, jel.column_tests(x - y, value=[0.3, 0.1, 0.2]))
     units = np.array([1e200, 1e-200, 1])
     plain, scaled = jel.column_tests(x, y), jel.column_tests((x + 9) * units, (y + 9) * units)
-    np.testing.assert_allclose(scaled[:, 1:], plain[:, 1:], rtol=1e-9)
+    assert_close(scaled[:, 1:], plain[:, 1:], rtol=1e-9)
 
 
 ODD = {
@@ -141,7 +141,7 @@ def test_an_odd_column_changes_no_other(rng, kind, count):
             *(np.column_stack([x, column]) for x in samples), calibration=jel.Bootstrap(199)
         )
     assert any(words in str(each.message) for each in caught)
-    np.testing.assert_allclose(found[:20], clean, rtol=1e-9)
+    assert_close(found[:20], clean, rtol=1e-9)
     assert not (found[20, 3:] <= 0.05).any()
 
 
@@ -153,7 +153,7 @@ def test_the_chance_of_an_infinite_resample_is_that_of_simulation(rng):
         a, b = drawn if len(drawn) > 1 else (drawn[0], np.zeros((1, 1, 3)))
         sides = [~(np.fmax.reduce(u) > np.fmin.reduce(v)) for u, v in [(a, b), (b, a)]]
         found = chance_of_infinity(CentredColumns.of(samples, np.zeros(3)))
-        np.testing.assert_allclose(found, np.mean(sides, axis=1).max(axis=0), atol=0.004)
+        assert_close(found, np.mean(sides, axis=1).max(axis=0), atol=0.004)
 
 
 def test_a_tail_that_cannot_reject_is_named(rng):

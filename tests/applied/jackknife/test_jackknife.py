@@ -12,7 +12,7 @@ from scipy import stats
 
 import jel
 from jel.inference.models import deletions
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 LIMIT = jel.ChiSquare()
 ANES, PLANT = (pd.DataFrame(jel.datasets.load(name)) for name in ("anes", "stackloss"))
@@ -33,7 +33,7 @@ def assert_has(fit, values):
     values = values.reshape(len(values), -1)
     found = fit.influence().values[:, :-1]
     found = fit.params + len(values) * found[found.any(axis=1)]
-    np.testing.assert_allclose(found, values, rtol=1e-7, atol=1e-8 * abs(values).max())
+    assert_close(found, values, rtol=1e-7, atol=1e-8 * abs(values).max())
 
 
 REFERENCES = {
@@ -123,7 +123,7 @@ def test_a_models_deletions_with_ties_clusters_and_weights(rng, name):
         jel.fit(model, arranged(data), weights=counts),
         jel.fit(model, arranged(data.repeat(counts, 0))),
     )
-    np.testing.assert_allclose(*(each.confint() for each in fits))
+    assert_close(*(each.confint() for each in fits))
     with pytest.raises(ValueError, match=r"Pass it to jel\.fit"):
         jel.estimate(model, arranged(data), 0.5)
 
@@ -131,7 +131,7 @@ def test_a_models_deletions_with_ties_clusters_and_weights(rng, name):
 def test_the_jackknife_of_a_mean_is_the_fit_of_a_mean(rng):
     x = rng.exponential(size=(40, 3))
     ours, plain = jel.jackknife(lambda x: x.mean(axis=0), x), jel.fit(jel.models.Mean(), x)
-    np.testing.assert_allclose(ours.covariance, plain.covariance, rtol=1e-8)
+    assert_close(ours.covariance, plain.covariance, rtol=1e-8)
     for calibration in LIMIT, jel.Bootstrap(99):
         for ask in (
             lambda fit, **method: fit.confint(**method),
@@ -139,13 +139,9 @@ def test_the_jackknife_of_a_mean_is_the_fit_of_a_mean(rng):
             lambda fit, **method: fit.region(of=np.eye(3)[1:], points=5, **method),
             lambda fit, **method: fit.test([[1, -1, 0], [0, 1, -1]], **method).pvalue,
         ):
-            np.testing.assert_allclose(
-                *(ask(f, calibration=calibration) for f in (ours, plain)), 1e-7
-            )
+            assert_close(*(ask(f, calibration=calibration) for f in (ours, plain)), 1e-7)
     ratio = {"ratio": lambda t: t[0] / t[2]}
-    np.testing.assert_allclose(
-        *(f.confint(of=ratio, calibration=LIMIT) for f in (ours, plain)), 1e-7
-    )
+    assert_close(*(f.confint(of=ratio, calibration=LIMIT) for f in (ours, plain)), 1e-7)
 
 
 def test_the_statistic_gets_its_data_as_they_were_given(rng):
@@ -170,10 +166,8 @@ def test_parameters_may_outnumber_the_clusters(rng):
     x, clusters = rng.normal(size=(40, 12)), np.arange(40) // 5
     fit = jel.jackknife(lambda x: x.var(axis=0), x, clusters=clusters, calibration=LIMIT)
     alone = jel.jackknife(np.var, x[:, 7], clusters=clusters, calibration=LIMIT)
-    np.testing.assert_allclose(fit.confint()[7], alone.confint()[0])
-    np.testing.assert_allclose(
-        fit.confint(of=lambda t: jnp.sqrt(t[7])), np.sqrt(alone.confint()), 1e-7
-    )
+    assert_close(fit.confint()[7], alone.confint()[0])
+    assert_close(fit.confint(of=lambda t: jnp.sqrt(t[7])), np.sqrt(alone.confint()), 1e-7)
     with pytest.raises(ValueError, match="8 units cannot test 12"):
         fit.test()
 
@@ -195,7 +189,7 @@ def test_absorbed_deletions_are_those_of_dummies(rng, monkeypatch, clusters, is_
     frame = frame.assign(outer=frame["a"] // 2, other=rng.integers(0, 9, 70), u=frame["u"] + 1e4)
     frame.loc[[0, 14], "b"] = 9  # a level that goes with one cluster
     monkeypatch.setattr(
-        "jel.applied.jackknife.refits.LeastSquares._is_quicker_afresh", lambda *_: is_afresh
+        "jel.applied.jackknife.least_squares.LeastSquares._is_quicker_afresh", lambda *_: is_afresh
     )
     fit = jel.glm("y ~ x + u | a + b", frame, clusters=clusters, sampling_weights="w")
     units = frame[clusters] if clusters else range(70)
@@ -208,19 +202,17 @@ def test_singletons_weights_dots_and_crossed_effects(rng):
     expected = jel.glm("y ~ . | a + b", frame).confint()
     chain = pd.DataFrame({"y": [1.0, 5], "x": [3.0, 2], "a": [77, 77], "b": [0, 88]})
     fit = jel.glm("y ~ x | C(a) + b", pd.concat([frame, chain]))
-    np.testing.assert_allclose(fit.confint(), expected)
+    assert_close(fit.confint(), expected)
     assert "2 rows dropped" in fit.summary()
     crossed = jel.glm("y ~ x | a:b", frame), jel.glm("y ~ x | c", frame.eval("c = 2 * a + b"))
-    np.testing.assert_allclose(*(each.confint() for each in crossed))
+    assert_close(*(each.confint() for each in crossed))
     counts = rng.integers(1, 3, 60)
     for formula in "y ~ x | a + b", "y ~ x":
         fits = (
             jel.glm(formula, frame, weights=counts),
             jel.glm(formula, frame.loc[frame.index.repeat(counts)]),
         )
-        np.testing.assert_allclose(
-            *((f if "|" in formula else f.jackknife()).confint() for f in fits)
-        )
+        assert_close(*((f if "|" in formula else f.jackknife()).confint() for f in fits))
 
 
 def test_a_fits_deletions_are_those_of_fitting_again(rng):
@@ -297,7 +289,7 @@ def test_a_series_is_paired_by_its_labels():
         jel.jackknife(lambda part, sort=sort: part.groupby("g", sort=sort)["age"].mean(), rows)
         for sort in (False, True)
     )
-    np.testing.assert_allclose(found.standard_errors, expected.standard_errors)
+    assert_close(found.standard_errors, expected.standard_errors)
     with pytest.raises(ValueError, match="must give the same entries"):
         jel.jackknife(lambda part: part["age"].nlargest(2), rows)
 
@@ -325,5 +317,5 @@ def test_counts_in_the_millions_are_not_written_out(rng, model):
     x, is_case, counts = rng.integers(1, 6, 12), np.arange(12) % 2, rng.integers(1, 5, 12)
     data = x if isinstance(model, jel.models.Gini) else (x, is_case)
     few, many = (jel.fit(model, data, weights=k * counts, calibration=LIMIT) for k in (100, 10**8))
-    np.testing.assert_allclose(many.params, few.params, 1e-12)
-    np.testing.assert_allclose(1000 * many.standard_errors, few.standard_errors, 2e-3)
+    assert_close(many.params, few.params, 1e-12)
+    assert_close(1000 * many.standard_errors, few.standard_errors, 2e-3)

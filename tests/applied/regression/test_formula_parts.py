@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jel
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 RNG = np.random.default_rng(0)
 PANEL = pd.DataFrame(RNG.normal(size=(180, 4)), columns=list("ywzu"))
@@ -34,7 +34,7 @@ def test_exogenous_columns_and_lags_may_be_on_both_sides_of_the_bracket():
     ones, (y, w, z, x) = np.ones(180), PANEL[list("ywzx")].T.to_numpy()
     regressors, instruments = (np.column_stack([ones, w, each, each * w]) for each in (x, z))
     expected = np.linalg.solve(instruments.T @ regressors, instruments.T @ y)
-    np.testing.assert_allclose(jel.glm("y ~ w + [x + x:w ~ z + z:w]", PANEL).params, expected)
+    assert_close(jel.glm("y ~ w + [x + x:w ~ z + z:w]", PANEL).params, expected)
     assert len(jel.glm("y ~ lag(x) + [x ~ z]", PANEL, missing="drop").params) == 3
 
 
@@ -50,7 +50,7 @@ def test_exogenous_columns_and_lags_may_be_on_both_sides_of_the_bracket():
 def test_an_event_study_leaves_out_its_reference_year(terms, reference):
     fit = jel.glm(f"y ~ {terms} | firm + year", PANEL, clusters="firm")
     gaps = -np.diff(PANEL["y"].to_numpy().reshape(2, 30, 3).mean(axis=1), axis=0)[0]
-    np.testing.assert_allclose(fit.params, np.delete(gaps - gaps[reference], reference))
+    assert_close(fit.params, np.delete(gaps - gaps[reference], reference))
     assert "which the effects absorb" in str(fit)
 
 

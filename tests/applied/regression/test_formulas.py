@@ -11,6 +11,7 @@ import jel
 from jel.applied.regression.formula import read_formula
 from jel.data.sample import SamplingDesign
 from tests import direct
+from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 RNG = np.random.default_rng(0)
@@ -42,15 +43,15 @@ def read(formula, data):
 )
 def test_names_with_dots(kind, formula, response, columns):
     found = read(formula, kind({"x": X, "Petal.Width": WIDTH, "y": Y}))
-    np.testing.assert_allclose(found[0], response)
-    np.testing.assert_allclose(found[1], columns)
+    assert_close(found[0], response)
+    assert_close(found[1], columns)
 
 
 def test_a_name_before_the_dot_is_another_column():
     data = {"a": [np.nan] * 120, "a.b": WIDTH, "y": Y, "g.h": np.arange(120) % 3}
     fit = jel.glm("y ~ np.log(a.b) + C(g.h)", data)
     assert fit.test("g.h").df == 2
-    np.testing.assert_allclose(read("np.log(a.b) ~ .", {"a": X, "a.b": WIDTH})[1], [X])
+    assert_close(read("np.log(a.b) ~ .", {"a": X, "a.b": WIDTH})[1], [X])
     for formula in ("y ~ a.bb", "y ~ np.log(`a.bb`)"):
         with pytest.raises(ValueError, match=r"unknown column 'a.bb'; did you mean 'a.b'"):
             jel.glm(formula, data)
@@ -70,7 +71,7 @@ def test_a_name_before_the_dot_is_another_column():
     ids=["struct", "array", "short", "reordered", "twice"],
 )
 def test_columns_that_are_not_used_are_not_read(data):
-    np.testing.assert_allclose(jel.glm("y ~ x", data).params, np.polyfit(X, Y, 1)[::-1])
+    assert_close(jel.glm("y ~ x", data).params, np.polyfit(X, Y, 1)[::-1])
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_formulaics_transforms_and_large_integers():
     income, flag = (1e5 * X).astype(int), X > 1.5
     data = {"y": Y, "x": X, "income": income, "flag": flag, "level": np.arange(120) % 2}
     formula = "y ~ I(income**4) + abs(x - 1.2) + I(flag & ~flag | flag) + C(level)"
-    np.testing.assert_allclose(read(formula, data)[1][:3], [income**4.0, abs(X - 1.2), flag])
+    assert_close(read(formula, data)[1][:3], [income**4.0, abs(X - 1.2), flag])
     assert jel.glm(formula, data).names[-1] == "C(level)[T.1]"
 
 
@@ -96,7 +97,7 @@ def test_the_level_that_is_the_success_is_shown():
     by_level, by_flag = (jel.glm(f"{y} ~ x", data, "binomial") for y in ("status", "is_case"))
     assert "status is 'control', not 'case'" in by_level.summary()
     assert "is_case is True" in repr(by_flag)
-    np.testing.assert_allclose(by_level.params, -by_flag.params)
+    assert_close(by_level.params, -by_flag.params)
 
 
 def test_cbind_has_the_usual_estimate_and_takes_each_row_as_a_unit():
@@ -104,7 +105,7 @@ def test_cbind_has_the_usual_estimate_and_takes_each_row_as_a_unit():
     design, tried = sm.add_constant(X), TRIALS > 0
     assert not tried.all()
     peer = sm.GLM(np.c_[HITS, TRIALS - HITS][tried], design[tried], sm.families.Binomial())
-    np.testing.assert_allclose(fit.params, peer.fit(tol=1e-13).params, rtol=1e-8)
+    assert_close(fit.params, peer.fit(tol=1e-13).params, rtol=1e-8)
     rows = lambda a: design * (HITS - TRIALS * stats.logistic.cdf(a + X))[:, None]  # noqa: E731
     assert fit.test({"x": 1}).statistic == pytest.approx(direct.profile(rows, [-1.5]).fun)
     assert fit.n == tried.sum() < 120  # a row with no trial is not there
@@ -137,7 +138,7 @@ def test_weighted_rows_are_not_taken_for_a_time_series():
 def test_an_offset_term_and_the_offset_argument_add_up(rng):
     frame = dict(zip("yxab", rng.normal(size=(4, 50)), strict=True))
     expected = np.polyfit(frame["x"], frame["y"] - frame["a"] - frame["b"], 1)[::-1]
-    np.testing.assert_allclose(jel.glm("y ~ x + offset(a)", frame, offset="b").params, expected)
+    assert_close(jel.glm("y ~ x + offset(a)", frame, offset="b").params, expected)
 
 
 def test_a_category_that_no_row_has_gets_no_coefficient(rng):

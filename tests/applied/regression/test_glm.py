@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 import jel
 from jel.extending import Sample
 from jel.inference.models.glm import FAMILIES, GLM
+from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 RNG = np.random.default_rng(0)
@@ -31,7 +32,7 @@ def test_stackloss():
         (0.601205, 2.184708),
         (-0.380431, 0.006935),
     ]
-    np.testing.assert_allclose(fit.confint(), expected, atol=5e-7, rtol=0)
+    assert_close(fit.confint(), expected, atol=5e-7, rtol=0)
 
 
 def test_anes():
@@ -42,7 +43,7 @@ def test_anes():
         (-0.021255, 0.024563),
         (0.001590, 0.497101),
     ]
-    np.testing.assert_allclose(fit.confint(), expected, atol=5e-7, rtol=0)
+    assert_close(fit.confint(), expected, atol=5e-7, rtol=0)
     assert fit.test().df == 3
     assert "selfLR" in fit.summary()
     assert f"all slopes are 0  statistic {fit.test().statistic:.4g} on 3 df" in fit.summary()
@@ -54,8 +55,8 @@ def test_factors_offsets_and_sandwich_errors():
     )
     expected = peer.fit(cov_type="HC0")
     by_term = jel.glm("count ~ x + kind + offset(np.log(exposure))", FRAME, "poisson")
-    np.testing.assert_allclose(by_term.params, expected.params[by_term.names], rtol=1e-7)
-    np.testing.assert_allclose(by_term.standard_errors, expected.bse[by_term.names], rtol=1e-6)
+    assert_close(by_term.params, expected.params[by_term.names], rtol=1e-7)
+    assert_close(by_term.standard_errors, expected.bse[by_term.names], rtol=1e-6)
     levels = [name for name in by_term.names if name.startswith("kind[")]
     assert by_term.test("kind").df == len(levels) > 1
     assert by_term.test("kind").statistic == by_term.test(levels).statistic
@@ -65,10 +66,8 @@ def test_factors_offsets_and_sandwich_errors():
         jel.glm("count ~ x + kind", gaps, "poisson")
     offset = np.log(gaps["exposure"])
     dropped = jel.glm("count ~ x + kind", gaps, "poisson", offset=offset, missing="drop")
-    np.testing.assert_allclose(dropped.params, by_term.params, rtol=1e-9)
-    np.testing.assert_allclose(
-        dropped.influence(), np.pad(by_term.influence(), ((0, 2), (0, 0))), atol=1e-9
-    )
+    assert_close(dropped.params, by_term.params, rtol=1e-9)
+    assert_close(dropped.influence(), np.pad(by_term.influence(), ((0, 2), (0, 0))), atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:The .* link function does not respect")
@@ -84,11 +83,9 @@ def test_each_family_and_link_has_the_usual_estimate_as_its_root(family, link):
     peer = sm.GLM(y, x, peer_family).fit(tol=1e-13)
     model, data = GLM(family, link), (y, x, np.zeros(90))
     setup = model.setup(Sample(values=data, names=["Intercept", "x"]))
-    np.testing.assert_allclose(setup.init, peer.params, rtol=1e-5)
+    assert_close(setup.init, peer.params, rtol=1e-5)
     away = peer.params * 1.01
-    np.testing.assert_allclose(
-        jax.jit(model)(away, data), peer.model.score_obs(away, scale=1), rtol=1e-8
-    )
+    assert_close(jax.jit(model)(away, data), peer.model.score_obs(away, scale=1), rtol=1e-8)
     if family in ("quasibinomial", "quasipoisson", "gamma"):
         assert setup.dispersion == pytest.approx(peer.pearson_chi2 / 88)
 
@@ -159,4 +156,4 @@ def test_a_row_far_in_the_tail_of_a_link_changes_nothing():
     near = jel.glm("yes ~ x", FRAME, "binomial", "cloglog")
     assert near.params[1] > 0.1
     found = jel.glm("yes ~ x", far, "binomial", "cloglog")
-    np.testing.assert_allclose(found.confint(of="Intercept")[0, 0], near.confint()[0, 0], rtol=1e-7)
+    assert_close(found.confint(of="Intercept")[0, 0], near.confint()[0, 0], rtol=1e-7)

@@ -15,7 +15,7 @@ from scipy import special
 
 import jel
 from jel.applied.regression import predictions
-from tests.helpers import compilations, quiet
+from tests.helpers import assert_close, compilations, quiet
 
 ANES = pd.DataFrame(jel.datasets.load("anes"))
 pytestmark = quiet
@@ -38,7 +38,7 @@ def test_reference_values_with_no_compiling():
     assert predicted[0] == pytest.approx([0.3219981, 0.2368434, 0.4134363], abs=1e-7)
     assert effects["selfLR"] == pytest.approx([0.1776843, 0.1436367, 0.2076490], abs=1e-7)
     theirs = smf.logit("vote ~ selfLR + age", ANES).fit(disp=0).get_margeff().margeff
-    np.testing.assert_allclose(effects["estimate"], theirs, rtol=1e-7)
+    assert_close(effects["estimate"], theirs, rtol=1e-7)
 
 
 def test_new_rows_keep_the_fits_levels_knots_and_centres(frame):
@@ -48,12 +48,12 @@ def test_new_rows_keep_the_fits_levels_knots_and_centres(frame):
         formula.rpartition("+")[0], frame, offset=np.log(frame["e"]), family=sm.families.Poisson()
     )
     expected = theirs.fit(tol=1e-12).fittedvalues
-    np.testing.assert_allclose(fit.predict(level=None)["estimate"], expected, rtol=1e-7)
+    assert_close(fit.predict(level=None)["estimate"], expected, rtol=1e-7)
     found = fit.predict(rows)
-    np.testing.assert_allclose(found["estimate"], expected[rows.index], rtol=1e-7)
+    assert_close(found["estimate"], expected[rows.index], rtol=1e-7)
     assert list(found.index) == list(rows.index)
     gappy = fit.predict(pl.DataFrame(rows).with_columns(x=pl.Series([None, *rows["x"][1:]])))
-    np.testing.assert_allclose(gappy, [[np.nan] * 3, *found[1:]])
+    assert_close(gappy, [[np.nan] * 3, *found[1:]], equal_nan=True)
 
 
 @pytest.mark.parametrize("link", ["log", "inverse", "identity"])
@@ -63,9 +63,10 @@ def test_an_interval_is_the_inverse_link_of_that_for_the_predictor(frame, link):
     eta = fit.confint(0.9, of=[1, 2.5, 1], **method)[0] + 0.02
     expected = np.sort({"log": np.exp(eta), "inverse": 1 / eta, "identity": eta}[link])
     found = fit.predict({"x": [2.5, 2.5], "t": [1, 1]}, 0.9, offset=0.02, **method)
-    np.testing.assert_allclose(found[:, 1:], [expected] * 2)
+    assert_close(found[:, 1:], [expected] * 2)
 
 
+@pytest.mark.slow
 def test_effects_equal_a_stacked_fit_written_by_hand(frame):
     fit = jel.glm("y ~ np.log(x) * t + g", frame, "poisson", clusters="c")
     effects = fit.marginal_effects()
@@ -97,17 +98,17 @@ def test_effects_equal_a_stacked_fit_written_by_hand(frame):
 
     stacked = jel.fit(moments, data, np.append(fit.params, np.zeros(3)), clusters=frame["c"])
     expected = np.column_stack([stacked.params[6:], stacked.confint(of=np.eye(9)[6:])])
-    np.testing.assert_allclose(effects[:3], expected, rtol=1e-6, atol=1e-7)
-    np.testing.assert_allclose(fit.marginal_effects(None)[:3, 0], expected[:, 0], atol=1e-6)
+    assert_close(effects[:3], expected, rtol=1e-6, atol=1e-7)
+    assert_close(fit.marginal_effects(None)[:3, 0], expected[:, 0], atol=1e-6)
 
 
 def test_an_effect_that_is_the_same_in_every_row(frame):
     for fit in jel.glm("y ~ x + t", frame), jel.glm("y ~ x + t | g", frame, clusters="c"):
-        np.testing.assert_allclose(fit.marginal_effects()[:, 1:], fit.confint(of=["x", "t"]), 1e-8)
+        assert_close(fit.marginal_effects()[:, 1:], fit.confint(of=["x", "t"]), 1e-8)
     shares = jel.glm("I(y > 2) ~ t", frame, "binomial").marginal_effects()["t"]
     groups = [frame["y"][frame["t"] == t] > 2 for t in (1, 0)]
     expected = jel.fit(jel.models.TwoSample(), groups).to_frame().iloc[0, [0, 2, 3]]
-    np.testing.assert_allclose(shares, expected, rtol=1e-6)
+    assert_close(shares, expected, rtol=1e-6)
 
 
 def test_a_step_has_no_derivative(frame):
@@ -138,7 +139,7 @@ def test_a_lag_sees_the_new_rows_and_a_dropped_level_is_not_predicted(frame):
     frame.loc[0, "g"] = "only in the row that is dropped"
     fit = jel.glm("y ~ lag(x) + g", frame, missing="drop")
     whole = fit.predict(level=None)["estimate"]
-    np.testing.assert_allclose(fit.predict(frame[5:9], None)["estimate"], [np.nan, *whole[6:9]])
+    assert_close(fit.predict(frame[5:9], None)["estimate"], [np.nan, *whole[6:9]], equal_nan=True)
     assert fit.marginal_effects(None)["x"] == pytest.approx(fit.params[1])
 
 
@@ -149,7 +150,7 @@ def test_a_term_of_earlier_rows_says_when_it_starts_afresh(frame, term):
         fit.predict(frame[-5:], None)
     values = eval(term, {"np": np, "I": np.asarray, "x": frame["x"]})
     expected = np.polyval(fit.params[::-1], values)
-    np.testing.assert_allclose(fit.predict(frame, None)["estimate"], expected)
+    assert_close(fit.predict(frame, None)["estimate"], expected)
 
 
 def test_instruments_in_a_formula_are_the_model(rng):
@@ -161,7 +162,7 @@ def test_instruments_in_a_formula_are_the_model(rng):
     for formula in "y ~ w + [x ~ z1 + z2]", "y ~ . + [x ~ z1 + z2]":
         fit = jel.glm(formula, frame)
         assert fit.names == ["Intercept", "w", "x"]
-        np.testing.assert_allclose(fit.confint(), expected.confint())
+        assert_close(fit.confint(), expected.confint())
     assert fit.overidentification.pvalue == pytest.approx(expected.overidentification.pvalue)
     assert fit.predict({"w": 1, "x": 2})[0, 0] == pytest.approx(fit.params @ [1, 1, 2])
     weak = jel.glm("y ~ w + [x ~ z]", frame | {"z": rng.normal(size=200)})
@@ -185,9 +186,7 @@ def test_a_function_is_shown_with_its_name_and_estimate():
     assert f"odds_ratio = {estimate:.4g}" in repr(ends)
     frame = fit.to_frame(of={"per point": odds_ratio, "a decade": lambda b: jnp.exp(10 * b[2])})
     assert list(frame.index) == ["per point", "a decade"]
-    np.testing.assert_allclose(
-        frame.iloc[0, [0, 2, 3]], [estimate, *np.exp(fit.confint(of=1)[0])], 1e-7
-    )
+    assert_close(frame.iloc[0, [0, 2, 3]], [estimate, *np.exp(fit.confint(of=1)[0])], 1e-7)
     assert "odds_ratio" in fit.summary(of=odds_ratio)
 
 
@@ -208,14 +207,14 @@ def test_a_function_is_shown_with_its_name_and_estimate():
 def test_new_rows_are_read_in_the_fits_types(rng, term, fitted, new):
     rows = pd.DataFrame({"d": fitted}).iloc[np.arange(60) % 3].assign(y=rng.normal(size=60))
     fit = jel.glm(f"y ~ {term}", rows)
-    np.testing.assert_allclose(fit.predict({"d": new}, None), fit.predict(level=None)[[2, 0]])
+    assert_close(fit.predict({"d": new}, None), fit.predict(level=None)[[2, 0]])
 
 
 def test_a_categoricals_codes_count_unused_levels_and_not_missing_ones(frame):
     frame["d"] = pd.Categorical(frame["g"].where(frame["x"] > 1.2), list("azbc"))
     found = jel.glm("y ~ I(d.cat.codes)", frame, missing="drop").params
     rows = frame.dropna()
-    np.testing.assert_allclose(found[::-1], np.polyfit(rows["d"].cat.codes, rows["y"], 1))
+    assert_close(found[::-1], np.polyfit(rows["d"].cat.codes, rows["y"], 1))
 
 
 @pytest.mark.parametrize(
@@ -231,15 +230,15 @@ def test_new_rows_keep_the_statistics_of_the_fits_own(frame, terms):
     found, plain = (
         jel.glm(f"y ~ {t}", frame, "quasipoisson") for t in (terms, "x + offset(log(e))")
     )
-    np.testing.assert_allclose(found.predict(new), plain.predict(new), 1e-6)
-    np.testing.assert_allclose(found.marginal_effects(), plain.marginal_effects(), 1e-6)
+    assert_close(found.predict(new), plain.predict(new), 1e-6)
+    assert_close(found.marginal_effects(), plain.marginal_effects(), 1e-6)
 
 
 def test_a_term_of_all_the_rows_has_the_fits_values_in_its_own_rows(frame):
     frame.loc[:40, "y"] = np.nan
     fit = jel.glm("y ~ x.rank()", frame, missing="drop")
     expected = np.polyval(fit.params[::-1], frame["x"][41:].rank())
-    np.testing.assert_allclose(fit.predict(level=None)["estimate"][41:], expected)
+    assert_close(fit.predict(level=None)["estimate"][41:], expected)
 
 
 @pytest.mark.parametrize("kind", ["weight 0", "dropped", "outlier", "ones"])
@@ -268,9 +267,9 @@ def test_effects_that_hardly_vary_have_the_stacked_fits_intervals_and_compile_no
     stacked = fit.marginal_effects()
     monkeypatch.setattr(predictions, "_NEGLIGIBLE", 1)
     with compilations() as compiled:
-        np.testing.assert_allclose(fit.marginal_effects(), stacked, atol=2e-5)
+        assert_close(fit.marginal_effects(), stacked, atol=2e-5)
         by_deleting = fit.jackknife(calibration=jel.ChiSquare()).marginal_effects()
-    np.testing.assert_allclose(by_deleting, stacked, atol=2e-3)
+    assert_close(by_deleting, stacked, atol=2e-3)
     assert not compiled
 
 
@@ -284,7 +283,7 @@ def test_a_column_whose_own_effect_is_absorbed_has_no_marginal_effect(frame):
 def test_a_factor_of_numbers_and_text_predicts(frame):
     frame["kids"] = pd.Series([0, 1, "2+"] * 50)
     found = jel.glm("y ~ C(kids)", frame).predict({"kids": ["2+", 0]}, None)["estimate"]
-    np.testing.assert_allclose(found, [frame["y"][2::3].mean(), frame["y"][::3].mean()])
+    assert_close(found, [frame["y"][2::3].mean(), frame["y"][::3].mean()])
 
 
 def test_effects_beside_a_factor_of_an_expression_and_a_huge_value(frame):

@@ -13,7 +13,7 @@ from scipy import stats
 import jel
 from jel.applied.surveys import tilting
 from tests import direct
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 ROW = np.arange(235)
 ENGEL = sm.datasets.engel.load_pandas().data.assign(
@@ -54,7 +54,7 @@ def test_standard_errors_are_those_of_r():
     )
     assert [*part.params, *part.standard_errors] == pytest.approx(R_PART)
     dropped = jel.fit(jel.models.Mean(), FOOD.where(inside), **DESIGN, missing="drop")
-    np.testing.assert_allclose(dropped.confint(), part.confint())
+    assert_close(dropped.confint(), part.confint())
     assert len(part.influence()) == 17
 
 
@@ -73,7 +73,7 @@ def test_tests_fits_and_functions_share_one_map():
     assert joint.pvalue == pytest.approx(stats.f.sf(joint.statistic * 14 / 30, 2, 14))
     plain = {"strata": ENGEL["s"], "population_sizes": np.full(235, 100)}
     fits = jel.jackknife(np.mean, FOOD, **plain), jel.fit(jel.models.Mean(), FOOD, **plain)
-    np.testing.assert_allclose(*(fit.confint() for fit in fits))
+    assert_close(*(fit.confint() for fit in fits))
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_each_divergence_gives_its_weights():
         found = jel.balance(pl.DataFrame(ENGEL), TARGETS, sampling_weights="w", divergence=name)
         assert found.weights @ x / base.sum() == pytest.approx([1, 1000, 0.5 / 0.999, 0.3 / 0.999])
         scores = link(found.weights / base.to_numpy())  # which must be linear in the columns
-        np.testing.assert_allclose(x @ np.linalg.lstsq(x, scores)[0], scores, atol=1e-8)
+        assert_close(x @ np.linalg.lstsq(x, scores)[0], scores, atol=1e-8)
         if theirs is not None:
             assert np.average(FOOD, weights=found.weights) == pytest.approx(theirs)
     assert found.effective_size == pytest.approx(base.sum() ** 2 / (found.weights**2).sum())
@@ -118,8 +118,8 @@ def test_each_divergence_gives_its_weights():
 
 def test_rounded_shares_zero_shares_and_missing_values():
     expected = jel.balance(ENGEL, {"g": TARGETS["g"]}).weights
-    np.testing.assert_allclose(jel.balance(np.eye(3)[ROW % 3], [0.5, 0.3, 0.199]).weights, expected)
-    np.testing.assert_allclose(
+    assert_close(jel.balance(np.eye(3)[ROW % 3], [0.5, 0.3, 0.199]).weights, expected)
+    assert_close(
         expected, 235 * (np.array([0.5, 0.3, 0.199]) / 0.999 / np.bincount(ROW % 3))[ROW % 3]
     )
     gappy = {"g": pd.Series(ROW % 3).where(ROW > 0), "x": 1.0 * ROW}
@@ -166,8 +166,8 @@ def test_a_stratum_that_was_sampled_in_full_is_known_exactly():
     fit = jel.glm("foodexp ~ 0 + C(s)", rows, strata="s", population_sizes="N")
     by_stratum = rows.groupby("s")["foodexp"]
     errors = by_stratum.sem() * np.sqrt(1 - 47 / np.array([47, 47, 500, 500, 500]))
-    np.testing.assert_allclose(fit.standard_errors, errors, 1e-8)
-    np.testing.assert_allclose(fit.confint()[0], by_stratum.mean()[0])
+    assert_close(fit.standard_errors, errors, 1e-8)
+    assert_close(fit.confint()[0], by_stratum.mean()[0])
     assert fit.predict({"s": [0]})[0] == pytest.approx(by_stratum.mean()[0])
     assert "C(s)[4]" in fit.summary()
     together = fit.confint(simultaneous=True, calibration=jel.ChiSquare())
@@ -183,16 +183,14 @@ def test_the_shares_of_all_the_strata_are_refused_with_a_way_that_works():
     with pytest.raises(ValueError, match=r"no variance.*Leave out one of them"):
         jel.fit(jel.models.Mean(), np.eye(4)[strata], strata=strata)
     fit = jel.fit(jel.models.Mean(), np.eye(4)[strata, 1:], strata=strata)
-    np.testing.assert_allclose(fit.confint(), np.full((3, 2), 0.25))
+    assert_close(fit.confint(), np.full((3, 2), 0.25))
 
 
 @quiet
 def test_more_coefficients_than_degrees_of_freedom_are_tested_a_few_at_a_time(rng):
     rows = pd.DataFrame(rng.normal(size=(120, 13))).add_prefix("x")
     fit = jel.glm("x0 ~ .", rows, strata=ROW[:120] // 24, clusters=ROW[:120] // 12)
-    np.testing.assert_allclose(
-        fit.params, sm.OLS(rows["x0"], sm.add_constant(rows.iloc[:, 1:])).fit().params
-    )
+    assert_close(fit.params, sm.OLS(rows["x0"], sm.add_constant(rows.iloc[:, 1:])).fit().params)
     assert "only 5 degrees of freedom" in fit.summary()
     assert "all slopes" not in fit.summary()
     assert 0 < fit.test(["x1", "x2"]).pvalue < 1
@@ -226,7 +224,7 @@ def test_samples_from_a_frame_are_paired_with_its_columns_by_their_labels():
     samples = dict(list(ENGEL.groupby("g")["foodexp"]))
     fit = jel.fit(jel.models.ANOVA(), samples, **DESIGN)
     expected = jel.glm("foodexp ~ 0 + C(g)", ENGEL, **COLUMNS)
-    np.testing.assert_allclose(fit.confint(), expected.confint())
+    assert_close(fit.confint(), expected.confint())
     with pytest.warns(jel.JelWarning, match="sampling_weights and the samples do not both"):
         jel.fit(jel.models.ANOVA(), samples, sampling_weights=ENGEL["w"].to_numpy())
     with pytest.warns(jel.JelWarning, match="sampling_weights and the samples do not both"):
@@ -253,7 +251,7 @@ def test_balancing_without_dummies_gives_the_same_weights(rng, monkeypatch, dive
     options = {"sampling_weights": rng.uniform(1, 5, 900), "divergence": divergence}
     expected = jel.balance(rows, targets, **options).weights
     monkeypatch.setattr(tilting, "_MOST_WRITTEN_OUT", 0)
-    np.testing.assert_allclose(jel.balance(rows, targets, **options).weights, expected, 1e-7, 1e-7)
+    assert_close(jel.balance(rows, targets, **options).weights, expected, 1e-7, 1e-7)
     if divergence != "euclidean":
         with pytest.raises(ValueError, match="'x' cannot be met together with"):
             jel.balance(rows, targets | {"x": 0.99 * rows["x"][rows["b"] < 2].max()}, **options)
@@ -265,7 +263,7 @@ def test_balancing_a_factor_takes_memory_for_its_rows_and_not_its_dummies():
     weights = jel.balance({"county": county}, {"county": dict(enumerate(shares))}).weights
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    np.testing.assert_allclose(weights, 400 * shares[county])
+    assert_close(weights, 400 * shares[county])
     assert peak < 100_000 * 400  # a byte for each dummy
 
 
@@ -275,8 +273,8 @@ def test_overlapping_margins_may_disagree_by_rounding(rng):
     exact = {name: people[name].value_counts(normalize=True) for name in people}
     rounded = {name: shares.round(3) for name, shares in exact.items()}
     found, expected = (jel.balance(people[:800], each) for each in (rounded, exact))
-    np.testing.assert_allclose(found.weights, expected.weights, 0.02)
-    np.testing.assert_allclose(found.table["after"], found.table["target"])
+    assert_close(found.weights, expected.weights, 0.02)
+    assert_close(found.table["after"], found.table["target"])
     exact["by_sex"][["Af", "Bf"]] += [0.03, -0.03]
     with pytest.raises(ValueError, match=r"margins 'by_age', 'by_sex' overlap.*rounding"):
         jel.balance(people[:800], exact)

@@ -12,7 +12,7 @@ from scipy.special import xlogy
 
 import jel
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 pytestmark = quiet
 CRITICAL = stats.chi2.ppf(0.95, 1)
@@ -52,12 +52,12 @@ def test_an_arm_with_no_death_has_the_binomial_interval(last):
     statistic = g_statistic(np.array([[2, 23], [0, 25]]))
     assert fit.test().statistic == pytest.approx(statistic)
     assert fit.test(lambda t: 1 + t[0] / t[1], 1).statistic == pytest.approx(statistic)
-    np.testing.assert_allclose(fit.confint(of=1)[0], [least, 1], rtol=1e-9)
+    assert_close(fit.confint(of=1)[0], [least, 1], rtol=1e-9)
     assert (fit.params[1], fit.standard_errors[1]) == (1, 0)
     assert fit.test(1, 1.0).statistic == pytest.approx(0, abs=1e-8)
     assert fit.test(1, 1.01).statistic == np.inf
     restricted = jel.fit(RestrictedMean(5), (time, time < 10, arm))
-    np.testing.assert_allclose(restricted.confint(of=1)[0], [5 * least, 5], rtol=1e-9)
+    assert_close(restricted.confint(of=1)[0], [5 * least, 5], rtol=1e-9)
     ax = jel.plot.survival((time, time < 10, arm), ax=matplotlib.figure.Figure().subplots())
     assert len(ax.get_legend().get_texts()) == 2
     with pytest.raises(ValueError, match=r"falls only to .* Use Survival or RestrictedMean"):
@@ -109,9 +109,7 @@ def test_times_that_differ_by_rounding_are_ties(rng, unit):
     for model in (Survival, RestrictedMean, lambda _: SurvivalQuantile()):
         exact = jel.fit(model(6), (tenths, event)).confint()
         scale = 1 if model is Survival else unit / 10
-        np.testing.assert_allclose(
-            jel.fit(model(0.6 * unit), (rounded, event)).confint(), exact.values * scale
-        )
+        assert_close(jel.fit(model(0.6 * unit), (rounded, event)).confint(), exact.values * scale)
     time = np.array([0.1, 0.2, 0.7 - 0.4, 0.7 - 0.4]) * unit
     assert jel.fit(RestrictedMean(0.3 * unit), (time, [1, 1, 0, 0])).params == pytest.approx(
         0.225 * unit

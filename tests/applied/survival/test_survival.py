@@ -20,7 +20,7 @@ from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.backend.keys import random_counts
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
 from tests import direct
-from tests.helpers import compilations, quiet
+from tests.helpers import assert_close, compilations, quiet
 
 STRIKES = sm.datasets.strikes.load_pandas().data
 ROW = np.arange(1, 63)
@@ -81,7 +81,7 @@ def test_statistics(model, data, value, statistic):
 def test_intervals_compile_nothing_and_can_be_pickled(model, data, estimate, ends):
     with compilations() as compiled:
         fit = pickle.loads(pickle.dumps(jel.fit(model, data)))
-        np.testing.assert_allclose(fit.confint()[0], ends, rtol=5e-9)
+        assert_close(fit.confint()[0], ends, rtol=5e-9)
         assert "censored" in fit.summary()
     assert (fit.params[0], compiled) == (pytest.approx(estimate, rel=1e-9), [])
 
@@ -102,7 +102,7 @@ def test_sizes(n, value, statistic, ends):
     fit = jel.fit(RestrictedMean(2), (np.minimum(true, 2 * limit), true <= 2 * limit))
     assert fit.test(0, value).statistic == pytest.approx(statistic, rel=1e-8)
     if ends:
-        np.testing.assert_allclose(fit.confint()[0], ends, rtol=1e-9)
+        assert_close(fit.confint()[0], ends, rtol=1e-9)
 
 
 def test_the_kernel_takes_any_moments():
@@ -114,7 +114,7 @@ def test_the_kernel_takes_any_moments():
     ratio = jax.jit(jax.vmap(lambda *v: jel.censored_ratio(both(*v), *DATA)))(
         np.array([0.45, 0.9, np.nan]), np.array([32.0, 15, 30])
     )
-    np.testing.assert_allclose(ratio.statistic, [12.67223788, np.inf, np.nan], rtol=1e-9)
+    assert_close(ratio.statistic, [12.67223788, np.inf, np.nan], rtol=1e-9, equal_nan=True)
     assert list(ratio.status) == [0, jel.Status.OUTSIDE_HULL, jel.Status.INVALID_INPUT]
     assert ratio.probabilities[0] @ (TIME > 25).astype(float) == pytest.approx(0.45)
     signed = lambda t, second: jnp.where(second, -1, 1.0) * jnp.minimum(t, 60)  # noqa: E731
@@ -142,7 +142,7 @@ def test_the_solver_against_a_dense_one_on_problems_with_ties():
         for c, t, e, w in zip(centres, time, event, weights, strict=True)
     ]
     assert 15 < np.isinf(expected).sum() < 75
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert_close(found, expected, rtol=1e-9)
 
 
 def test_derivatives(rng):
@@ -160,12 +160,12 @@ def test_derivatives(rng):
 def test_standard_errors_are_greenwoods_and_influence_is_a_derivative():
     fit = jel.fit(Survival([10, 25]), DATA)
     places = np.searchsorted(PEER.surv_times, [10, 25], side="right") - 1
-    np.testing.assert_allclose(fit.params, PEER.surv_prob[places], rtol=1e-12)
-    np.testing.assert_allclose(fit.standard_errors, PEER.surv_prob_se[places], rtol=1e-10)
+    assert_close(fit.params, PEER.surv_prob[places], rtol=1e-12)
+    assert_close(fit.standard_errors, PEER.surv_prob_se[places], rtol=1e-10)
     for row in (np.argmax(EVENT), np.argmax(~EVENT & (TIME < 20))):
         with pytest.warns(jel.JelWarning, match="not whole numbers"):
             moved = jel.fit(Survival([10, 25]), DATA, weights=1 + 1e-7 * (row + 1 == ROW)).params
-        np.testing.assert_allclose(fit.influence()[row, :2], (moved - fit.params) / 1e-7, atol=1e-8)
+        assert_close(fit.influence()[row, :2], (moved - fit.params) / 1e-7, atol=1e-8)
     for point in fit.region(points=4):
         assert fit.test(None, point).pvalue == pytest.approx(0.05)
 
@@ -178,7 +178,7 @@ def test_one_root_gives_the_same_as_the_solver():
     count = np.sum(curve.times <= 25)
     for height in (1e-6, 0.4, 0.999):
         assert curve.statistic(count, height) == pytest.approx(fit.test(0, height).statistic, 1e-9)
-    np.testing.assert_allclose(curve.intervals(count[None], 3.841458820694124), fit.confint(), 1e-9)
+    assert_close(curve.intervals(count[None], 3.841458820694124), fit.confint(), 1e-9)
 
 
 @quiet
@@ -190,7 +190,7 @@ def test_a_ratio_of_two_groups(model):
         assert fit.test(ratio, value).statistic == pytest.approx(linear, rel=1e-8)
     (ends,) = fit.confint(of=ratio)
     assert [fit.test([1, 1 - end], 0).pvalue for end in ends] == pytest.approx([0.05] * 2)
-    np.testing.assert_allclose(fit.confint(of=lambda t: jnp.log(ratio(t)))[0], np.log(ends), 1e-7)
+    assert_close(fit.confint(of=lambda t: jnp.log(ratio(t)))[0], np.log(ends), 1e-7)
     assert fit.test(ratio, -1).statistic == fit.test(ratio, 0).statistic == np.inf
     product = lambda t: (t[0] + t[1]) * t[1]  # noqa: E731
     value = 1.3 * product(fit.params)
@@ -219,7 +219,7 @@ def test_two_medians_against_a_grid():
     ratios = grid[:, None] / np.maximum(grid, 0.1)
     for of, image in (0, differences), (lambda t: 1 + t[0] / t[1], ratios):
         expected = image[is_inside].min(), image[is_inside].max()
-        np.testing.assert_allclose(fit.confint(0.5, of=of)[0], expected, rtol=1e-12)
+        assert_close(fit.confint(0.5, of=of)[0], expected, rtol=1e-12)
     assert fit.test(np.eye(2), [-10, 30]).statistic == pytest.approx(total[40, 60])
     assert fit.confint(0.9, of=0)[0][0] == -np.inf  # the second curve may stay above a half
 
@@ -232,10 +232,10 @@ def test_with_no_censoring_it_is_plain_el():
         (RestrictedMean(500), jel.models.Mean()),
     ):
         ours, theirs = jel.fit(censored, seen), jel.fit(plain, DURATION)
-        np.testing.assert_allclose(ours.confint(), theirs.confint(), rtol=1e-9)
-        np.testing.assert_allclose(ours.standard_errors, theirs.standard_errors, rtol=1e-7)
+        assert_close(ours.confint(), theirs.confint(), rtol=1e-9)
+        assert_close(ours.standard_errors, theirs.standard_errors, rtol=1e-7)
     tests = (fit.test(0, 40, calibration=jel.Bootstrap(49)) for fit in (ours, theirs))
-    np.testing.assert_allclose(*(test.null_distribution for test in tests), atol=1e-8)
+    assert_close(*(test.null_distribution for test in tests), atol=1e-8)
 
 
 @quiet
@@ -245,7 +245,7 @@ def test_the_bootstrap_resamples_pairs():
     counts = (np.asarray(random_counts(key, 62, int)) for key in keys)
     moments = lambda t: np.minimum(t, 30) - fit.params[0]  # noqa: E731
     expected = [direct.censored(moments, TIME.repeat(c), EVENT.repeat(c)) for c in counts]
-    np.testing.assert_allclose(fit.test(0, 20, key=3).null_distribution, expected, rtol=1e-8)
+    assert_close(fit.test(0, 20, key=3).null_distribution, expected, rtol=1e-8)
 
 
 @quiet
@@ -253,7 +253,7 @@ def test_the_bootstrap_takes_a_weight_for_copies_of_a_row():
     weights, test = ROW % 3, lambda fit: fit.test(0, 20, calibration=jel.Bootstrap(9), key=3)
     weighted = jel.fit(RestrictedMean(30), DATA, weights=weights)
     repeated = jel.fit(RestrictedMean(30), (TIME.repeat(weights), EVENT.repeat(weights)))
-    np.testing.assert_allclose(*(test(fit).null_distribution for fit in (weighted, repeated)), 1e-8)
+    assert_close(*(test(fit).null_distribution for fit in (weighted, repeated)), 1e-8)
 
 
 @quiet
@@ -293,13 +293,13 @@ def test_the_bootstrap_of_two_groups_resamples_them_together(model):
         for key in keys
     ]
     found = fit.test(0, 0, calibration=jel.Bootstrap(5)).null_distribution
-    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    assert_close(found, expected, rtol=1e-7)
 
 
 def test_a_group_that_is_left_with_no_rows_is_not_one_of_the_two():
     time, event = np.r_[TIME, np.nan], np.r_[EVENT, True]
     fit = jel.fit(Survival(25), (time, event, np.r_[GROUP, 0]), missing="drop")
-    np.testing.assert_allclose(fit.params, jel.fit(Survival(25), (*DATA, GROUP)).params)
+    assert_close(fit.params, jel.fit(Survival(25), (*DATA, GROUP)).params)
 
 
 def test_frames_labels_and_missing_rows():
@@ -307,7 +307,7 @@ def test_frames_labels_and_missing_rows():
     expected = jel.fit(Survival(25), (*DATA, GROUP)).params
     extra = pd.concat([frame, pd.DataFrame({"days": [3.0], "ended": [True], "side": [None]})])
     for data in (frame, pl.DataFrame(frame.to_dict("list")), extra):
-        np.testing.assert_allclose(jel.fit(Survival(25), data, missing="drop").params, expected)
+        assert_close(jel.fit(Survival(25), data, missing="drop").params, expected)
     assert "'a' less 'b'" in jel.fit(Survival(25), frame).summary()
 
 

@@ -13,7 +13,7 @@ import jel
 from jel.applied.survival import kaplan_meier, weighted_curve
 from jel.applied.survival.curves import band_threshold
 from jel.models import RestrictedMean, Survival, SurvivalQuantile
-from tests.helpers import quiet
+from tests.helpers import assert_close, quiet
 
 WEEKS, RELAPSED, PLACEBO = jel.datasets.load("remission").values()
 POOLED, ROW = (WEEKS, RELAPSED), np.arange(42)
@@ -58,7 +58,7 @@ def test_three_groups():
     assert (fits[0].test().df, "each less 'c'" in fits[0].summary()) == (2, True)
     for model in RestrictedMean(20), SurvivalQuantile():
         two = jel.fit(model, tuple(each[ROW % 3 < 2] for each in data)).confint(of=0)
-        np.testing.assert_allclose(jel.fit(model, data).confint(of=[1, -1, 0]), two, rtol=1e-6)
+        assert_close(jel.fit(model, data).confint(of=[1, -1, 0]), two, rtol=1e-6)
     alone = [
         jel.fit(SurvivalQuantile(), (WEEKS[k == ROW % 3], RELAPSED[k == ROW % 3])) for k in range(3)
     ]
@@ -118,7 +118,7 @@ def test_splitting_a_rows_time_in_two_changes_nothing(model):
     halves = np.append(cut, WEEKS), np.append(0 * RELAPSED, RELAPSED), np.tile(PLACEBO, 2)
     split = jel.fit(model, halves, entry=np.append(0 * cut, cut + 1e-12))
     whole = jel.fit(model, (WEEKS, RELAPSED, PLACEBO))
-    np.testing.assert_allclose(split.confint(), whole.confint(), atol=1e-6)
+    assert_close(split.confint(), whole.confint(), atol=1e-6)
 
 
 @pytest.mark.filterwarnings("default::jel.JelWarning")
@@ -141,7 +141,7 @@ def test_with_no_censoring_weights_and_clusters_are_those_of_a_mean(rng):
     }
     fit = jel.fit(RestrictedMean(1), (time, time > 0, np.arange(90) >= 45), **design)
     expected = jel.fit(jel.models.TwoSample(), np.split(np.minimum(time, 1), 2), **design)
-    np.testing.assert_allclose(fit.to_frame(), expected.to_frame().iloc[:, :4], rtol=1e-6)
+    assert_close(fit.to_frame(), expected.to_frame().iloc[:, :4], rtol=1e-6)
 
 
 def test_a_weighted_arm_with_no_event_keeps_its_estimate():
@@ -154,9 +154,7 @@ def test_a_long_curves_series_are_exact(rng, monkeypatch):
     time, event, entry = late_entry(rng, 3000)
     found = jel.survival_curve((time, event), simultaneous=True, entry=entry)
     monkeypatch.setattr(kaplan_meier, "_FAR", np.inf)
-    np.testing.assert_allclose(
-        found, jel.survival_curve((time, event), simultaneous=True, entry=entry), 1e-8
-    )
+    assert_close(found, jel.survival_curve((time, event), simultaneous=True, entry=entry), 1e-8)
     t, *values = jel.survival_curve((time, event), entry=entry)[1500]
     fit = jel.fit(Survival(t), (time, event), entry=entry)
     assert values == pytest.approx([*fit.params, *fit.confint()[0]])
@@ -213,15 +211,15 @@ def test_a_weighted_curves_series_give_the_fits_intervals(rng):
     assert len(time) > 4 * weighted_curve._FEWEST_LARGE
     for row in curve[[3, 100, 200, len(curve) // 2, -150, -20]]:
         fit = jel.fit(Survival(row[0]), (time, event), **options)
-        np.testing.assert_allclose(row[2:], fit.confint()[0], 1e-7)
+        assert_close(row[2:], fit.confint()[0], 1e-7)
 
 
 def test_a_weighted_curve_that_reaches_zero_allows_for_a_survivor():
     data = np.arange(1.0, 41), np.ones(40)
     weighted = jel.survival_curve(data, sampling_weights=np.full(40, 3))
-    np.testing.assert_allclose(weighted, jel.survival_curve(data), 1e-6)
+    assert_close(weighted, jel.survival_curve(data), 1e-6)
     fit = jel.fit(Survival(40), data, sampling_weights=np.full(40, 3))
-    np.testing.assert_allclose(fit.confint()[0], weighted[-1, 2:], atol=1e-6)
+    assert_close(fit.confint()[0], weighted[-1, 2:], atol=1e-6)
 
 
 @pytest.mark.parametrize("model", [Survival(1), Survival([0.5, 1, 1.5]), RestrictedMean(1)])
@@ -229,8 +227,8 @@ def test_with_equal_weights_an_arm_with_no_event_is_about_as_uncertain_as_with_n
     time = np.r_[np.linspace(0.1, 0.9, 20), np.full(420, 2.0)]
     data = time, time < 2, np.repeat([0, 1], [400, 40])
     plain, weighted = (jel.fit(model, data, sampling_weights=w) for w in (None, np.full(440, 7)))
-    np.testing.assert_allclose(weighted.standard_errors, plain.standard_errors, 1e-8)
-    np.testing.assert_allclose(weighted.confint(), plain.confint(), atol=0.003)
+    assert_close(weighted.standard_errors, plain.standard_errors, 1e-8)
+    assert_close(weighted.confint(), plain.confint(), atol=0.003)
     assert weighted.test().statistic == pytest.approx(plain.test().statistic, 0.03)
 
 
@@ -252,7 +250,7 @@ def test_weighted_survival_takes_a_users_likelihood():
         jel.fit(Survival(10), POOLED, None, each, sampling_weights=1 + ROW % 3)
         for each in (Same(), None)
     )
-    np.testing.assert_allclose(*(fit.confint() for fit in fits), 1e-7)
+    assert_close(*(fit.confint() for fit in fits), 1e-7)
 
 
 def test_a_group_in_one_cluster_is_refused():
@@ -286,14 +284,14 @@ def test_a_stretch_with_nobody_at_risk_is_named_if_it_bears_on_the_answer(rng):
 def test_a_restricted_mean_with_no_death_reaches_its_horizon():
     time = np.r_[3.0, 6, 9, 10, np.full(76, 20)]
     fit = jel.fit(RestrictedMean(17), (time, time < 20, np.repeat([0, 1], [31, 49])))
-    np.testing.assert_allclose(fit.confint()["baseline"], [17 * np.exp(-3.841459 / 98), 17], 1e-6)
+    assert_close(fit.confint()["baseline"], [17 * np.exp(-3.841459 / 98), 17], 1e-6)
 
 
 def test_groups_keep_an_ordered_categoricals_order():
     labels, order = np.array(["low", "mid", "high"])[ROW % 3], ["low", "none", "mid", "high"]
     expected = jel.fit(Survival(10), (*POOLED, ROW % 3)).params
     for group in pd.Categorical(labels, order, True), pl.Series(labels, dtype=pl.Enum(order)):
-        np.testing.assert_allclose(jel.fit(Survival(10), (*POOLED, group)).params, expected)
+        assert_close(jel.fit(Survival(10), (*POOLED, group)).params, expected)
 
 
 def test_weighted_rows_that_were_cut_need_their_person():
@@ -305,7 +303,7 @@ def test_weighted_rows_that_were_cut_need_their_person():
     )
     options = {"entry": 9 * (np.arange(len(person)) >= 42), "sampling_weights": weights[person]}
     assert "give the person as clusters" in str(jel.fit(Survival(12), data, **options).warnings)
-    np.testing.assert_allclose(
+    assert_close(
         jel.fit(Survival(12), data, clusters=person, **options).confint(),
         jel.fit(Survival(12), POOLED, sampling_weights=weights).confint(),
     )

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jel
 from jel.backend.numerics.products import accurate_product
+from tests.helpers import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning")
 CUBIC = "y ~ t + I(t**2) + I(t**3)"
@@ -50,10 +51,10 @@ def sample(seed, family, values):
 def test_a_cubic_is_the_same_in_any_whole_units(seed, family, values, shift, scale):
     t, y = sample(seed, family, values)
     centred, moved = (jel.glm(CUBIC, {"y": y, "t": x}, family) for x in (t, scale * (t + shift)))
-    np.testing.assert_allclose(
+    assert_close(
         invariants(moved, scale * (1 + shift)), invariants(centred, 1), rtol=1e-6, atol=1e-8
     )
-    np.testing.assert_allclose(scale**3 * moved.confint()[3], centred.confint()[3], rtol=1e-6)
+    assert_close(scale**3 * moved.confint()[3], centred.confint()[3], rtol=1e-6)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)
@@ -63,7 +64,7 @@ def test_a_quadratic_is_the_same_in_any_units(shift, power):
     centred, moved = (
         jel.glm(formula, {"y": y, "t": x}, "poisson") for x in (t, scale * (t + shift))
     )
-    np.testing.assert_allclose(
+    assert_close(
         invariants(moved, scale * (1 + shift)), invariants(centred, 1), rtol=1e-6, atol=1e-8
     )
 
@@ -72,15 +73,15 @@ def test_everything_else_about_calendar_years():
     t, y = sample(1, "gaussian", 16)
     centred, years = (jel.glm(CUBIC, {"y": y, "t": x}) for x in (t, t + 2012))
     polynomial = np.polynomial.Polynomial(centred.params)(np.polynomial.Polynomial([-2012, 1]))
-    np.testing.assert_allclose(years.params, polynomial.coef, rtol=1e-8)
-    np.testing.assert_allclose(years.standard_errors**2, years.covariance.diagonal())
+    assert_close(years.params, polynomial.coef, rtol=1e-8)
+    assert_close(years.standard_errors**2, years.covariance.diagonal())
     assert years.test(value=years.params[1:]).statistic < 1e-6
     assert years.test().df == 3
     for calibration in (jel.Bootstrap(49), jel.SignFlip(49)):
         found, expected = (fit.test(calibration=calibration) for fit in (years, centred))
-        np.testing.assert_allclose(found.null_distribution, expected.null_distribution, rtol=1e-6)
+        assert_close(found.null_distribution, expected.null_distribution, rtol=1e-6)
     at = lambda t: lambda b: jax.nn.sigmoid(b @ t ** np.arange(4.0))  # noqa: E731
-    np.testing.assert_allclose(years.confint(of=at(2013)), centred.confint(of=at(1)), rtol=1e-5)
+    assert_close(years.confint(of=at(2013)), centred.confint(of=at(1)), rtol=1e-5)
     three = lambda t: (t + np.arange(4.0))[:, None] ** np.arange(4)  # noqa: E731
     found, expected = years.test(three(2012), 1), centred.test(three(0), 1)
     assert (found.df, found.statistic) == (4, pytest.approx(expected.statistic, rel=1e-5))
@@ -98,7 +99,7 @@ def test_instruments_too():
         found = jel.fit(jel.models.InstrumentalVariables(), data)
         return [found.overidentification.statistic, *found.confint(of=4)[0]]
 
-    np.testing.assert_allclose(fit(t + 2018), fit(t), rtol=1e-7)
+    assert_close(fit(t + 2018), fit(t), rtol=1e-7)
 
 
 def test_the_multiplier_is_for_the_users_own_columns(rng):
@@ -106,7 +107,7 @@ def test_the_multiplier_is_for_the_users_own_columns(rng):
     x, z = z.sum(axis=1) + error, np.c_[np.ones(100), z]
     fit = jel.fit(jel.models.InstrumentalVariables(), (x + error, np.c_[z[:, 0], x], z))
     g = z * (x + error - fit.params[0] - fit.params[1] * x)[:, None]
-    np.testing.assert_allclose(fit.probabilities, 1 / (1 + g @ fit.ratio.multiplier) / 100)
+    assert_close(fit.probabilities, 1 / (1 + g @ fit.ratio.multiplier) / 100)
 
 
 @pytest.mark.parametrize(
@@ -127,4 +128,4 @@ def test_the_accurate_product_against_fractions():
     right = np.linalg.inv(np.linalg.qr(left, mode="r"))
     exact = np.vectorize(Fraction)(left) @ np.vectorize(Fraction)(right)
     assert np.abs(left @ right - exact.astype(float)).max() > 1e-9
-    np.testing.assert_allclose(accurate_product(left, right), exact.astype(float), atol=1e-13)
+    assert_close(accurate_product(left, right), exact.astype(float), atol=1e-13)

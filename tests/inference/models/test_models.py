@@ -10,7 +10,7 @@ from statsmodels.emplike.elanova import ANOVA
 import jel
 from jel import models
 from tests import direct
-from tests.helpers import matrix
+from tests.helpers import assert_close, assert_equal, matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::jel.JelWarning", "ignore::FutureWarning")
 NILE = matrix("nile")[:, 0]
@@ -41,7 +41,7 @@ def test_the_quantile_interval_is_near_the_exact_unsmoothed_one(rng):
     below = np.arange(1, 1000)
     statistics = 2 * (below * np.log(below / 900) + (1000 - below) * np.log((1000 - below) / 100))
     accepted = below[statistics < stats.chi2.ppf(0.95, 1)]
-    np.testing.assert_allclose(fit.confint()[0], x[[accepted[0] - 1, accepted[-1]]], atol=0.04)
+    assert_close(fit.confint()[0], x[[accepted[0] - 1, accepted[-1]]], atol=0.04)
     assert fit.params[0] == pytest.approx(np.quantile(x, 0.9), abs=0.04)
 
 
@@ -115,4 +115,4 @@ def test_a_model_called_as_a_moment_function_checks_its_columns():
     with pytest.raises(ValueError, match=r"takes 2 columns; the data have shape \(40, 3\)"):
         jel.estimate(models.Correlation(), np.ones((40, 3)), [0.0, 0, 1, 1, 0])
     rows = models.TwoSample()([1.0, 2.0], (np.array([5.0, 7.0]), np.array([False, True])))
-    np.testing.assert_array_equal(rows, [[2, 0], [0, 5]])
+    assert_equal(rows, [[2, 0], [0, 5]])
