@@ -102,7 +102,7 @@ TRICKS = {
         "patch('likelihoods.block:unfused', same)",
         replicates((1200, 2), "AdjustedBlockEL()", "BlockBootstrap(4000)"),
     ),
-    "unfused ones": ("patch('likelihoods.arguments:unfused', same)", _FIRST_CALL),
+    "unfused ones": ("patch('likelihoods.ratio:unfused', same)", _FIRST_CALL),
     "unfused cyclic reduction": (
         "patch('applied.survival.masses:unfused', same)",
         kernel(

@@ -12,8 +12,7 @@ from tests import direct
 from tests.helpers import assert_close, quiet
 from tests.likelihoods.catalogue import LIKELIHOODS, moments
 
-# By their definitions, only these two depend on the basis of the columns.
-AFFINE = [each for each in LIKELIHOODS if not isinstance(each, jel.PenalizedEL | jel.SplitEL)]
+AFFINE = [each for each in LIKELIHOODS if each.affine_invariant]
 BY_ROW = [
     jel.AdjustedEL("bartlett"),
     jel.BalancedEL(),
@@ -40,7 +39,7 @@ def test_a_likelihood_claims_to_be_affine_invariant_only_if_it_is(likelihood):
     given, mapped = (likelihood(moments(0) @ basis) for basis in (np.eye(2), [[2, 1], [0.5, -1]]))
     assert np.isfinite([given.statistic, mapped.statistic]).all()
     is_invariant = np.isclose(given.statistic, mapped.statistic, rtol=1e-8)
-    assert likelihood.affine_invariant == is_invariant == (likelihood in AFFINE)
+    assert likelihood.affine_invariant == is_invariant
 
 
 @pytest.mark.parametrize("likelihood", AFFINE, ids=repr)

@@ -49,10 +49,10 @@ class Calibrated:
 class Calibration(Settings, abc.ABC):
     """Gives the null distribution of a likelihood's statistic.
 
-    To write one, subclass this as a frozen dataclass and define `null`. Every other member has a
-    safe default. A class that replaces an inherited `null` or `simulation` loses the attributes
-    that would bypass it, unless it states them again: `in_fits`, `runs_in_numpy`, and a
-    `simultaneous` of "normal".
+    To write one, subclass this as a frozen dataclass and define `null`. Also define `check`, or it
+    will accept every likelihood, even one for time series. A class that replaces an inherited
+    `null` or `simulation` loses the attributes that would bypass it, unless it states them again:
+    `in_fits`, `runs_in_numpy`, and a `simultaneous` of "normal".
 
     Attributes:
         continuous: Names of the fields that are traced, and so can be differentiated.

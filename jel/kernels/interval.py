@@ -49,8 +49,8 @@ from jel.solver.status import CONVERGED
 Side = Literal["both", "lower", "upper"]
 SIGNS = {"both": (-1, 1), "lower": (-1,), "upper": (1,)}
 
-# A curvature, where the estimate's is 2. Cressie-Read powers near 1 and above meet an edge with
-# less, and such an end is given no derivative.
+# An end at the hull's edge has a derivative only if the profile's curvature there is above this. At
+# the estimate it is 2. Cressie-Read powers near 1 and above reach the edge more gently.
 _SHARP = 100
 
 

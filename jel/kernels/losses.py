@@ -38,7 +38,7 @@ from jel.likelihoods.ratio import (
 from jel.solver.penalized_mean import solve_for_mean
 from jel.solver.status import CONVERGED
 
-# Of the largest float. Moments beyond this many times `h * scale` are scaled down to it.
+# Moments are at most `h * scale` times this power of the largest float. Larger ones are shrunk.
 _LARGEST_POWER = 0.35
 
 _BEND = 10.0  # standard deviations beyond the hull at which a unit-free loss starts to level off

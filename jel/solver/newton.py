@@ -3,7 +3,8 @@
 For the likelihood, the dual maximises `sum(w log z)` over the multiplier, where
 `z = 1 + rows @ multiplier`. Its gradient is `sum(w g / z)`, and its Hessian is minus
 `sum(w g g' / z^2)`. Other divergences have their own mass and stiffness in place of `1 / z` and
-`1 / z^2`: see `cressie_read`. A lane ends on one of the certificates that `careful` describes.
+`1 / z^2`, and `cressie_read` gives those as functions of z. A lane ends on one of the certificates
+that `careful` describes.
 
 Long arrays are (lanes, n). Short ones have the lanes last, so that they vectorise. In NumPy a
 single problem has no axis for lanes.
@@ -73,7 +74,7 @@ class State(NamedTuple):
     steps: Values
 
 
-class _Verdict(NamedTuple):
+class _StepCheck(NamedTuple):
     """What is known of a step before it is taken. Write r for its relative change in each z."""
 
     bound: Values  # on the largest r^2
@@ -84,21 +85,21 @@ class _Verdict(NamedTuple):
 def newton_steps(dual: Dual, tolerance: float, guess: Values | None = None) -> State:
     """Newton's steps from zero or a guess, until every lane has a verdict or the steps run out."""
     xp = namespace(dual.weights)
-    judged = _by_the_decrement if dual.divergence.is_likelihood else _by_each_row
+    check_step = _by_the_decrement if dual.divergence.is_likelihood else _by_each_row
 
     def step(state: State) -> State:
         z = dual.rows.denominators(state.multiplier)
         gradient, hessian = _derivatives(dual, state.multiplier, z)
-        direction, is_sound = _solved(hessian, gradient)
-        verdict = judged(dual, state, z, gradient, direction)
+        direction, is_sound = _newton_direction(hessian, gradient)
+        check = check_step(dual, state, z, gradient, direction)
         status = first_of(
-            (~(is_sound & (abs(verdict.bound) < np.inf)), NOT_CONVERGED),
-            (verdict.is_outside, OUTSIDE_HULL),
-            (abs(verdict.bound) < tolerance, CONVERGED),
+            (~(is_sound & (abs(check.bound) < np.inf)), NOT_CONVERGED),
+            (check.is_outside, OUTSIDE_HULL),
+            (abs(check.bound) < tolerance, CONVERGED),
             otherwise=RUNNING,
         )
         is_running = state.status == RUNNING
-        moved = state.multiplier + _for_each_column(verdict.length) * direction
+        moved = state.multiplier + _for_each_column(check.length) * direction
         return State(
             multiplier=where(_for_each_column(is_running), moved, state.multiplier),
             status=where(is_running, status, state.status),
@@ -119,12 +120,12 @@ def _derivatives(dual: Dual, multiplier: Values, z: Values) -> tuple[Values, Val
     else:
         stiffness = dual.weights * dual.divergence.roots(z).root ** 2
     sums, hessian = dual.rows.sums(stiffness)
-    # A mass is the stiffness times `1 - c t`, so the gradient needs no pass of its own.
+    # A mass is the stiffness times `1 - power * (row @ multiplier)`, so this needs no further pass.
     gradient = sums - dual.divergence.power * times_in_lanes(hessian, multiplier)
     return gradient, hessian + dual.unused
 
 
-def _solved(hessian: Values, gradient: Values) -> tuple[Values, Values]:
+def _newton_direction(hessian: Values, gradient: Values) -> tuple[Values, Values]:
     """Newton's direction, and whether the normal equations can be trusted to have given it."""
     direction, pivot = solve_lanes(hessian, gradient)
     q, lanes = len(gradient), gradient.shape[1:]
@@ -135,8 +136,8 @@ def _solved(hessian: Values, gradient: Values) -> tuple[Values, Values]:
 
 def _by_the_decrement(
     dual: Dual, state: State, z: Values, gradient: Values, direction: Values
-) -> _Verdict:
-    """The likelihood's verdict. The decrement bounds every r, so few steps look at the rows."""
+) -> _StepCheck:
+    """The likelihood's check. The decrement bounds every r, so few steps look at the rows."""
     bound = (gradient * direction).sum(axis=0) / dual.lightest
     may_fall_far = (state.status == RUNNING) & (bound > _MAX_FALL**2)
     fall = only_if_needed(
@@ -145,13 +146,13 @@ def _by_the_decrement(
         placeholder=bound,
     )
     length = where(may_fall_far & (fall > _MAX_FALL), _MAX_FALL / fall, 1)
-    return _Verdict(bound, length, is_outside=may_fall_far & (fall <= 0))
+    return _StepCheck(bound, length, is_outside=may_fall_far & (fall <= 0))
 
 
 def _by_each_row(
     dual: Dual, state: State, z: Values, gradient: Values, direction: Values
-) -> _Verdict:
-    """The verdict for another divergence, from the share r by which each row's mass falls."""
+) -> _StepCheck:
+    """The check for another divergence, from the share r by which each row's mass falls."""
     xp, divergence, moves = namespace(z), dual.divergence, dual.rows.times(direction)
     r, has_weight = moves / divergence.z(z) if divergence.power < 0 else moves, dual.weights > 0
     lowest = xp.where(has_weight, r, np.inf).min(axis=-1)
@@ -160,16 +161,16 @@ def _by_each_row(
     # Zero may be on a face unless every row follows the step clearly. That is left to `faces`.
     is_outside = (lowest > _CLEARLY * highest) & (highest > 0) & divergence.needs_hull
     length = where(fall > _MAX_FALL, _MAX_FALL / fall, 1)
-    return _Verdict(xp.maximum(highest, -lowest) ** 2, length, is_outside)
+    return _StepCheck(xp.maximum(highest, -lowest) ** 2, length, is_outside)
 
 
 def _steepness(divergence: Divergence) -> float:
-    """What a fall in r is scaled by, so that z stays positive and no mass grows past e^2 times."""
+    """What a fall in r is scaled by, so that each mass stays finite and grows at most e^2 times."""
     return 0.0 if divergence.power > 0 else max(-divergence.power, _MAX_FALL / 2)
 
 
 def _start(dual: Dual, guess: Values | None) -> Values:
-    """Zero, or the guess, cut back in the lanes where it would leave some z not positive."""
+    """Zero, or the guess, cut back in the lanes where it would leave some mass not finite."""
     xp, dtype = namespace(dual.weights), dual.weights.dtype
     if guess is None:
         return xp.zeros((len(dual.unused), *dual.lanes), dtype)

@@ -25,9 +25,9 @@ from jel.studies.catalogue import (
 )
 from jel.studies.cells.base import Cell, CellSettings, with_shared_kernels
 from jel.studies.cells.fits import FitCell, WaldCell
+from jel.studies.cells.moment_tests import HotellingCell, MomentTestCell
 from jel.studies.cells.own_rivals import OwnRivalCell
 from jel.studies.cells.rivals import Rival
-from jel.studies.cells.tests import HotellingCell, MomentTestCell
 from jel.studies.config_files import matched, require_small, with_known_keys
 from jel.studies.estimand import Estimand
 from jel.studies.generator import DataGenerator

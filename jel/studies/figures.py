@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from jel.data.table import printable
-from jel.studies.measures import shown_in
-from jel.studies.results import Row, StudyResults, settings_in
+from jel.studies.results import Row, StudyResults, settings_in, shown_in
 
 _ROWS_PER_PAGE = 40
 _PANELS_PER_PAGE = 12

@@ -1,4 +1,4 @@
-"""What a study can measure. Each measure says what adds up over the runs, and what shows."""
+"""What a study can measure. Each measure adds up the runs' outcomes into columns of results."""
 
 import abc
 import collections
@@ -34,14 +34,17 @@ class Measure(abc.ABC):
     """One value of a config's `measure`, at its confidence levels.
 
     Attributes:
-        shown: The columns that a summary shows. A plot shows the first.
-        needs_whole_null: Whether a run holds all its replicates, and not a few at a time.
+        shown: The columns that a summary shows. A plot shows the one that comes first in a row,
+            with its Monte Carlo error from the column `standard_error`.
+        needs_only_decisions: Whether it only compares p-values with the `significances`. A run may
+            then stop its replicates early, and its outcome has no null and only a bound for a
+            larger p-value.
         needs_ends: Whether the measure needs the ends of a fit's intervals.
     """
 
     levels: Sequence[float]
     shown: ClassVar[tuple[str, ...]]
-    needs_whole_null: ClassVar[bool] = False
+    needs_only_decisions: ClassVar[bool] = False
     needs_ends: ClassVar[bool] = False
 
     @property
@@ -76,6 +79,7 @@ class Rejection(Measure):
     """How often the test rejects."""
 
     shown = "rejection_rate", "coverage", "standard_error"
+    needs_only_decisions = True
 
     def columns(self, totals: Totals, place: int) -> dict[str, Any]:
         runs, rejections = totals["runs"], totals["rejections"][place]
@@ -92,7 +96,6 @@ class CriticalValue(Measure):
     """The mean of the critical value."""
 
     shown = "critical_value", "standard_error"
-    needs_whole_null = True
 
     def totals(self, outcomes: Outcome, truth: float) -> Totals:
         assert outcomes.null is not None
@@ -121,7 +124,6 @@ class Intervals(Measure):
     """The coverage and length of a fit's interval, and the accuracy of its estimate."""
 
     shown = "coverage", "standard_error", "median_length", "bias", "rmse", "overidentification_rate"
-    needs_whole_null = True
     needs_ends = True
 
     def totals(self, outcomes: Outcome, truth: float) -> Totals:
@@ -210,33 +212,3 @@ MEASURES: dict[str, type[Measure]] = {
     "critical_value": CriticalValue,
     "interval": Intervals,
 }
-
-
-def shown_in(row: dict[str, Any]) -> tuple[str, ...]:
-    """The columns to show of whichever measure made this row."""
-    return next(measure.shown for measure in MEASURES.values() if measure.shown[0] in row)
-
-
-def header_for(measure: Measure) -> bytes:
-    """The header line of runs.csv. The intervals' ends carry their level if there are several."""
-    names = ["cell", "run", "status", "statistic", "pvalue", "estimate"]
-    tags = [f"_{100 * level:.6g}" for level in measure.levels] if len(measure.levels) > 1 else [""]
-    if measure.needs_ends:
-        names += [end + tag.replace(".", "_") for tag in tags for end in ("lower", "upper")]
-    return (",".join(names) + "\n").encode()
-
-
-def lines_of(outcomes: Outcome, runs: range, measure: Measure) -> str:
-    """A line of runs.csv for each run, less the cell's number. What a method lacks is NaN."""
-    missing = np.full(len(runs), np.nan)
-    columns = [outcomes.statistic, outcomes.pvalue, outcomes.estimate]
-    if measure.needs_ends:
-        count = 2 * len(measure.levels)
-        columns += (
-            [None] * count if outcomes.ends is None else [*outcomes.ends.reshape(-1, count).T]
-        )
-    numbers = np.column_stack([missing if column is None else column for column in columns])
-    rows = zip(runs, outcomes.status.tolist(), numbers.tolist(), strict=True)
-    return "".join(
-        f"{run},{status},{','.join(f'{x:.10g}' for x in row)}\n" for run, status, row in rows
-    )

@@ -1,4 +1,4 @@
-"""A study's results as rows, a CSV file and a table for the terminal."""
+"""A study's results as rows, as CSV files, and as a table for the terminal."""
 
 import collections
 import csv
@@ -8,11 +8,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from jel.data.libraries import frame_library
 from jel.data.table import Grid, Summary, printable, prints_as_its_summary, summary_of
 from jel.studies.cells.base import Cell
+from jel.studies.cells.outcome import Outcome
 from jel.studies.config import Study
-from jel.studies.measures import Totals, shown_in
+from jel.studies.measures import MEASURES, Measure, Totals
 
 Row = dict[str, Any]
 
@@ -80,6 +83,13 @@ class StudyResults:
 def _shown(name: str, value: float) -> str:
     has_units = name in ("median_length", "bias", "rmse")
     return "" if has_units and math.isnan(value) else f"{value:{'#.3g' if has_units else '.3f'}}"
+
+
+def shown_in(row: Row) -> list[str]:
+    """The columns to show of those that a measure gave, which are between runs and the counts."""
+    names = list(row)
+    measured = names[names.index("runs") + 1 : names.index(_COUNTS[0])]
+    return [name for name in measured if any(name in each.shown for each in MEASURES.values())]
 
 
 def settings_in(row: Row) -> list[str]:
@@ -171,3 +181,28 @@ def _field(value: Any) -> Any:
     ):
         return "'" + value  # or a spreadsheet would run it as a formula
     return value
+
+
+def header_of_runs(measure: Measure) -> bytes:
+    """The header line of runs.csv. The intervals' ends carry their level if there are several."""
+    names = ["cell", "run", "status", "statistic", "pvalue", "estimate"]
+    tags = [f"_{100 * level:.6g}" for level in measure.levels] if len(measure.levels) > 1 else [""]
+    if measure.needs_ends:
+        names += [end + tag.replace(".", "_") for tag in tags for end in ("lower", "upper")]
+    return (",".join(names) + "\n").encode()
+
+
+def lines_of_runs(outcomes: Outcome, runs: range, measure: Measure) -> str:
+    """A line of runs.csv for each run, less the cell's number. What a method lacks is NaN."""
+    missing = np.full(len(runs), np.nan)
+    columns = [outcomes.statistic, outcomes.pvalue, outcomes.estimate]
+    if measure.needs_ends:
+        count = 2 * len(measure.levels)
+        columns += (
+            [None] * count if outcomes.ends is None else [*outcomes.ends.reshape(-1, count).T]
+        )
+    numbers = np.column_stack([missing if column is None else column for column in columns])
+    rows = zip(runs, outcomes.status.tolist(), numbers.tolist(), strict=True)
+    return "".join(
+        f"{run},{status},{','.join(f'{x:.10g}' for x in row)}\n" for run, status, row in rows
+    )

@@ -25,8 +25,8 @@ from jel.studies.execution.dispatch import Dispatcher, Workers
 from jel.studies.execution.tally import Batch, Part, summed
 from jel.studies.execution.tasks import environment, refusal
 from jel.studies.execution.team import Team, jax_team, local_devices
-from jel.studies.measures import Totals, header_for
-from jel.studies.results import StudyResults, as_csv, collect
+from jel.studies.measures import Totals
+from jel.studies.results import StudyResults, as_csv, collect, header_of_runs
 from jel.studies.storage.folder import Folder, held_for_a_study
 from jel.studies.storage.identity import (
     Identity,
@@ -214,7 +214,9 @@ def _opened(
 def _write_results(folder: Folder, study: Study, results: StudyResults) -> None:
     folder.save("results.csv", [as_csv(results)])
     if study.keeps_runs:
-        folder.save("runs.csv", itertools.chain([header_for(study.measure)], folder.kept_runs()))
+        folder.save(
+            "runs.csv", itertools.chain([header_of_runs(study.measure)], folder.kept_runs())
+        )
     elif (folder.path / "runs.csv").exists():
         warn(["runs.csv is from an earlier config; set keep_runs to bring it up to date"])
     if importlib.util.find_spec("matplotlib") is None:

@@ -12,7 +12,7 @@ import pytest
 from scipy import stats
 
 import jel
-from jel.studies import run
+from jel.studies import measures, run
 from jel.studies.config import read_study
 from jel.studies.execution import tally
 from tests import direct
@@ -149,3 +149,21 @@ def test_a_full_disk_loses_no_finished_cell(tmp_path, monkeypatch, unnamed_files
     resumed = jel.run_study(CONFIG, tmp_path)
     assert [cell.shift for cell in cells] == [0.5]
     assert resumed.rows == jel.run_study(CONFIG).rows
+
+
+def test_a_new_measure_gets_exact_p_values_and_shows_its_own_columns(monkeypatch):
+    class MeanPValue(measures.Measure):
+        shown = "coverage", "mean_pvalue"
+
+        def totals(self, outcomes, truth):
+            return super().totals(outcomes, truth) | {"sum": outcomes.pvalue.sum()}
+
+        def columns(self, totals, place):
+            return {"mean_pvalue": totals["sum"] / totals["runs"], "coverage": 1.0}
+
+    monkeypatch.setitem(measures.MEASURES, "mean_pvalue", MeanPValue)
+    config = {"n": 40, "calibration": "SignFlip", "runs": 200, "measure": "mean_pvalue"}
+    results = jel.run_study(config)
+    # They are uniform. Runs that stopped their replicates early would give less than 0.1.
+    assert results.rows[0]["mean_pvalue"] == pytest.approx(0.5, abs=3 * (12 * 200) ** -0.5)
+    assert "mean pvalue" in str(results)

@@ -143,7 +143,7 @@ def check_mixed_rows(
     equations: CompiledEquations, theta: np.ndarray, clusters: np.ndarray | None
 ) -> Iterator[str]:
     """A warning if the moments of one row, or of one cluster, depend on the data of others."""
-    trial = _Trial(equations, theta)
+    trial = _OverwrittenRows(equations, theta)
     if not trial.length:
         return
     if trial.far_rows_change(clusters) or (clusters is None and trial.has_a_mutual_pair()):
@@ -160,7 +160,7 @@ def check_mixed_rows(
         )
 
 
-class _Trial:
+class _OverwrittenRows:
     """The moments at theta, before and after some rows' data are overwritten."""
 
     def __init__(self, equations: CompiledEquations, theta: np.ndarray) -> None:

@@ -35,7 +35,7 @@ from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio, Traits
 
 _NORMAL_DRAWS = 199_999
-_DRAWS_AT_ONCE = 2**20  # of rows, when weights make them far more than the moments' own
+_DRAWS_AT_ONCE = 2**20  # rows drawn at a time; frequency weights can make a resample very long
 
 
 def null_for_target(solution: Solution, target: Target, calibration: Calibration, key: Any) -> Null:

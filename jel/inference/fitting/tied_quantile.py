@@ -17,7 +17,7 @@ from jel.likelihoods.base import Likelihood
 
 
 @dataclass(frozen=True)
-class Tally(QuantileSteps):
+class CountedSteps(QuantileSteps):
     """The steps of a quantile of one column, from the counts of its values.
 
     Attributes:
@@ -29,7 +29,7 @@ class Tally(QuantileSteps):
     likelihood: Likelihood
 
     @classmethod
-    def of(cls, sample: Sample, probability: float, likelihood: Likelihood) -> "Tally":
+    def of(cls, sample: Sample, probability: float, likelihood: Likelihood) -> "CountedSteps":
         """The steps of a sample of one column."""
         x, counts = sample.values[:, 0], sample.counts
         values, places = np.unique(x, return_inverse=True)
@@ -67,21 +67,21 @@ class Tally(QuantileSteps):
 def solve_tied_quantile(problem: FitProblem) -> Solution:
     """The solution for a quantile of a column with ties, which is found by counting."""
     assert problem.setup.tied_quantile is not None
-    tally = Tally.of(problem.sample, problem.setup.tied_quantile, problem.likelihood)
-    g, counts = tally.moments_at_the_estimate(), problem.sample.weights
+    steps = CountedSteps.of(problem.sample, problem.setup.tied_quantile, problem.likelihood)
+    g, counts = steps.moments_at_the_estimate(), problem.sample.weights
     if not g.any():
         raise ValueError("every cluster has the same share of rows below the quantile")
     problem = problem.adapted_to(g)
     ratio = observed_ratio(problem.likelihood, g, counts)
     whitening = whitening_of(g, counts, rank=1)
-    error = tally.standard_error(tally.effective_rows())
+    error = steps.standard_error(steps.effective_rows())
     profile = StepProfile(
-        theta=np.array([tally.estimate()]),
+        theta=np.array([steps.estimate()]),
         factor=np.array([[error]]),
         least=0.0,
         ceiling=float(ratio.ceiling),
         rows=problem.solved_row_count(g),
-        steps=replace(tally, likelihood=problem.likelihood),
+        steps=replace(steps, likelihood=problem.likelihood),
     )
     influence = -error * (len(g) if counts is None else counts.sum()) * abs(whitening)
     linearisation = Linearisation(whitening, influence, overidentifying=np.zeros((1, 0)))

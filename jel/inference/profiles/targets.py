@@ -91,7 +91,7 @@ class Target:
     Attributes:
         function: None if they are linear, and so are `constants + gradients @ theta`.
         written: The gradients in the user's own parameters, if they are linear.
-        size: For a function, as `Frame.least_size`.
+        size: For a function, its `size_in_basis`, which sets how much rounding to allow for.
     """
 
     function: Function | None

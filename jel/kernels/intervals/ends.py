@@ -28,9 +28,8 @@ from jel.backend.numerics.arrays import eps
 from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, RUNNING, first_of
 
 _MAX_ROUNDS = 150
-# The error allowed in the first evaluation, as a share of the critical value, and what each round
-# keeps.
-_FIRST_SLACK, _SLACK_KEPT = 1 / 4, 1 / 16
+_FIRST_SLACK = 1 / 4  # the error allowed in the first evaluation, as a share of the critical value
+_SLACK_KEPT = 1 / 16  # each round allows this share of the error that the one before allowed
 # A long leap could pass over a peak unseen, so t at most doubles until it is this far out.
 _SHORT_LEAPS_WITHIN = 20
 _LONGEST_FIRST_LEAP = 4

@@ -1,9 +1,9 @@
 """An estimate, a test and the ends of intervals in JAX, with the solver traced only once.
 
-Each is one *task* in a single loop, whose body is `find_end`. An end is what that is for. A test is
-its single evaluation at the tested value. The estimate is its single evaluation with the constraint
-lifted, and sets the origin and the standard error for the tasks after it. Nothing here is
-differentiable.
+Each is one *task* in a single loop, whose body is `find_end`. For an end, that searches as usual.
+For a test it only evaluates the profile once, at the tested value. For the estimate it evaluates
+once with no constraint, which gives the later tasks their origin and standard error. Nothing here
+is differentiable.
 """
 
 import itertools

@@ -16,7 +16,7 @@ _NEAR_ENOUGH = 1e-3  # standard errors
 
 
 class MomentProblem(Protocol):
-    """What an approach needs to know. In JAX it is a pytree."""
+    """The moments and the constraint, as `approach` needs them. In JAX it is a pytree."""
 
     def rows(self, theta: Values) -> Values:
         """The (n, q) moments."""

@@ -46,7 +46,7 @@ class OwnRivalCell(Cell):
             raise ValueError(
                 'a rival that takes a level gives an interval, so use measure = "interval"'
             )
-        if measure.needs_whole_null and not measure.needs_ends:
+        if not (measure.needs_only_decisions or measure.needs_ends):
             raise ValueError("your own rival gives only a p-value, and no critical value")
 
     def methods(self) -> tuple[Any, None]:

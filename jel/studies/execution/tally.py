@@ -36,7 +36,8 @@ from jel.likelihoods.base import Likelihood
 from jel.studies.cells.base import Cell
 from jel.studies.cells.outcome import Outcome, is_in_doubt
 from jel.studies.config import Study
-from jel.studies.measures import Totals, add_totals, lines_of
+from jel.studies.measures import Totals, add_totals
+from jel.studies.results import lines_of_runs
 from jel.studies.storage.identity import traced_analysis
 
 _REPLICATES_PER_RUN = 512  # a guess, to size spans that Ctrl-C can interrupt
@@ -61,7 +62,7 @@ class CellRunner:
         (method, calibration), draws = cell.methods(), cell.draw_count()
         n, q = cell.padded_rows or cell.shape[0], cell.shape[1]
         size = max(n * q, method.traits(n, q).entries) if isinstance(method, Likelihood) else n * q
-        is_whole = study.measure.needs_whole_null or study.keeps_runs or cell.estimand
+        is_whole = study.keeps_runs or cell.estimand or not study.measure.needs_only_decisions
         self.work = size * min(draws, _REPLICATES_PER_RUN) if draws else size
         self.held = max(self.work, size * chunk_size_for(1, draws) if draws and is_whole else 0)
 
@@ -207,7 +208,7 @@ class Batch:
                 totals = study.measure.totals(
                     outcomes, cell.estimand.truth if cell.estimand else 0.0
                 )
-                lines = lines_of(outcomes, runs, study.measure) if study.keeps_runs else ""
+                lines = lines_of_runs(outcomes, runs, study.measure) if study.keeps_runs else ""
                 parts.append(Part(add_totals({}, totals), lines))
         self.has_run = True
         return parts

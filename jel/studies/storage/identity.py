@@ -19,8 +19,8 @@ from jel.calibration.base import one_draw
 from jel.likelihoods.base import Likelihood, every_use
 from jel.studies.catalogue import Choice, described_fields
 from jel.studies.cells.base import Cell, LikelihoodCell
+from jel.studies.cells.moment_tests import moments_of
 from jel.studies.cells.own_rivals import OwnRivalCell
-from jel.studies.cells.tests import moments_of
 from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 
 Identity = dict[str, Any]

@@ -1,6 +1,6 @@
 """Cells that test given moments, and their kernels for one data set.
 
-`whole_null` and `decision` run on either executor, if the likelihood and the calibration do.
+The kernels run on either executor, if the likelihood and the calibration do.
 """
 
 from typing import Any
@@ -37,9 +37,11 @@ class MomentTestCell(LikelihoodCell):
         return likelihood.runs_in_numpy and calibration.runs_in_numpy and splits_alike(0)
 
     def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
-        if measure.needs_whole_null or keeps_runs:
-            return Partial(whole_null, *self.methods(), self.column_shifts())
-        return Partial(decision, *self.methods(), self.column_shifts(), max(measure.significances))
+        if keeps_runs or not measure.needs_only_decisions:
+            return Partial(exact_outcome, *self.methods(), self.column_shifts())
+        return Partial(
+            early_decision, *self.methods(), self.column_shifts(), max(measure.significances)
+        )
 
 
 class HotellingCell(Cell):
@@ -63,10 +65,10 @@ def moments_of(data: Any, shift: Values) -> Values:
     return data[0] * data[1][..., None] if isinstance(data, tuple) else data + shift[None]
 
 
-def whole_null(
+def exact_outcome(
     likelihood: Likelihood, calibration: Calibration, shift: Values, data: Any, key: Values
 ) -> Outcome:
-    """The outcome, with the null distribution. With the chi-square limit, NumPy may have lanes."""
+    """The outcome from the whole null distribution. With chi-square, NumPy may have lanes."""
     g = moments_of(data, shift)
     ratio = evaluate(likelihood, g)
     if not is_chi_square(calibration):  # which does not look at the rows
@@ -88,7 +90,7 @@ def hotelling(calibration: Calibration, shift: Array, data: Any, key: Array) -> 
     return tested(null, statistic, status_of(statistic), jnp.inf)
 
 
-def decision(
+def early_decision(
     likelihood: Likelihood,
     calibration: Calibration,
     shift: Values,
@@ -99,7 +101,7 @@ def decision(
     """The outcome, with p-values that are exact up to `significance` and only bounds above it."""
     monte_carlo = as_monte_carlo(calibration)
     if monte_carlo is None:
-        return whole_null(likelihood, calibration, shift, data, key)._replace(null=None)
+        return exact_outcome(likelihood, calibration, shift, data, key)._replace(null=None)
     g = moments_of(data, shift)
     ratio = evaluate(likelihood, g)
     g = for_a_null(likelihood, finite_moments(g)[0])
