@@ -33,6 +33,7 @@ from jel.likelihoods.ratio import BROADCAST, Ratio, as_moments, marked
 from jel.solver.status import CONVERGED
 
 Moments = Callable[[Any, Any], ArrayLike]
+_NO_TARGET = object()
 
 
 @jax.tree_util.register_dataclass
@@ -129,10 +130,6 @@ def profile(
     >>> print(f"{found.ratio.statistic:.1f}")
     7.5
     """
-    if not callable(of):
-        raise TypeError(
-            f"of must be a function of the parameters, such as lambda p: p[0]; got {of!r}"
-        )
     return _estimate(moments, data, init, likelihood, weights, of, value)
 
 
@@ -157,10 +154,14 @@ def traced_problem(
     init: Any,
     likelihood: Likelihood,
     weights: Any,
-    of: Any = None,
+    of: Any = _NO_TARGET,
     value: Any = None,
 ) -> tuple[TracedProblem, Array, Callable[[Array], Any]]:
     """The problem in a flat vector, its start, and the way back to the structure of init."""
+    if not (of is _NO_TARGET or callable(of)):
+        raise TypeError(
+            f"of must be a function of the parameters, such as lambda p: p[0]; got {of!r}"
+        )
     theta, as_arrays = ravel_pytree(as_parameters(init))
     if theta.size == 0:
         raise ValueError("init holds no parameters")
@@ -171,7 +172,7 @@ def traced_problem(
 
     def problem_at(theta: Array, data: Any) -> TracedProblem:
         problem = TracedProblem(on_flat_vector(moments, unravel, theta, data), likelihood, weights)
-        if of is None:
+        if of is _NO_TARGET:
             return problem
         constraint = on_flat_vector(of, unravel, theta)
         return replace(problem, constraint=constraint, value=jnp.asarray(value))

@@ -113,10 +113,6 @@ def interval(
     >>> print(f"{found.lower:.2f} to {found.upper:.2f}")
     1.49 to 1.93
     """
-    if not callable(of):
-        raise TypeError(
-            f"of must be a function of the parameters, such as lambda p: p[0]; got {of!r}"
-        )
     confidence = checked_confidence(likelihood, level, critical_value, side)
     problem, theta, _ = traced_problem(moments, data, init, likelihood, weights, of, 0.0)
     ends, statuses = smooth_ends(problem, theta, confidence, side=side)

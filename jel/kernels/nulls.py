@@ -32,7 +32,7 @@ from jel.calibration.distributions import Null, SimulatedNull
 from jel.kernels.search.geometry import Constraint, Surface, Unconstrained
 from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.base import Likelihood, is_plain, weight_count
-from jel.solver.status import CONVERGED
+from jel.solver.status import CONVERGED, Statistics
 
 _SLACK = 5e-8  # of a search, which leaves a replicate within about 1e-11
 
@@ -86,13 +86,6 @@ def has_an_exact_fit(is_regular: bool, likelihood: Likelihood, n: int, q: int, p
     return is_regular and q == p and is_plain(likelihood, n, q)
 
 
-class Refit(NamedTuple):
-    """The replicates from one resample: for each hypothesis, and then for over-identification."""
-
-    statistic: Values
-    status: Values
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Refits:
@@ -107,8 +100,8 @@ class Refits:
     estimate: Values
     least_is_zero: bool = field(metadata={"static": True})
 
-    def refit(self, counts: Values, hypotheses: Sequence[Constraint]) -> Refit:
-        """The replicates when each row is drawn so often, for hypotheses true of the estimate."""
+    def refit(self, counts: Values, hypotheses: Sequence[Constraint]) -> Statistics:
+        """One resample's replicate for each true hypothesis, and then for over-identification."""
         xp, surface = namespace(counts), self.surface.reweighted(counts)
         free, each_held = self._minima(surface, hypotheses, counts)
         least = xp.zeros_like(counts[..., 0])
@@ -120,7 +113,7 @@ class Refits:
             excess = xp.maximum(held.statistic - least, 0)
             statistics.append(xp.where(held.statistic == np.inf, np.inf, excess))
             statuses.append(xp.maximum(held.status, status))
-        return Refit(xp.stack([*statistics, least], -1), xp.stack([*statuses, status], -1))
+        return Statistics(xp.stack([*statistics, least], -1), xp.stack([*statuses, status], -1))
 
     def _minima(
         self, surface: Surface, hypotheses: Sequence[Constraint], counts: Values
@@ -136,7 +129,7 @@ class Refits:
         return minimise(surface, constraint, starts, slack=_SLACK)
 
 
-def nulls_from(refits: Refit) -> list[Null]:
+def nulls_from(refits: Statistics) -> list[Null]:
     """A null distribution from each column of the stacked replicates."""
     return [
         SimulatedNull(*column) for column in zip(refits.statistic.T, refits.status.T, strict=True)

@@ -1,7 +1,7 @@
 """How a solve ended."""
 
 import enum
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -40,6 +40,13 @@ class Status(enum.IntEnum):
 # Plain integers for traced code, where an enum member would not be weakly typed.
 CONVERGED, OUTSIDE_HULL, NOT_CONVERGED, INVALID_INPUT = (int(code) for code in Status)
 RUNNING = -1
+
+
+class Statistics(NamedTuple):
+    """Some values of a statistic, each with its status."""
+
+    statistic: Values
+    status: Values
 
 
 def first_of(*cases: tuple[Values, int], otherwise: Values) -> Values:

@@ -63,9 +63,38 @@ class Estimand:
         clusters = f" in clusters of {self.cluster_size}" if self.cluster_size > 1 else ""
         return f"{self.model}{clusters}, parameter {self.of} = {self.truth:g}"
 
+    @functools.lru_cache(maxsize=1024)  # noqa: B019
+    @eagerly()
     def fitting(self, generator: DataGenerator) -> Fitting:
         """The model made ready for these data. Runs start from `init`, or a pilot's estimate."""
-        return _fitting(self, generator)
+        if self.model.is_function:
+            if self.init is None:
+                raise ValueError("a moment function needs init, the parameters to start from")
+            init = as_parameters(list(self.init), np)
+            setup = Setup(self.model.bound(), init, default_names(init))
+            arrange = _as_it_is
+        else:
+            model = self.model.made()
+            if not isinstance(model, Model):
+                raise ValueError(f"model must be a model or a moment function; got {model!r}")
+            setup, arrange = _on_a_pilot(model, generator), _arranger(model)
+            if self.init is not None:
+                setup = setup._replace(init=np.reshape(self.init, setup.init.shape).astype(float))
+        init, size = flattened(setup.init)[0], self.cluster_size
+        # A model is a pytree, so the cells that differ only in its constants share a kernel.
+        function = in_edition(setup.moments, self.model.edition)
+        function = function if isinstance(function, Model) else Partial(function)
+        moments = Partial(_arranged(arrange, size), function)
+        if setup.censored is None:
+            shape = jax.eval_shape(moments, generator.pilot(0), init).shape
+            require_enough_moments(shape[1], len(init))
+        elif size > 1 or isinstance(self.of, Choice):
+            raise ValueError("a study of censored times takes no clusters, and a parameter as `of`")
+        else:
+            shape = len(generator.pilot(0)[0]), len(init)
+        of = _function_of(self.of, setup.names)
+        is_regular = isinstance(setup.moments, Model) and setup.moments.is_regular
+        return Fitting(moments, of, init, shape, setup.censored, is_regular)
 
     def sampled_values(self, generator: DataGenerator) -> SampledValues:
         """The values of the user's own functions on the pilot."""
@@ -89,39 +118,6 @@ class Estimand:
             return None if fitting.censored else fitting.moments(data, theta), fitting.of(theta)
 
         return jax.make_jaxpr(both)(generator.shapes(), fitting.init)
-
-
-@functools.lru_cache(maxsize=1024)
-@eagerly()
-def _fitting(estimand: Estimand, generator: DataGenerator) -> Fitting:
-    if estimand.model.is_function:
-        if estimand.init is None:
-            raise ValueError("a moment function needs init, the parameters to start from")
-        init = as_parameters(list(estimand.init), np)
-        setup = Setup(estimand.model.bound(), init, default_names(init))
-        arrange = _as_it_is
-    else:
-        model = estimand.model.made()
-        if not isinstance(model, Model):
-            raise ValueError(f"model must be a model or a moment function; got {model!r}")
-        setup, arrange = _on_a_pilot(model, generator), _arranger(model)
-        if estimand.init is not None:
-            setup = setup._replace(init=np.reshape(estimand.init, setup.init.shape).astype(float))
-    init, size = flattened(setup.init)[0], estimand.cluster_size
-    # A model is a pytree, so the cells that differ only in its constants share a kernel.
-    function = in_edition(setup.moments, estimand.model.edition)
-    function = function if isinstance(function, Model) else Partial(function)
-    moments = Partial(_arranged(arrange, size), function)
-    if setup.censored is None:
-        shape = jax.eval_shape(moments, generator.pilot(0), init).shape
-        require_enough_moments(shape[1], len(init))
-    elif size > 1 or isinstance(estimand.of, Choice):
-        raise ValueError("a study of censored times takes no clusters, and a parameter as `of`")
-    else:
-        shape = len(generator.pilot(0)[0]), len(init)
-    of = _function_of(estimand.of, setup.names)
-    is_regular = isinstance(setup.moments, Model) and setup.moments.is_regular
-    return Fitting(moments, of, init, shape, setup.censored, is_regular)
 
 
 def _on_a_pilot(model: Model, generator: DataGenerator) -> Setup:

@@ -77,9 +77,10 @@ class DataGenerator:
         """The traced program that draws a data set."""
         return _traced(self).program
 
+    @functools.lru_cache(maxsize=4)  # noqa: B019
     def pilot(self, index: int) -> Any:
         """A data set that is none of the runs', and the same for every seed."""
-        return _pilot(self, index)
+        return take_lanes(self.drawn_soon(checked_key(index)[None], Effort.LEAST), 0)
 
     def keys_of(self, seed: int, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each run's key for its data, and for its method. No other cell has a part in them."""
@@ -89,9 +90,10 @@ class DataGenerator:
         keys = fold_in(own, runs)
         return fold_in(keys, 0), fold_in(keys, 1)
 
+    @functools.lru_cache(maxsize=64)  # noqa: B019
     def drawer(self) -> Partial:
         """`draw`, from a key's two words, in a form that `jit` knows again."""
-        return _drawer(self)
+        return Partial(functools.partial(_drawn, self))
 
     def drawn_soon(self, keys: np.ndarray, effort: Effort) -> Any:
         """A data set in NumPy for each key. One quick compilation serves any number of them."""
@@ -167,16 +169,6 @@ def _traced(generator: DataGenerator) -> _Traced:
         entries, f"drawing a data set from {generator.process}", way_out, in_a_kernel=True
     )
     return _Traced(shapes, entries, program)
-
-
-@functools.lru_cache(maxsize=4)
-def _pilot(generator: DataGenerator, index: int) -> Any:
-    return take_lanes(generator.drawn_soon(checked_key(index)[None], Effort.LEAST), 0)
-
-
-@functools.lru_cache(maxsize=64)
-def _drawer(generator: DataGenerator) -> Partial:
-    return Partial(functools.partial(_drawn, generator))
 
 
 def _as_floats(value: Any) -> Any:

@@ -16,12 +16,12 @@ from jel.applied.survival.masses import kaplan_meier, later, responses
 from jel.backend.executors import Values, eagerly, namespace
 from jel.backend.numerics.arrays import divide, dot, norm, row_at
 from jel.backend.numerics.columns import without_cancelled
-from jel.inference.profiles.base import Profile, Statistics
+from jel.inference.profiles.base import Profile
 from jel.inference.profiles.restrictions import expand
 from jel.inference.profiles.targets import Target
 from jel.kernels.intervals.ends import End, ProfileValue, exact_value, find_end
 from jel.likelihoods.ratio import Ratio
-from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
+from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL, Statistics
 
 _MAX_ROUNDS = 150
 _SETTLED = 1e-7  # standard errors

@@ -8,10 +8,10 @@ import numpy as np
 from jel.applied.survival.kaplan_meier import KaplanMeier
 from jel.applied.survival.means import shares_of
 from jel.backend.executors import Values, namespace
-from jel.inference.profiles.base import Profile, Statistics, least_where
+from jel.inference.profiles.base import Profile, least_where
 from jel.inference.profiles.targets import Target
 from jel.kernels.intervals.counting import ROUNDING, QuantileSteps, reaches_quantile
-from jel.solver.status import CONVERGED, OUTSIDE_HULL, first_of
+from jel.solver.status import CONVERGED, OUTSIDE_HULL, Statistics, first_of
 
 # Ranges of the data out, for a quantile that may be beyond the follow-up. An end that differs
 # between the two is unbounded.

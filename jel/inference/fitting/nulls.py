@@ -24,7 +24,6 @@ from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
 from jel.kernels.nulls import (
     PredictedRefits,
-    Refit,
     Refits,
     has_an_exact_fit,
     is_refitted,
@@ -33,6 +32,7 @@ from jel.kernels.nulls import (
 )
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.ratio import Ratio, Traits
+from jel.solver.status import Statistics
 
 _NORMAL_DRAWS = 199_999
 _DRAWS_AT_ONCE = 2**20  # rows drawn at a time; frequency weights can make a resample very long
@@ -175,7 +175,7 @@ def _refitted(
         influences = (solution.moments - mean) @ solution.linearisation.influence
         refits = PredictedRefits(centred, profile.theta, is_exact, influences)
 
-    def of_group(indices: np.ndarray) -> Refit:
+    def of_group(indices: np.ndarray) -> Statistics:
         chunks = in_chunks(len(indices), max(1, _DRAWS_AT_ONCE // len(owners)))
         keys = (fold_in(words, indices[chunk]) for chunk in chunks)
         counts = concatenated(resampled_counts(each, owners, n, float) for each in keys)

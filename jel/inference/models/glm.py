@@ -125,7 +125,7 @@ class GLM(IndexModel):
             pearson = weights @ ((y - mean) ** 2 / variance)
             dispersion = float(pearson / (sample.counts.sum() - len(names)))
         slopes = np.eye(len(names))[[name != "Intercept" for name in names]]
-        basis = Basis(design.basis, design.basis, functools.partial(_rewritten, design.basis))
+        basis = Basis(design.basis, design.basis, functools.partial(_rewritten, [design.basis]))
         return Setup(
             self,
             design.basis @ params,
@@ -194,9 +194,9 @@ class GLM(IndexModel):
             )
 
 
-def _rewritten(basis: np.ndarray, data: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-    y, x, *rest = data
-    return y, accurate_product(x, basis), *rest
+def _rewritten(bases: list[np.ndarray], data: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    """The data, with the matrices that follow the response each in its basis."""
+    return data[0], *map(accurate_product, data[1:], bases), *data[1 + len(bases) :]
 
 
 def _gamma_log_likelihood(log_mean: InverseLink, eta: Values, y: Values, order: int) -> Values:
@@ -269,13 +269,6 @@ class InstrumentalVariables(IndexModel):
         init = regressors.basis @ least_squares(explained, y[:, 0], weights)
         basis = None
         if regressors.is_changed or instruments.is_changed:
-            bases = regressors.basis, instruments.basis
-            basis = Basis(*bases, functools.partial(_with_both_rewritten, *bases))
+            bases = [regressors.basis, instruments.basis]
+            basis = Basis(bases[0], bases[1], functools.partial(_rewritten, bases))
         return Setup(self, init, names[1], coefficients=True, basis=basis)
-
-
-def _with_both_rewritten(
-    of_x: np.ndarray, of_z: np.ndarray, data: tuple[np.ndarray, ...]
-) -> tuple[np.ndarray, ...]:
-    y, x, z = data
-    return y, accurate_product(x, of_x), accurate_product(z, of_z)

@@ -2,20 +2,14 @@
 
 import abc
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jel.backend.numerics.arrays import divide
 from jel.inference.profiles.targets import Target
 from jel.kernels.intervals.counting import ROUNDING, QuantileSteps
-
-
-class Statistics(NamedTuple):
-    """The profile statistic and its status, for each of some hypotheses."""
-
-    statistic: np.ndarray
-    status: np.ndarray
+from jel.solver.status import Statistics
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,14 +16,14 @@ from jel.backend.numerics.arrays import centre, column_units, dot, matvec
 from jel.backend.numerics.columns import whitening_of
 from jel.inference.models.base import ModelEquations
 from jel.inference.models.descriptive import Mean
-from jel.inference.profiles.base import Profile, Statistics
+from jel.inference.profiles.base import Profile
 from jel.inference.profiles.numpy_surface import EagerProblem
 from jel.inference.profiles.restrictions import Function, NumPyFunction, expand
 from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target
 from jel.kernels.search.geometry import Coordinates
 from jel.likelihoods.base import Likelihood
-from jel.solver.status import INVALID_INPUT
+from jel.solver.status import INVALID_INPUT, Statistics
 
 _ROUNDING = 1e-9  # of pseudo-values, which are differences of nearly equal numbers
 _TRACE = 1e-7  # the weight of a row that was not seen

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jel.backend.executors import concatenated, take_lanes
-from jel.inference.profiles.base import Profile, Statistics
+from jel.inference.profiles.base import Profile
 from jel.inference.profiles.identification import Identification
 from jel.inference.profiles.numpy_surface import EagerSurface
 from jel.inference.profiles.rays import Rays
@@ -23,6 +23,7 @@ from jel.inference.profiles.restrictions import Restriction, restriction
 from jel.inference.profiles.targets import Target
 from jel.kernels.intervals.ends import UNBOUNDED_IF_LOST_BEYOND
 from jel.likelihoods.base import is_plain
+from jel.solver.status import Statistics
 
 _DISTANCES = np.array([1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 1e3, 1e4, 1e6])
 _REFINEMENTS, _ADDED = 3, 6  # how often, and how many values about each dip or peak

@@ -28,7 +28,6 @@ from jel.kernels.intervals.search_tasks import (
     tested_value_task,
 )
 from jel.kernels.nulls import (
-    Refit,
     Refits,
     has_an_exact_fit,
     is_refitted,
@@ -41,7 +40,7 @@ from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.plain import EL
-from jel.solver.status import CONVERGED
+from jel.solver.status import CONVERGED, Statistics
 from jel.studies.cells.base import Cell, LikelihoodCell, with_constants
 from jel.studies.cells.outcome import Outcome, Question, fitted, status_of
 from jel.studies.cells.rivals import HC3, Rival
@@ -142,7 +141,7 @@ def _nulls(
         draw = Partial(_refit, resamples, hypothesis, g[:, 0])
         count = calibration.draw_count(likelihood, n, q)
         refits = map_replicates(keyed_replicates(draw, key, count, n * q * (p + 1)))
-        null, overidentification_null = nulls_from(Refit(*refits))
+        null, overidentification_null = nulls_from(Statistics(*refits))
         return null, overidentification_null if q > p else None
 
     def on(combinations: Array) -> Null:
@@ -155,7 +154,7 @@ def _nulls(
     return on(dot(maps.influence, gradient.T)), on(maps.overidentifying) if q > p else None
 
 
-def _refit(refits: Refits, hypothesis: Constraint, column: Array, key: Array) -> Refit:
+def _refit(refits: Refits, hypothesis: Constraint, column: Array, key: Array) -> Statistics:
     return refits.refit(random_counts(key, len(column), column.dtype), [hypothesis])
 
 
