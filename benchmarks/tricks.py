@@ -147,6 +147,11 @@ TRICKS = {
         _PATHS,
     ),
     "thin_dot": ("patch('backend.numerics.arrays:_MAX_TERMS', 0)", _SIEVE),
+    "the slowest lanes alone": (
+        "patch('solver.dual_problem:_LARGE_IN_NUMPY', np.inf)",
+        "patch('backend.compilation.effort:LONG_LOOP', np.inf)"
+        + replicates((30, 4), "EL()", "Bootstrap(5000)"),
+    ),
     "a large batch in chunks": (
         "patch('solver.dual_problem:_in_chunks', jel.solver.dual_problem._from_a_rough_start)",
         kernel("rng.normal(size=(10_000, 200, 5))", "jax.vmap(jel.EL())(x).statistic"),

@@ -131,8 +131,10 @@ def only_if_needed(is_needed: Values, compute: Callable[[], T], placeholder: T) 
     return compute()
 
 
-def any_lane(marks: Values) -> Values:
-    """Whether any lane is marked. A single mark is its own answer, which saves NumPy a call."""
+def any_lane(marks: Values, beyond: int = 0) -> Values:
+    """Whether more lanes than `beyond` are marked. A single mark saves NumPy a call."""
+    if beyond:
+        return marks.sum() > beyond
     return marks.any() if marks.ndim else marks
 
 

@@ -6,7 +6,7 @@ import math
 import os
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -135,25 +135,18 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
 
 
 def run_replicates(
-    jobs: Sequence[Replicates], chunk_size: int | None = None, may_omit_safeguards: bool = False
-) -> list[Any]:
-    """`map_replicates` of each job, into NumPy arrays. The jobs are alike but for their values.
+    jobs: Iterable[Replicates],
+    count: int,
+    chunk_size: int | None = None,
+    may_omit_safeguards: bool = False,
+    unit: str = "replicates",
+) -> Iterator[Any]:
+    """`map_replicates` of `count` jobs in turn, into NumPy arrays. They differ only in values.
 
     Jobs that hold NumPy arrays stay in NumPy unless compiling them would pay. Long work shows its
     progress, and Ctrl-C stops it. With `may_omit_safeguards`, a replicate's first array must have
     a NaN wherever they were needed.
     """
-    return list(stream_replicates(jobs, len(jobs), chunk_size, may_omit_safeguards, "replicates"))
-
-
-def stream_replicates(
-    jobs: Iterable[Replicates],
-    count: int,
-    chunk_size: int | None,
-    may_omit_safeguards: bool,
-    unit: str,
-) -> Iterator[Any]:
-    """`run_replicates` for `count` jobs, each made and its result used before the next."""
     jobs = iter(jobs)
     first = next(jobs)
     total, has_numpy = count * first.count, on_numpy(first)

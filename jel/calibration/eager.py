@@ -145,7 +145,7 @@ def _simulated_nulls(
     else:
         jobs = [_replicates(calibration, likelihood, g, key) for g in moments]
     may_omit_safeguards = fails_on_hard_data(likelihood, *moments[0].shape)
-    results = run_replicates(jobs, calibration.chunk_size, may_omit_safeguards)
+    results = run_replicates(jobs, len(jobs), calibration.chunk_size, may_omit_safeguards)
     return [
         SimulatedNull(statistics, status, _subsample_ceiling(calibration, likelihood, g))
         for (statistics, status), g in zip(results, moments, strict=True)

@@ -43,7 +43,7 @@ class FixedBlocks(AnyDivergence):
                 "length='auto' makes the blocks' shape depend on the data, so it cannot run as a "
                 "kernel. Give a number or None, or use an inference function such as mean_test"
             )
-        length = length_from_shape(n, q) if self.length is None else self.length
+        length = self.length or min(round(n ** (1 / 3)), _longest(n, q))
         if length > n:
             raise ValueError(f"the block length {length} is longer than the series ({n} rows)")
         return length
@@ -209,11 +209,6 @@ def _longest(n: int, q: int) -> int:
     It leaves four disjoint blocks for each moment, or the convex hull rarely holds the mean.
     """
     return max(1, n // (4 * q))
-
-
-def length_from_shape(n: int, q: int) -> int:
-    """The block length n^(1/3), for kernels, whose shapes cannot depend on values."""
-    return min(round(n ** (1 / 3)), _longest(n, q))
 
 
 def rank_of(g: np.ndarray) -> int:

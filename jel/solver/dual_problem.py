@@ -4,9 +4,9 @@ The steps of `newton` settle nearly every lane. Those that they leave open (a bo
 columns, extreme scales or weights) go to `careful` afterwards, so a hard lane costs the others
 nothing.
 
-Two things here are only for speed. A large batch goes a cacheful of lanes at a time. And where the
-rows are wide or many lanes share them, the early steps are in float32, at half the cost. They give
-only a start: every verdict and value is from the steps that follow.
+Some things here are only for speed. A large batch goes a cacheful of lanes at a time, and in NumPy
+its slowest lanes go on alone. Where the rows are wide or many lanes share them, the early steps are
+in float32. Those give only a start: every verdict and value is from the steps that follow.
 """
 
 import functools
@@ -39,7 +39,7 @@ from jel.backend.numerics.linalg import solve_positive
 from jel.solver.careful import DualSolution
 from jel.solver.cressie_read import LIKELIHOOD, Divergence
 from jel.solver.faces import solve_carefully
-from jel.solver.newton import Dual, newton_steps, solve_by_newton
+from jel.solver.newton import Dual, State, newton_steps, solution_at
 from jel.solver.row_sums import Tailed
 from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 
@@ -47,6 +47,7 @@ from jel.solver.status import CONVERGED, NOT_CONVERGED, RUNNING, first_of
 _SMALL_PROBLEM = 20_000
 
 _CHUNK_ENTRIES = 2**18
+_LARGE_IN_NUMPY = 2**15  # rows in all the lanes
 _GROUPS_ON_A_GPU = 32  # of open lanes; the careful solver holds about ten copies of a group
 _ROUGH_ENTRIES = 2**9  # in a lane; with fewer, a step costs the same in float32
 _ROUGH_DECREMENT = 1e-3  # after a step this small, one more is nearly always the last
@@ -183,9 +184,8 @@ def solve_in_numpy(
     guess: np.ndarray | None = None,
 ) -> DualSolution:
     """`solve_batch` in NumPy, where there may be no lanes. `guess` is a multiplier to start at."""
-    solution = solve_by_newton(
-        Dual.of(rows, weights, divergence), _tolerance(rows, value_only), guess
-    )
+    dual, tolerance = Dual.of(rows, weights, divergence), _tolerance(rows, value_only)
+    solution = solution_at(dual, _steps_in_numpy(dual, tolerance, guess), tolerance)
     is_open = solution.status == RUNNING
     if not is_open.any():
         return solution
@@ -201,6 +201,19 @@ def solve_in_numpy(
     return solution
 
 
+def _steps_in_numpy(dual: Dual, tolerance: float, guess: np.ndarray | None) -> State:
+    """The slowest third of a large batch goes on alone. A bootstrap of 30 by 4 gains 1.6 times."""
+    (rows, weights), lanes = dual.inputs, sum(dual.lanes)
+    few = lanes // 3 if lanes * rows.shape[-2] >= _LARGE_IN_NUMPY else 0
+    end = newton_steps(dual, tolerance, guess, few)
+    if few and 0 < (left := end.status == RUNNING).sum() <= few:
+        rows = rows[left] if rows.ndim == 3 else rows
+        slow = Dual.of(rows, weights[left] if weights.ndim == 2 else weights, dual.divergence)
+        rest = _steps_in_numpy(slow, tolerance, end.multiplier.T[left])
+        end.multiplier[:, left], end.status[left] = rest.multiplier, rest.status
+    return end
+
+
 def _tolerance(rows: Values, value_only: bool) -> float:
     # After a step whose decrement is d, the value is within about d^2 / 2 of the optimum.
     if value_only and rows.dtype == np.float64:
@@ -209,7 +222,7 @@ def _tolerance(rows: Values, value_only: bool) -> float:
 
 
 def _in_chunks(rows: Any, weights: Array, tolerance: float, divergence: Divergence) -> DualSolution:
-    """`solve_by_newton`, but on a CPU a large batch takes its steps a cacheful of lanes at a time.
+    """Newton's solution. On a CPU a large batch takes its steps a cacheful of lanes at a time.
 
     A `vmap` over 10,000 data sets of 200 by 5 is 1.9 times as fast so.
     """
@@ -242,20 +255,19 @@ def _of_lanes(rows: Any, take: Callable[[Array], Array]) -> Any:
 def _from_a_rough_start(
     rows: Any, weights: Array, tolerance: float, divergence: Divergence
 ) -> DualSolution:
-    """`solve_by_newton`, from the multiplier that steps in float32 reach, where those cost less.
+    """Newton's solution, from the multiplier that steps in float32 reach, where those cost less.
 
     A bootstrap of 800 by 16 is 1.7 times as fast so, and a data set of 500 by 40 is 1.5 times.
     """
     (n, q), lanes = rows.shape[-2:], rows.shape[:-2] or weights.shape[:-1]
     is_shared = (rows.ndim == 2 or isinstance(rows, Tailed)) and lanes != (1,)
     pays = n * q >= _ROUGH_ENTRIES and (is_shared or q >= _ROUGH_COLUMNS)
-    if weights.dtype != np.float64 or not pays:
-        return solve_by_newton(Dual.of(rows, weights, divergence), tolerance)
-    single, counts = jax.tree.map(lambda array: array.astype(np.float32), (rows, weights))
-    rough = newton_steps(Dual.of(single, counts, divergence), _ROUGH_DECREMENT)
-    return solve_by_newton(
-        Dual.of(rows, weights, divergence), tolerance, rough.multiplier.T.astype(np.float64)
-    )
+    dual, guess = Dual.of(rows, weights, divergence), None
+    if weights.dtype == np.float64 and pays:
+        single, counts = jax.tree.map(lambda array: array.astype(np.float32), (rows, weights))
+        rough = newton_steps(Dual.of(single, counts, divergence), _ROUGH_DECREMENT)
+        guess = rough.multiplier.T.astype(np.float64)
+    return solution_at(dual, newton_steps(dual, tolerance, guess), tolerance)
 
 
 def _finish_open_lanes(

@@ -82,8 +82,8 @@ class _StepCheck(NamedTuple):
     is_outside: Values  # whether it shows that zero is outside the convex hull
 
 
-def newton_steps(dual: Dual, tolerance: float, guess: Values | None = None) -> State:
-    """Newton's steps from zero or a guess, until every lane has a verdict or the steps run out."""
+def newton_steps(dual: Dual, tolerance: float, guess: Values | None = None, few: int = 0) -> State:
+    """Newton's steps from zero or a guess, until all but `few` lanes have a verdict."""
     xp = namespace(dual.weights)
     check_step = _by_the_decrement if dual.divergence.is_likelihood else _by_each_row
 
@@ -107,7 +107,7 @@ def newton_steps(dual: Dual, tolerance: float, guess: Values | None = None) -> S
         )
 
     def goes_on(state: State) -> Values:
-        return any_lane(state.status == RUNNING) & (state.steps < _MAX_STEPS)
+        return any_lane(state.status == RUNNING, beyond=few) & (state.steps < _MAX_STEPS)
 
     start = State(_start(dual, guess), xp.full(dual.lanes, RUNNING, np.int8), xp.int32(0))
     return iterate(goes_on, step, start, *dual.inputs, name="newton_steps")
@@ -184,10 +184,9 @@ def _for_each_column(of_each_lane: Values) -> Values:
     return of_each_lane[None] if np.ndim(of_each_lane) else of_each_lane
 
 
-def solve_by_newton(dual: Dual, tolerance: float, guess: Values | None = None) -> DualSolution:
-    """The solution that `newton_steps` reach. A lane that they did not settle is left RUNNING."""
+def solution_at(dual: Dual, end: State, tolerance: float) -> DualSolution:
+    """The solution where the steps ended. A lane that they did not settle is left RUNNING."""
     xp, weights, divergence = namespace(dual.weights), dual.weights, dual.divergence
-    end = newton_steps(dual, tolerance, guess)
     multiplier = xp.where((end.status == CONVERGED)[None], end.multiplier, 0)
     tilt = dual.rows.times_for_now(multiplier, "passing")
     z = 1 + tilt

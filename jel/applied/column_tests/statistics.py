@@ -21,7 +21,7 @@ from jax.tree_util import Partial
 from jel.backend.batch import A_BATCH_ITSELF, Replicates, in_chunks, lanes_in_numpy
 from jel.backend.executors import Values, concatenated, namespace, take_lanes
 from jel.backend.keys import fold_in, random_counts, split
-from jel.backend.launching import stream_replicates
+from jel.backend.launching import run_replicates
 from jel.backend.numerics.arrays import divide, power_of_two, vecdot
 from jel.calibration.distributions import least_that_reaches
 from jel.likelihoods.dual_likelihood import empirical_ratio
@@ -112,7 +112,7 @@ def resampled_statistics(
             Partial(_of_columns, rows, counts), p, width * n * q, A_BATCH_ITSELF, _SLOWNESS
         )
 
-    found = stream_replicates(map(job_for, blocks), len(blocks), None, True, "column blocks")
+    found = run_replicates(map(job_for, blocks), len(blocks), None, True, "column blocks")
     for block, (statistics,) in zip(blocks, found, strict=True):
         yield statistics[:, : len(block)]
 

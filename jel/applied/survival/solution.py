@@ -187,7 +187,7 @@ def bootstrap_nulls(
     """
     owners, words = sample.owners(means.followup.row_count), as_numpy_key(key)
     jobs = [resampled_pairs(means, matrix, owners, words, count) for matrix in matrices]
-    return [SimulatedNull(*found) for found in run_replicates(jobs)]
+    return [SimulatedNull(*found) for found in run_replicates(jobs, len(jobs))]
 
 
 def resampled_pairs(
