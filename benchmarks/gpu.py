@@ -175,6 +175,11 @@ def training_step(weights, x, y):
     return weights - 0.1 * jax.grad(objective)(weights)
 
 
+def upper_bound(x):
+    known = x[:, 1:] if x.shape[1] > 1 else None
+    return jel.mean_interval(x[:, 0], constraints=known, side="upper").upper
+
+
 DATA_SETS = "vmap of EL(), 100,000 data sets of 200 by 5"
 WORK = {
     "a bare Newton solve of the same data sets": lambda: (
@@ -201,6 +206,8 @@ WORK = {
         pvalue_by(jel.SignFlip(9_999), jel.PenalizedEL()),
         rows(100, 5000),
     ),
+    "a bound's gradient, 300 rows": lambda: (jax.grad(upper_bound), rows(300, 1)),
+    "a bound's gradient, 300 rows and 3 constraints": lambda: (jax.grad(upper_bound), rows(300, 4)),
     "a training step with loss, 4,096 by 4 in float32": lambda: (
         training_step,
         *(rows(*shape, dtype=np.float32) for shape in [(32,), (4096, 32), (4096,)]),
@@ -217,10 +224,14 @@ def main():
         compiled = compiled_for_a_gpu(*WORK[name]())
         code, memory = Code(compiled), compiled.memory_analysis()
         is_penalized = "PenalizedEL" in name or "loss" in name
-        step = code.step_of("penalized_steps" if is_penalized else "newton_steps")
+        is_a_bound = "bound" in name
+        scope = "bound" if is_a_bound else "penalized_steps" if is_penalized else "newton_steps"
+        step = code.step_of(scope)
         sizes = memory.argument_size_in_bytes, memory.temp_size_in_bytes
         table.append([name, *(f"{size / 1e6:,.2f} MB" for size in sizes), *step])
-        if step.launches > MOST_LAUNCHES and not is_penalized and "bare" not in name:
+        if is_a_bound and step.waits > 1:
+            misses.append(f"{name}: a loop of unknown length inside the search")
+        if step.launches > MOST_LAUNCHES and not (is_penalized or is_a_bound or "bare" in name):
             misses.append(f"{name}: more than {MOST_LAUNCHES} launches")
         if name == DATA_SETS and sizes[1] > MOST_SPACE * sizes[0]:
             misses.append(f"{name}: a work space of more than {MOST_SPACE} times its input")

@@ -52,9 +52,9 @@ for when in ["first"] + ["compiled"] * 200:
 _KERNELS = {
     "EL": "jel.EL()(x).statistic",
     "loss": "jel.loss(x)",
-    "mean_interval": "jel.mean_interval(x[:, 0]).upper",
+    "mean_interval": "jel.mean_interval(x[:, 0], side='upper').upper",
     "estimate": "jel.estimate(moments, x, np.zeros(3)).params[1]",
-    "with constraints": "jel.mean_interval(x[:, 0], constraints=x[:, 1:]).upper",
+    "with constraints": "jel.mean_interval(x[:, 0], constraints=x[:, 1:], side='upper').upper",
     "interval": "jel.interval(moments, x, np.zeros(3), lambda t: t[1]).upper",
 }
 

@@ -146,3 +146,18 @@ def censored(moments, time, event):
 
     ones, g = np.ones((1, len(atoms))), np.reshape(moments(atoms), (len(atoms), -1))
     return 2 * (maximum(ones) - maximum(np.vstack([ones, g.T])))
+
+
+def with_unseen_rows(rows, weights, unseen):
+    """-2 log R when unseen rows may take probability, by letting their weight fall to zero."""
+    rows, multiplier = np.vstack([rows, unseen]), np.zeros(rows.shape[1])
+    for barrier in 10.0 ** -np.arange(12):
+        counts = np.append(weights, np.full(len(unseen), barrier))
+        for _ in range(200):
+            z = 1 + rows @ multiplier
+            step = np.linalg.lstsq(rows * (np.sqrt(counts) / z)[:, None], np.sqrt(counts))[0]
+            changes = rows @ step / z
+            multiplier += step / max(1, -2 * changes.min())
+            if abs(changes).max() < 1e-2:
+                break
+    return 2 * weights @ np.log1p(rows[: len(weights)] @ multiplier)

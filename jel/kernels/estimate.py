@@ -23,13 +23,13 @@ from jel.backend.executors import Values, is_key, tie, unfused, varying_axes
 from jel.backend.jax_state import require_usable_jax
 from jel.backend.meshes import mesh_of
 from jel.backend.numerics.arrays import divide, dot, norm
-from jel.kernels.implicit import as_root, frozen_unless
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
 from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import BROADCAST, Ratio, as_moments, marked
+from jel.solver.implicit import as_root, frozen_unless
 from jel.solver.status import CONVERGED
 
 Moments = Callable[[Any, Any], ArrayLike]

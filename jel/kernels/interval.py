@@ -32,7 +32,6 @@ from jel.backend.compilation.program_cache import kernel
 from jel.backend.executors import tie
 from jel.backend.numerics.arrays import dot
 from jel.kernels.estimate import Moments, traced_problem
-from jel.kernels.implicit import as_stationary_values
 from jel.kernels.intervals.ends import End
 from jel.kernels.intervals.search_tasks import (
     Optimum,
@@ -44,6 +43,7 @@ from jel.kernels.intervals.search_tasks import (
 from jel.kernels.search.jax_surface import TracedProblem
 from jel.likelihoods.base import Likelihood, require_chi_square_limit
 from jel.likelihoods.plain import EL
+from jel.solver.implicit import as_stationary_values
 from jel.solver.status import CONVERGED
 
 Side = Literal["both", "lower", "upper"]

@@ -1,9 +1,13 @@
-"""The interval for a mean, as a kernel. With no constraints there is nothing to profile out."""
+"""The interval for a mean, as a kernel.
 
-from typing import Any, NamedTuple
+For plain and block EL each end is one convex problem. Other likelihoods take the general search.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -12,10 +16,9 @@ from jel.backend.compilation.program_cache import kernel
 from jel.backend.compilation.tracing import up_to_date
 from jel.backend.executors import first_where, tie
 from jel.backend.numerics import tolerances
-from jel.backend.numerics.arrays import dot, power_of_two, row_at
+from jel.backend.numerics.arrays import dot, eps, power_of_two
 from jel.backend.numerics.columns import clip_unweighted_rows
 from jel.backend.numerics.linalg import orthogonalize
-from jel.kernels.implicit import as_root
 from jel.kernels.interval import (
     SIGNS,
     Confidence,
@@ -25,19 +28,13 @@ from jel.kernels.interval import (
     interval_from,
     smooth_ends,
 )
-from jel.kernels.intervals.ends import (
-    End,
-    ProfileValue,
-    exact_value,
-    find_end,
-    infinite_if_unreachable,
-    wald_trial,
-)
 from jel.kernels.search.jax_surface import TracedProblem
 from jel.likelihoods.base import Likelihood, every_use
 from jel.likelihoods.dual_likelihood import DualLikelihood
 from jel.likelihoods.plain import EL
-from jel.likelihoods.ratio import as_array, as_moments, finite_moments, row_weights
+from jel.likelihoods.ratio import as_array, as_moments, finite_moments, row_weights, usable_weights
+from jel.solver.constrained_bound import constrained_bound
+from jel.solver.mean_bound import mean_bound
 from jel.solver.status import CONVERGED, INVALID_INPUT, first_of
 
 
@@ -50,6 +47,7 @@ def mean_interval(
     weights: ArrayLike | None = None,
     critical_value: ArrayLike | None = None,
     side: Side = "both",
+    support: ArrayLike | None = None,
 ) -> Interval:
     """The interval for the mean of some values, as a kernel.
 
@@ -59,7 +57,7 @@ def mean_interval(
     importance-weighted rewards, the lower end is a bound on a policy's value.
 
     Args:
-        values: A vector. If they are constant, both ends are that constant.
+        values: A vector. If they are constant, with no support, both ends are that constant.
         level: That of the two-sided interval, so each end alone is a bound at `(1 + level) / 2`.
             It may be traced.
         constraints: (n, k) columns whose means are known to be zero, such as importance weights
@@ -68,6 +66,11 @@ def mean_interval(
         weights: How many times each row counts, or each block of a block likelihood.
         critical_value: In place of that of the level, as from a bootstrap. It may be traced.
         side: "lower" or "upper" computes only that end.
+        support: Points whose convex hull is known to hold every row that could occur. They may
+            take probability though they were never seen, so the interval allows for a rare
+            extreme (Karampatziakis, Langford and Mineiro 2020). The shape is (m, 1 + k): a value,
+            then its k constraints. With no constraints it may be (m,). It needs `EL` or `BlockEL`,
+            with the default divergence.
 
     Returns:
         An `Interval`, which can be differentiated in all the arrays. The status is OUTSIDE_HULL if
@@ -77,9 +80,12 @@ def mean_interval(
     >>> robust = lambda losses: jel.mean_interval(losses, 0.9, side="upper").upper
     >>> print(f"{robust(losses):.2f}", f"{jax.grad(robust)(losses)[-1]:.2f}")
     1.23 0.56
+    >>> no_events = jnp.zeros(100)
+    >>> print(f"{jel.mean_interval(no_events, support=[0, 1]).upper:.4f}")
+    0.0190
     """
     confidence = checked_confidence(likelihood, level, critical_value, side)
-    arrays = [None if x is None else as_array(x) for x in (values, constraints, weights)]
+    arrays = [None if x is None else as_array(x) for x in (values, constraints, weights, support)]
     likelihood = up_to_date(likelihood, _on_the_columns, *arrays[:2])
     return _mean_interval(*arrays, likelihood, confidence, side=side)
 
@@ -94,62 +100,180 @@ def _mean_interval(
     values: Array,
     constraints: Array | None,
     weights: Array | None,
+    support: Array | None,
     likelihood: Likelihood,
     confidence: Confidence,
     side: Side,
 ) -> Interval:
-    x = as_moments(values)
-    if x.shape[1] != 1:
-        raise ValueError(f"values must be one column; got shape {x.shape}. For more, use jax.vmap")
-    known = x[:, :0] if constraints is None else as_moments(constraints).astype(x.dtype)
-    if len(known) != len(x):
-        raise ValueError(f"constraints has {len(known)} rows, and values has {len(x)}")
-    of_rows = None if likelihood.time_series else weights
-    (x, is_valid), (known, is_known) = finite_moments(x, of_rows), finite_moments(known, of_rows)
-    is_valid &= is_known
+    rows = _as_rows(values, constraints)
+    n, q = rows.shape
+    rows, is_valid = finite_moments(rows, None if likelihood.time_series else weights)
     if weights is not None:
-        weights = weights.astype(x.dtype)
-        is_valid &= jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
-        weights = jnp.where(is_valid, weights, 1)
-    x, known = jnp.where(is_valid, x[:, 0], 0), jnp.where(is_valid, known, 0)
-    counts = jnp.ones_like(x) if weights is None or likelihood.time_series else weights
-    if counts.shape != x.shape:
-        raise ValueError(f"weights must have shape {x.shape}; got shape {counts.shape}")
+        weights, are_usable = usable_weights(weights.astype(rows.dtype))
+        is_valid &= are_usable
+    counts = jnp.ones(n, rows.dtype) if weights is None or likelihood.time_series else weights
+    if counts.shape != (n,):
+        raise ValueError(f"weights must have shape {(n,)}; got shape {counts.shape}")
+    if support is not None:
+        points, are_finite = finite_moments(_as_points(support, rows, likelihood))
+        rows, counts = jnp.vstack([rows, points]), jnp.append(counts, jnp.ones_like(points[:, 0]))
+        is_valid &= are_finite
 
-    known = clip_unweighted_rows(known, counts)
-
-    # In these units nothing overflows, and a large offset costs no digits.
-    origin = lax.stop_gradient(row_at(x[:, None], counts.argmax())[0])
-    shifted = jnp.where(counts > 0, x - origin, 0)
-    unit = power_of_two(abs(shifted).max())
-    is_pinned, point = _pinned(shifted / unit, known, counts)
-    z = jnp.where(is_pinned, jnp.sin(jnp.arange(len(x), dtype=x.dtype)), shifted / unit)
-    z, known, weights, likelihood, confidence = tie((z, known, weights, likelihood, confidence))
-
-    is_dual = isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form
-    if constraints is None and is_dual:
-        ends, statuses = _plain_ends(likelihood, z, weights, confidence.critical(x.dtype), side)
+    rows, origin, unit = _in_safe_units(jnp.where(is_valid, rows, 0), counts)
+    if weights is not None:
+        rows = clip_unweighted_rows(rows, counts)
+    rows, weights, likelihood, confidence = tie((rows, weights, likelihood, confidence))
+    if _is_convex(likelihood, n, q):
+        ends, statuses = _convex_ends(likelihood, rows, counts, weights, n, confidence, side)
     else:
-        problem = TracedProblem(Partial(_moments, z, known), likelihood, weights, Partial(_itself))
-        mean = dot(counts, z) / counts.sum()
-        ends, statuses = smooth_ends(problem, mean[None], confidence, side=side)
-
-    # The values that stood in for constant ones can tell only of the level and the constraints.
-    is_moot = is_pinned & (constraints is None) & (statuses.max() != INVALID_INPUT)
-    statuses = first_of((~is_valid, INVALID_INPUT), (is_moot, CONVERGED), otherwise=statuses)
-    ends = jnp.where(is_moot | (is_pinned & ~jnp.isnan(ends)), point, ends)
+        ends, statuses = _searched_ends(likelihood, rows, counts, weights, confidence, side)
+    statuses = first_of((~is_valid, INVALID_INPUT), otherwise=statuses)
     return interval_from(jnp.where(is_valid, origin + unit * ends, jnp.nan), statuses, side)
 
 
-def _pinned(z: Array, known: Array, counts: Array) -> tuple[Array, Array]:
-    """Whether the values are a number plus a combination of the constraints, and that number."""
-    if not known.size:
-        return (z == 0).all(), dot(counts, z) / counts.sum()
-    columns = jnp.column_stack([known / power_of_two(abs(known).max(axis=0))[None], 1 + 0 * z, z])
-    counted = lax.stop_gradient(jnp.where(counts[:, None] > 0, columns, 0))
-    _, combinations, norms = orthogonalize(counted.T, tolerances.DEPENDENT_COLUMN(z))
-    remainder = z + dot(columns[:, :-2], combinations[-1, :-2])
-    return norms[-1] == 0, dot(counts, remainder) / counts.sum()
+def _as_rows(values: Array, constraints: Array | None) -> Array:
+    """The values, and then the constraints, as the columns of one matrix."""
+    x = as_moments(values)
+    if x.shape[1] != 1:
+        raise ValueError(f"values must be one column; got shape {x.shape}. For more, use jax.vmap")
+    if constraints is None:
+        return x
+    known = as_moments(constraints).astype(x.dtype)
+    if len(known) != len(x):
+        raise ValueError(f"constraints has {len(known)} rows, and values has {len(x)}")
+    return jnp.hstack([x, known])
+
+
+def _as_points(support: Array, rows: Array, likelihood: Any) -> Array:
+    """The support, as more rows."""
+    n, q = rows.shape
+    if not (_is_convex(likelihood, n, q) and likelihood.solved_divergence().is_likelihood):
+        raise ValueError(
+            "support needs EL or BlockEL with the default divergence, which charges for an unseen "
+            f"point only the probability that it takes from the rows; got {likelihood!r}"
+        )
+    if not support.size or support.shape[1:] not in [(q,), ()][: 1 + (q == 1)]:
+        wanted = "(m,), for m values" if q == 1 else f"(m, {q}): a value and then its constraints"
+        raise ValueError(f"support must have shape {wanted}; got shape {support.shape}")
+    return as_moments(support).astype(rows.dtype)
+
+
+def _in_safe_units(rows: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """The rows in units where an offset costs no digits, and the values' origin and unit."""
+    fixed, is_counted = lax.stop_gradient(rows), counts[:, None] > 0
+    lowest = jnp.where(is_counted, fixed, jnp.inf).min(axis=0)
+    highest = jnp.where(is_counted, fixed, -jnp.inf).max(axis=0)
+    origins = jnp.where(np.arange(rows.shape[1]) == 0, jnp.clip(0, lowest, highest), 0)
+    units = power_of_two(jnp.maximum(highest - origins, origins - lowest))
+    return (rows - origins[None]) / units[None], origins[0], units[0]
+
+
+class _Pin(NamedTuple):
+    """Whether the values are a number plus a combination of the constraints, and that number.
+
+    Attributes:
+        holds_overall: To rounding, beside the largest values.
+        holds_in_each_row: To rounding, beside that row's own, so that an outlier hides nothing.
+    """
+
+    holds_overall: Array
+    holds_in_each_row: Array
+    mean: Array
+
+    @classmethod
+    def of(cls, rows: Array, counts: Array) -> Self:
+        z, known = rows[:, 0], rows[:, 1:]
+        if not known.size:
+            is_constant = (z == 0).all()
+            return cls(is_constant, is_constant, dot(counts / counts.sum(), z))
+        columns = lax.stop_gradient(jnp.vstack([known.T, jnp.ones_like(z), z]))
+        columns, tolerance = jnp.where(counts[None] > 0, columns, 0), tolerances.DEPENDENT_COLUMN(z)
+        left, combinations, squares = orthogonalize(columns, tolerance)
+        terms = dot(abs(combinations[-1]), abs(columns))
+        is_rounding = abs(left[-1]) <= tolerance * terms + 4 * eps(z)
+        mean = dot(counts, z + dot(known, combinations[-1, :-2])) / counts.sum()
+        return cls(squares[-1] == 0, (squares[-1] == 0) & is_rounding.all(), mean)
+
+
+def _is_convex(likelihood: Likelihood, n: int, q: int) -> bool:
+    """Whether the likelihood solves on means of the rows alone, so that a solver of bounds serves.
+
+    A pseudo-row moves with the hypothesis, and so does a sum of rows.
+    """
+    if not (isinstance(likelihood, DualLikelihood) and likelihood.has_closed_form):
+        return False
+    ones = np.ones((n, q))
+    sizes = likelihood.combined_rows(ones)
+    if not (isinstance(sizes, np.ndarray) and np.allclose(sizes, 1)):
+        return False
+    if likelihood.estimates_multiples():
+        return False
+    has_pseudo_rows = likelihood.multiples_of_mean(ones, sizes[:, 0]) is not None
+    return not has_pseudo_rows and (q == 1 or likelihood.solved_divergence().is_likelihood)
+
+
+def _convex_ends(
+    likelihood: Any,
+    given: Array,
+    counts: Array,
+    weights: Array | None,
+    n: int,
+    confidence: Confidence,
+    side: Side,
+) -> tuple[Array, Array]:
+    """The ends and their statuses, from n rows and then any points of the support."""
+    rows, unseen, q = likelihood.combined_rows(given[:n]), len(given) - n, given.shape[1]
+    weights, critical = row_weights(rows, weights), confidence.critical(given.dtype)
+    budget = critical / (2 * likelihood.statistic_scale(n, q) * weights.sum())
+    is_bounded = (budget >= 0) & (budget < jnp.inf)
+    budget, shares = jnp.where(is_bounded, budget, 0), weights / weights.sum()
+    if unseen:
+        rows, shares = jnp.vstack([rows, given[n:]]), jnp.pad(shares, (0, unseen))
+    pin = _Pin.of(given, counts)
+
+    def end(sign: Any) -> tuple[Array, Array]:
+        if q == 1 and not unseen:
+            found = mean_bound(sign * rows[:, 0], shares, budget, likelihood.solved_divergence())
+        else:
+            known = rows[:, 1:] if q > 1 else jnp.zeros_like(rows)
+            found = constrained_bound(sign * rows[:, 0], known, shares, budget, unseen)
+        bound, status = found
+        status = first_of(
+            ((status == CONVERGED) & ~(critical >= 0), INVALID_INPUT), otherwise=status
+        )
+        return first_where(
+            (status != CONVERGED, jnp.nan),
+            (pin.holds_in_each_row, pin.mean),
+            (is_bounded, sign * bound),
+            otherwise=sign * jnp.inf,
+        ), status
+
+    if side == "both":
+        return jax.vmap(end)(jnp.array(SIGNS[side], given.dtype))
+    return jax.tree.map(lambda leaf: leaf[None], end(*SIGNS[side]))
+
+
+def _searched_ends(
+    likelihood: Likelihood,
+    rows: Array,
+    counts: Array,
+    weights: Array | None,
+    confidence: Confidence,
+    side: Side,
+) -> tuple[Array, Array]:
+    """The ends and their statuses by the search that `interval` runs."""
+    is_pinned, _, point = _Pin.of(rows, counts)
+    # Values that stand in for pinned ones can tell only of the level and the constraints.
+    z = jnp.where(is_pinned, jnp.sin(jnp.arange(len(rows), dtype=rows.dtype)), rows[:, 0])
+    problem = TracedProblem(
+        Partial(_moments, z, rows[:, 1:]), likelihood, weights, Partial(_itself)
+    )
+    ends, statuses = smooth_ends(
+        problem, (dot(counts, z) / counts.sum())[None], confidence, side=side
+    )
+    is_moot = is_pinned & (rows.shape[1] == 1) & (statuses.max() != INVALID_INPUT)
+    ends = jnp.where(is_moot | (is_pinned & ~jnp.isnan(ends)), point, ends)
+    return ends, first_of((is_moot, CONVERGED), otherwise=statuses)
 
 
 def _moments(z: Array, known: Array, theta: Array) -> Array:
@@ -158,72 +282,3 @@ def _moments(z: Array, known: Array, theta: Array) -> Array:
 
 def _itself(theta: Array) -> Array:
     return theta
-
-
-class _MeanRay(NamedTuple):
-    """A `Ray` of values for the mean of z. Each evaluation is one solve."""
-
-    likelihood: Likelihood
-    z: Array
-    weights: Array | None
-    mean: Array
-    offset: Array
-
-    def value_at(self, distance: Array, near: ProfileValue, slack: Array) -> ProfileValue:
-        def statistic(t: Array) -> Array:
-            return self.likelihood(self.z - (self.mean + t * self.offset), self.weights).statistic
-
-        return exact_value(distance, *jax.jvp(statistic, (distance,), (jnp.ones_like(distance),)))
-
-
-def _plain_ends(
-    likelihood: Any, z: Array, weights: Array | None, critical_value: Array, side: Side
-) -> tuple[Array, Array]:
-    """The ends for a `DualLikelihood`, whose estimate has a closed form, and their statuses."""
-    # At the mean m, the rows that are solved on are `rows - m * sizes`.
-    rows, sizes = likelihood.combined_rows(jnp.column_stack([z, jnp.ones_like(z)])).T
-    counts = row_weights(rows[:, None], weights)
-    mean = dot(counts, rows) / dot(counts, sizes)
-
-    deviations, scale = rows - mean * sizes, likelihood.statistic_scale(len(z), 1)
-    squares, cubes = dot(counts, deviations**2), dot(counts, deviations**3)
-    error = jnp.sqrt(squares / scale) / dot(counts, sizes)
-    skewness = cubes / squares**1.5 / scale**0.5
-    ray = _MeanRay(likelihood, z, weights, mean, error)
-    found = _searched(*lax.stop_gradient((ray, critical_value, skewness)), SIGNS[side])
-
-    def differentiable(sign: int, distance: Array, is_edge: Array) -> Array:
-        """An end is a root of the statistic less the critical value, an edge, or the mean."""
-        value, start = lax.stop_gradient((mean + sign * distance * error, mean))
-        is_root = (distance > 0) & (distance < jnp.inf) & ~is_edge
-        excess = Partial(_excess, likelihood, z, weights, jnp.where(is_root, critical_value, 1))
-        root = as_root(jnp.where(is_root, value, start)[None], excess, is_root)[0]
-        edge = sign * jnp.where(counts > 0, sign * rows / sizes, -jnp.inf).max()
-        return first_where((is_root, root), (is_edge, edge), (distance == 0, mean), otherwise=value)
-
-    ends = map(differentiable, SIGNS[side], found.distance, found.edge_within > 0)
-    return jnp.stack(list(ends)), found.status
-
-
-def _searched(ray: _MeanRay, critical_value: Array, skewness: Array, signs: tuple[int, ...]) -> End:
-    """The search on each side of the mean, stacked. One loop traces the solver once for both."""
-    ceiling = ray.likelihood(ray.z - (ray.mean + ray.offset), ray.weights).ceiling
-    critical_value, zero = (
-        infinite_if_unreachable(critical_value, ceiling),
-        jnp.zeros_like(ray.mean),
-    )
-
-    def on_one_side(sign: Array) -> End:
-        # Skewness moves both ends the same way. Allowing for it saves a solve.
-        wald = wald_trial(critical_value)
-        first_trial = wald * jnp.clip(1 + sign * skewness * wald / 3, 0.5, 1.5)
-        outward = ray._replace(offset=sign * ray.offset)
-        return find_end(outward, exact_value(zero, zero, zero), critical_value, first_trial)
-
-    return lax.map(on_one_side, jnp.array(signs, zero.dtype))
-
-
-def _excess(
-    likelihood: Likelihood, z: Array, weights: Array | None, critical_value: Array, mean: Array
-) -> Array:
-    return (likelihood(z - mean[0], weights).statistic - critical_value)[None]

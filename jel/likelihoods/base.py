@@ -36,6 +36,7 @@ from jel.likelihoods.ratio import (
     finite_moments,
     invalid_unless,
     row_weights,
+    usable_weights,
 )
 from jel.solver.status import NOT_CONVERGED, first_of
 
@@ -228,9 +229,8 @@ def _checked_ratio(likelihood: Likelihood, g: Array, weights: Array | None) -> R
     g = as_moments(g)
     if weights is None:
         return _guarded_ratio(likelihood, g, None)
-    weights = weights.astype(g.dtype)
-    usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
-    return invalid_unless(usable, _guarded_ratio(likelihood, g, jnp.where(usable, weights, 1)))
+    weights, are_usable = usable_weights(weights.astype(g.dtype))
+    return invalid_unless(are_usable, _guarded_ratio(likelihood, g, weights))
 
 
 _kernel = kernel(_checked_ratio)

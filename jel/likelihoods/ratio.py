@@ -211,6 +211,12 @@ def row_weights(rows: Values, weights: Values | None) -> Values:
     return weights
 
 
+def usable_weights(weights: Array) -> tuple[Array, Array]:
+    """The weights, or ones if some are negative or not finite or all are zero; and which it is."""
+    are_usable = jnp.isfinite(weights.sum()) & (weights.min() >= 0) & (weights.sum() > 0)
+    return jnp.where(are_usable, weights, 1), are_usable
+
+
 def tuning(value: Values, like: Values, *, zero: bool = False) -> tuple[Values, Values]:
     """A traced tuning constant in the dtype of `like` (1 if out of range), and whether it is in."""
     xp = namespace(value, like)

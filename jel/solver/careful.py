@@ -105,7 +105,7 @@ def solve_likelihood(rows: Values, weights: Values) -> tuple[DualSolution, Value
         multiplier = state.multiplier + length * direction
         stalled = (state.change < 1e-2) & (change < 1e-2) & (decrement >= state.decrement / 2)
         status = first_of(
-            (_following(columns, direction, multiplier)[0].any(axis=(-2, -1)), OUTSIDE_HULL),
+            (following(columns, direction, multiplier)[0].any(axis=(-2, -1)), OUTSIDE_HULL),
             ((change < tolerances.LAST_CHANGE(rows)) | stalled, CONVERGED),
             (~xp.isfinite(change) | (state.steps >= MAX_STEPS), NOT_CONVERGED),
             otherwise=RUNNING,
@@ -200,7 +200,7 @@ def _line_search(r: Values, weights: Values, decrement: Values) -> tuple[Values,
     return stretch / (1 + stretch * fall), (1 + stretch * (fall + r)) / (1 + stretch * fall)
 
 
-def _following(columns: Values, *candidates: Values) -> tuple[Values, Values]:
+def following(columns: Values, *candidates: Values) -> tuple[Values, Values]:
     """For each direction that no row opposes by more than rounding error, the rows that follow it.
 
     Also returns by how many times its rounding error each row does.
@@ -222,7 +222,7 @@ def _following(columns: Values, *candidates: Values) -> tuple[Values, Values]:
 
 def _beyond(columns: Values, *candidates: Values) -> Values:
     """The rows that clearly follow a direction which none opposes by more than rounding error."""
-    follows, margins = _following(columns, *candidates)
+    follows, margins = following(columns, *candidates)
     # A row that is on the face may follow by a few times its noise, as others oppose by theirs.
     margins = namespace(columns).where(follows, margins, 0)
     return (follows & (margins >= _CLEAR_SHARE * margins.max(axis=-1, keepdims=True))).any(axis=-2)

@@ -23,6 +23,8 @@ import numpy as np
 from jel.backend.executors import Values, namespace
 from jel.backend.numerics.arrays import divide, vecdot
 
+_NO_MASS = -1e4  # a logarithm whose exponential is zero
+
 
 class Roots(NamedTuple):
     """The square root of each row's stiffness, and its mass over that. Squares could overflow."""
@@ -92,6 +94,24 @@ class Divergence:
         limit = float(np.log(np.finfo(tilt.dtype).max)) / 2
         return -xp.where(has_mass, xp.expm1(xp.minimum((1 + c) * log_mass, limit)), -1) / (1 + c)
 
+    def log_masses(self, tilt: Values) -> Values:
+        """The log of each row's mass. Where it has none, or too much, a finite stand-in."""
+        log_mass, has_mass = self._log_mass(tilt)
+        return namespace(tilt).where(has_mass, log_mass, _NO_MASS if self.power > 0 else 0)
+
+    def primal_terms(self, log_ratios: Values) -> Values:
+        """Each row's term in the divergence, from the log of its probability over its share.
+
+        The statistic is twice their weighted sum. A multiple of `ratio - 1`, whose sum is zero, is
+        added to each so that none is negative and no digits cancel between rows.
+        """
+        xp, c = namespace(log_ratios), -1 if self.is_etel else self.power
+
+        excess = xp.expm1(log_ratios)
+        if c < -0.5:  # the two forms are equal, and each keeps its digits where the other cannot
+            return (box_cox(log_ratios, c + 1) - excess) / c
+        return (xp.exp(log_ratios) * box_cox(log_ratios, c) - excess) / (c + 1)
+
     def _log_mass(self, tilt: Values) -> tuple[Values, Values]:
         xp, c = namespace(tilt), self.power
         has_mass = (tilt < np.inf) & (c * tilt < 1) if c else tilt < np.inf
@@ -114,6 +134,11 @@ class Divergence:
         if c == 0:
             return -total * log_mean_mass
         return total * xp.expm1(-c * log_mean_mass) / (c * (c + 1))
+
+
+def box_cox(logs: Values, power: float) -> Values:
+    """`(x^power - 1) / power`, from the logs of x. For the power 0 that is the logs themselves."""
+    return namespace(logs).expm1(power * logs) / power if power else logs
 
 
 def _largest_log_root(like: Values) -> float:

@@ -74,9 +74,15 @@ def _interval(x, weights):
     return found.upper, found.status
 
 
-def _mean_interval(x, weights, constraints=None):
-    found = jel.mean_interval(x[:, 0], constraints=constraints, weights=weights, side="upper")
+def _mean_interval(x, weights, **settings):
+    found = jel.mean_interval(x[:, 0], weights=weights, side="upper", **settings)
     return found.upper, found.status
+
+
+def _with_a_support(x, weights):
+    """The support goes as far again as the largest value is from the smallest."""
+    lowest, highest = x[:, 0].min(), x[:, 0].max()
+    return _mean_interval(x, weights, support=jnp.stack([lowest, 2 * highest - lowest]))
 
 
 def _censored_ratio(x, weights):
@@ -116,8 +122,9 @@ KERNELS = {
     "interval": Kernel(_interval, is_a_location=True),
     "mean_interval": Kernel(_mean_interval, is_a_location=True),
     "mean_interval, constrained": Kernel(
-        lambda x, weights: _mean_interval(x, weights, x[:, 1]), is_a_location=True
+        lambda x, weights: _mean_interval(x, weights, constraints=x[:, 1]), is_a_location=True
     ),
+    "mean_interval, with a support": Kernel(_with_a_support, is_a_location=True),
     "censored_ratio": Kernel(_censored_ratio),
     "F": of_a_number(lambda x, _: jel.F()(jel.EL(), x).pvalue, takes_weights=False),
     "Bartlett": of_a_null(jel.Bartlett(), jel.EL()),

@@ -257,4 +257,4 @@ def test_a_kernel_has_one_solver_for_its_estimate_and_both_ends():
     moments = lambda t, x: jnp.stack([x - t[0], (x - t[0]) ** 2 - t[1]], axis=1)  # noqa: E731
     assert solvers(lambda x: jel.EL()(x).statistic) == 1
     assert solvers(lambda x: jel.interval(moments, x, [9.0, 3.0], jnp.prod)) == 1
-    assert solvers(jel.mean_interval) == 1
+    assert solvers(lambda x: jel.mean_interval(x, likelihood=jel.AdjustedEL())) == 1

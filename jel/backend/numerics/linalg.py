@@ -134,7 +134,7 @@ def solve_positive(matrix: Values, rhs: Values) -> Values:
     )
 
 
-def orthogonalize(columns: Values, tolerance: float = 0.0) -> tuple[Values, Values, Values]:
+def orthogonalize(columns: Values, tolerance: Values = 0.0) -> tuple[Values, Values, Values]:
     """Modified Gram-Schmidt on `columns`, a (k, n) array that holds one column in each row.
 
     Returns the orthogonal columns, the unit triangular (k, k) matrix that makes them from the
