@@ -227,7 +227,8 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
     >>> ax = jel.plot.null_distribution(jel.mean_test(age, 45, calibration=jel.Bootstrap()))
     """
     _require(result, HypothesisTest)
-    ax, null = _axes(ax, "statistic", "density"), result.null
+    name = "statistic" if result.alternative == "two-sided" else "signed root"
+    ax, null = _axes(ax, name, "density"), result.null
     if (replicates := result.null_distribution) is not None:
         finite = replicates[np.isfinite(replicates)]
         missing = replicates.size - finite.size
@@ -243,15 +244,15 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
                 label=f"{replicates.size} replicates{left_out}",
             )
     else:
-        edges = np.linspace(null.critical_value(0.001), null.critical_value(0.999), 201)
+        edges = np.sort(np.linspace(null.critical_value(0.001), null.critical_value(0.999), 201))
         if edges[-1] > edges[0]:
-            density = -np.diff(null.pvalue(edges)) / np.diff(edges)
+            density = abs(np.diff(null.pvalue(edges))) / np.diff(edges)
             ax.plot((edges[1:] + edges[:-1]) / 2, density, label=type(result.calibration).__name__)
     if np.isfinite(critical := float(null.critical_value(0.95))):
         ax.axvline(critical, label="critical value at 0.95", **_GUIDE)
     if np.isfinite(result.statistic):
         ax.axvline(result.statistic, color="C3", label="observed")
-    ax.legend(title=f"statistic {result.statistic:.4g}, p = {result.pvalue:.3g}")
+    ax.legend(title=f"{name} {result.statistic:.4g}, p = {result.pvalue:.3g}")
     return ax
 
 

@@ -17,6 +17,7 @@ from jel.backend.keys import checked_key
 from jel.backend.messages import eager_counterpart_of, warn
 from jel.backend.settings import whole_number
 from jel.calibration.base import Calibration
+from jel.calibration.one_sided import Alternative
 from jel.data.inputs import checked_level
 from jel.data.sample import with_padding
 from jel.data.table import Summary, Table
@@ -120,14 +121,25 @@ class Fit:
         *,
         calibration: Calibration | None = None,
         key: Key = 0,
+        alternative: Alternative = "two-sided",
     ) -> HypothesisTest:
         """Test jointly that `of` equals `value`, which defaults to 0.
 
         `of` may also be a mapping from names to values. With None, this tests what the model is
         usually asked about, such as a regression's slopes or the differences between means.
+
+        For one quantity, the alternative "less" or "greater" looks only for a true value on that
+        side of `value`. The statistic is then the root of the usual one, with the sign of the
+        estimate less `value`.
+
+        >>> fit = jel.fit(jel.models.Variance(), jel.datasets.load("anes")["age"])
+        >>> print(f"{fit.test('mean', 45, alternative='greater').pvalue:.3f}")
+        0.194
         """
         calibration, key = self._method(calibration, key)
-        test = self._issued(questions.joint_test(self._solution, of, value, calibration, key))
+        test = self._issued(
+            questions.joint_test(self._solution, of, value, calibration, key, alternative)
+        )
         assert test is not None
         return test
 

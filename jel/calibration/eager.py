@@ -26,6 +26,7 @@ from jel.calibration.base import (
 )
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import Null, SimulatedNull
+from jel.calibration.one_sided import with_signed_replicates
 from jel.calibration.resampling import Bootstrap, SignFlip
 from jel.calibration.time_series import SieveBootstrap, WienerPaths
 from jel.likelihoods.base import Likelihood, evaluate, for_a_null
@@ -68,10 +69,11 @@ def tested_ratio(likelihood: Likelihood, g: np.ndarray) -> Ratio:
 
 
 def ratio_with_its_null(
-    likelihood: Likelihood, calibration: Calibration, g: np.ndarray, key: Any
+    likelihood: Likelihood, calibration: Calibration, g: np.ndarray, key: Any, signed: bool = False
 ) -> tuple[Ratio, Null]:
-    """The ratio on the data, and its null distribution."""
+    """The ratio on the data, and its null distribution, whose replicates may have signs."""
     ratio = tested_ratio(likelihood, g)
+    likelihood = with_signed_replicates(likelihood, calibration) if signed else likelihood
     return ratio, nulls_for(calibration, likelihood, [g], key, [ratio])[0]
 
 

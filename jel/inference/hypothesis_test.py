@@ -7,6 +7,7 @@ import numpy as np
 from jel.backend.messages import warn
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, SimulatedNull
+from jel.calibration.one_sided import Alternative
 from jel.data.inputs import checked_level
 from jel.data.table import Summary, counted, prints_as_its_summary, report, shown_pvalue
 from jel.inference.diagnostics.advice import cannot_reject, count_failures
@@ -22,6 +23,7 @@ class HypothesisTest:
 
     Attributes:
         statistic: The test statistic: `+inf` outside the convex hull, and NaN if the solver failed.
+            In a one-sided test, its root with the sign of the estimate less the tested value.
         pvalue: The p-value, or NaN if the solver failed.
         status: How the solve on the data ended.
         df: Degrees of freedom of the chi-square limit, or None if the limit is another law.
@@ -34,6 +36,7 @@ class HypothesisTest:
         null: The distribution that the statistic was compared with.
         ceiling: The value that the statistic can never exceed. Finite only if it is adjusted.
         clustered_rows: The number of rows if there are clusters, and otherwise None.
+        alternative: "two-sided", "less" or "greater".
 
     >>> age = jel.datasets.load("anes")["age"]
     >>> jel.mean_test(age, 45)
@@ -60,6 +63,7 @@ class HypothesisTest:
     null: Null
     ceiling: float = np.inf
     clustered_rows: int | None = None
+    alternative: Alternative = "two-sided"
 
     @property
     def null_distribution(self) -> np.ndarray | None:
@@ -72,7 +76,7 @@ class HypothesisTest:
         return count_failures(self.null) if isinstance(self.null, SimulatedNull) else 0
 
     def critical_value(self, level: float = 0.95) -> float:
-        """The critical value: the test at significance `1 - level` rejects above it."""
+        """The test at significance `1 - level` rejects above this, or below it for "less"."""
         level = checked_level(level)
         warn(
             note
@@ -86,7 +90,11 @@ class HypothesisTest:
         facts = [("likelihood", repr(self.likelihood))] if self.likelihood else []
         facts += [("calibration", repr(self.calibration)), counted(self.n, self.clustered_rows)]
         ending = "" if self.status == Status.CONVERGED else f" ({self.status.name})"
-        facts.append(("statistic", f"{self.statistic:.6g}{ending}"))
+        if self.alternative == "two-sided":
+            facts.append(("statistic", f"{self.statistic:.6g}{ending}"))
+        else:
+            facts.append(("alternative", self.alternative))
+            facts.append(("signed root", f"{self.statistic:.6g}{ending}"))
         if (replicates := self.null_distribution) is not None:
             counts = f"{np.isinf(replicates).sum()} infinite, {self.unconverged} unconverged"
             facts.append(("replicates", f"{replicates.size} ({counts})"))

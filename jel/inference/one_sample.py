@@ -18,6 +18,15 @@ from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import SimulatedNull, chi_square_null
 from jel.calibration.eager import Versions, median_test, ratio_with_its_null
+from jel.calibration.one_sided import (
+    Alternative,
+    checked_direction,
+    one_sided_null,
+    require_a_signed_root,
+    side_of,
+    signed_root,
+    without_signs,
+)
 from jel.data.inputs import (
     Missing,
     as_one_column,
@@ -51,6 +60,7 @@ def mean_test(
     sampling_weights: Any = None,
     strata: Any = None,
     population_sizes: Any = None,
+    alternative: Alternative = "two-sided",
 ) -> HypothesisTest:
     """Test that the rows of `x` have this mean.
 
@@ -71,6 +81,9 @@ def mean_test(
             within strata. The default calibration is then `F`, on the units less the strata.
         population_sizes: For each row, the number of units in its stratum's population. They
             correct for sampling without replacement, and give the weights if there are none.
+        alternative: For one column, "less" or "greater" looks only for a true mean on that side of
+            `mean`. The statistic is then the root of the usual one, with the sign of the
+            sample's mean less `mean`.
 
     Returns:
         A `HypothesisTest`.
@@ -78,8 +91,16 @@ def mean_test(
     >>> result = jel.mean_test(jel.datasets.load("anes")["age"], 45)
     >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
     0.745 0.388
+    >>> result = jel.mean_test(jel.datasets.load("anes")["age"], 45, alternative="greater")
+    >>> print(f"{result.statistic:.3f} {result.pvalue:.3f}")
+    0.863 0.194
     """
-    table = as_table(x, "x")
+    table, direction = as_table(x, "x"), checked_direction(alternative)
+    if direction and table.values.shape[1] != 1:
+        raise ValueError(
+            f"a one-sided test is of one column, and x has {table.values.shape[1]}. Test each "
+            "alone, and adjust the p-values"
+        )
     if table.values.shape[1] == 1 and hasattr(mean, "shape") and math.prod(mean.shape) > 1:
         raise ValueError(
             f"mean must be one number for one column; got shape {mean.shape}. To compare two "
@@ -92,7 +113,8 @@ def mean_test(
     with refusing_overflow():
         moments = replace(sample, values=by_columns(sample.values) - centre)
     likelihood = EL() if likelihood is None else likelihood
-    return sample_test(moments, likelihood, calibration, key, f"the mean is {shown(centre)}")
+    words = f"the mean {['is at least', 'is', 'is at most'][direction + 1]} {shown(centre)}"
+    return sample_test(moments, likelihood, calibration, key, words, alternative=alternative)
 
 
 @eager_counterpart_of(_A_TEST)
@@ -245,6 +267,7 @@ def sample_test(
     key: int | Array,
     hypothesis: str,
     versions: Versions | None = None,
+    alternative: Alternative = "two-sided",
 ) -> HypothesisTest:
     """Test that the sample's values, a finite float64 matrix, have mean zero.
 
@@ -253,28 +276,35 @@ def sample_test(
     guards.require_likelihood(likelihood)
     calibration = guards.for_the_design(calibration, moments)
     guards.require_plain_series(likelihood, moments)
-    g, key = moments.values, checked_key(key)
+    g, key, direction = moments.values, checked_key(key), checked_direction(alternative)
     if (units := moments.units) is not None:
         with refusing_overflow():
             g = units.moments(g)
     with eagerly():
         likelihood = current_likelihood(likelihood.adapted_to(g), g)
         rows = guards.require_enough_rows(likelihood, *g.shape, unit=moments.unit_name)
+        if direction:
+            require_a_signed_root(likelihood, len(g))
         calibration = guards.chosen_calibration(calibration, likelihood, *g.shape)
         calibration = calibration.adapted_to(likelihood, g)
         calibration.check(likelihood, *g.shape)
         guards.require_room(likelihood, *g.shape)
         if versions is None:
-            ratio, null = ratio_with_its_null(likelihood, calibration, g, key)
+            ratio, null = ratio_with_its_null(likelihood, calibration, g, key, bool(direction))
         else:
             g, ratio, null = median_test(likelihood, calibration, versions, key)
         status, rank, ceiling = Status(int(ratio.status)), int(ratio.rank), float(ratio.ceiling)
-        replicates = null.statistics if isinstance(null, SimulatedNull) else None
-        pvalue, rare = float(null.pvalue(ratio.statistic)), []
+        statistic, unsigned = ratio.statistic, null
+        if direction:
+            statistic = signed_root(statistic, side_of(likelihood, g, None, ratio))
+            are_subsamples = calibration.replicate_rows(likelihood, *g.shape) < len(g)
+            null, ceiling = one_sided_null(null, direction, are_subsamples), math.sqrt(ceiling)
+            unsigned = without_signs(unsigned)
+        replicates = unsigned.statistics if isinstance(unsigned, SimulatedNull) else None
+        pvalue, rare = float(null.pvalue(statistic)), []
         if likelihood.affine_invariant and not advice.are_few(rows, rank - 1):
-            rare = list(
-                check_rare_outcomes(g, pvalue, status == Status.OUTSIDE_HULL, moments.label)
-            )
+            two_sided, is_outside = (2 if direction else 1) * pvalue, status == Status.OUTSIDE_HULL
+            rare = list(check_rare_outcomes(g, two_sided, is_outside, moments.label))
         notes = (
             *(rare or advice.check_status(status, likelihood)),
             *advice.check_balancing(likelihood, g, status, moments),
@@ -282,11 +312,11 @@ def sample_test(
             *advice.check_data(likelihood, calibration, g, rows, rank, moments),
             *advice.check_gaps(likelihood, calibration, moments),
             *likelihood.doubts_about(g, replicates, moments.label),
-            *calibration.doubts_about(likelihood, g, null),
+            *calibration.doubts_about(likelihood, g, unsigned),
         )
     warn(notes)
     return HypothesisTest(
-        statistic=float(ratio.statistic),
+        statistic=float(statistic),
         pvalue=pvalue,
         status=status,
         df=rank if likelihood.chi_square else None,
@@ -299,6 +329,7 @@ def sample_test(
         null=null,
         ceiling=ceiling,
         clustered_rows=moments.clustered_rows,
+        alternative=alternative,
     )
 
 

@@ -29,6 +29,7 @@ from jel.backend.numerics.arrays import dot, matvec, norm, weighted_mean
 from jel.backend.numerics.linalg import lapack
 from jel.calibration.base import Calibration, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull
+from jel.calibration.one_sided import with_sign
 from jel.kernels.search.geometry import Constraint, Surface, Unconstrained
 from jel.kernels.search.newton import Point, minimise
 from jel.likelihoods.base import Likelihood, is_plain, weight_count
@@ -100,8 +101,14 @@ class Refits:
     estimate: Values
     least_is_zero: bool = field(metadata={"static": True})
 
-    def refit(self, counts: Values, hypotheses: Sequence[Constraint]) -> Statistics:
-        """One resample's replicate for each true hypothesis, and then for over-identification."""
+    def refit(
+        self, counts: Values, hypotheses: Sequence[Constraint], shift: Values | None = None
+    ) -> Statistics:
+        """One resample's replicate for each true hypothesis, and then for over-identification.
+
+        With `shift`, which predicts how the resample moves the estimate of one equation, the
+        replicate has the sign of that move. The prediction serves only outside the hull.
+        """
         xp, surface = namespace(counts), self.surface.reweighted(counts)
         free, each_held = self._minima(surface, hypotheses, counts)
         least = xp.zeros_like(counts[..., 0])
@@ -111,7 +118,10 @@ class Refits:
         statistics, statuses = [], []
         for held in each_held:
             excess = xp.maximum(held.statistic - least, 0)
-            statistics.append(xp.where(held.statistic == np.inf, np.inf, excess))
+            excess = xp.where(held.statistic == np.inf, np.inf, excess)
+            if shift is not None:
+                excess = with_sign(excess, xp.where(excess < np.inf, -held.slope[..., 0], shift))
+            statistics.append(excess)
             statuses.append(xp.maximum(held.status, status))
         return Statistics(xp.stack([*statistics, least], -1), xp.stack([*statuses, status], -1))
 

@@ -126,14 +126,20 @@ class CensoredMeans(NamedTuple):
 
     def ratio(self, matrix: Values, value: Values) -> Ratio:
         """The ratio for the hypothesis `matrix @ parameters = value`."""
-        share = value / len(self.values)
-        columns = dot(matrix[None], self.values) - share[None, :, None]
-        beyond = dot(self.beyond, matrix.T) - share[None]
-        return followup_ratio(self.followup, self.followup.placed(columns, beyond))
+        return followup_ratio(self.followup, self._moments(matrix, value))
+
+    def excess(self, matrix: Values, value: Values) -> Values:
+        """The estimate of `matrix @ parameters` less the value, in each lane of the weights."""
+        return (self._moments(matrix, value) * self.masses()[..., None, :]).sum(axis=(-3, -1))
 
     def slopes(self, ratio: Ratio) -> Values:
         """The derivative of a `ratio`'s statistic in the hypothesised value."""
         return -2 * self.followup.weights.sum() * ratio.multiplier
+
+    def _moments(self, matrix: Values, value: Values) -> Values:
+        share = value / len(self.values)
+        columns = dot(matrix[None], self.values) - share[None, :, None]
+        return self.followup.placed(columns, dot(self.beyond, matrix.T) - share[None])
 
     def _placed(self) -> Values:
         return self.followup.placed(self.values, self.beyond)

@@ -20,6 +20,7 @@ from jel.backend.numerics.linalg import triangle_of
 from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, refits_resamples
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import Null, SimulatedNull
+from jel.calibration.one_sided import with_sign
 from jel.data.sample import Sample
 from jel.inference.fitting.problem import FitProblem
 from jel.inference.fitting.solution import Solution
@@ -179,28 +180,49 @@ def require_for_censoring(calibration: Calibration, followup: Followup | None = 
 
 @eagerly()
 def bootstrap_nulls(
-    means: CensoredMeans, sample: Sample, matrices: list[np.ndarray], count: int, key: Any
+    means: CensoredMeans,
+    sample: Sample,
+    matrices: list[np.ndarray],
+    count: int,
+    key: Any,
+    signed: bool,
 ) -> list[Null]:
     """The null distribution for each `matrix @ theta`, from this many resamples.
 
     For quantiles, the means are the survival there, in units that give them the quantiles' errors.
     """
     owners, words = sample.owners(means.followup.row_count), as_numpy_key(key)
-    jobs = [resampled_pairs(means, matrix, owners, words, count) for matrix in matrices]
+    jobs = [resampled_pairs(means, matrix, owners, words, count, signed) for matrix in matrices]
     return [SimulatedNull(*found) for found in run_replicates(jobs, len(jobs))]
 
 
 def resampled_pairs(
-    means: CensoredMeans, matrix: Values, owners: Values, key: Values, count: int
+    means: CensoredMeans,
+    matrix: Values,
+    owners: Values,
+    key: Values,
+    count: int,
+    signed: bool = False,
 ) -> Replicates:
     """The statistic, in resamples of the rows, for the sample's own value of `matrix @ theta`."""
     value = (matrix * means.parameters(means.masses())[None]).sum(axis=1)
-    draw = Partial(_resample, means, matrix, value, owners)
+    draw = Partial(_signed_resample if signed else _resample, means, matrix, value, owners)
     return keyed_replicates(draw, key, count, means.followup.weights.size * (len(matrix) + 3))
 
 
 def _resample(
     means: CensoredMeans, matrix: Values, value: Values, owners: Values, key: Values
 ) -> Ratio:
-    counts = resampled_counts(key, owners, means.followup.row_count, value.dtype)
-    return means.reweighted(counts).ratio(matrix, value)
+    return _resampled(means, owners, key, value).ratio(matrix, value)
+
+
+def _signed_resample(
+    means: CensoredMeans, matrix: Values, value: Values, owners: Values, key: Values
+) -> Ratio:
+    resample = _resampled(means, owners, key, value)
+    ratio, excess = resample.ratio(matrix, value), resample.excess(matrix, value)
+    return replace(ratio, statistic=with_sign(ratio.statistic, excess[..., 0]))
+
+
+def _resampled(means: CensoredMeans, owners: Values, key: Values, like: Values) -> CensoredMeans:
+    return means.reweighted(resampled_counts(key, owners, means.followup.row_count, like.dtype))

@@ -232,19 +232,23 @@ def check_null(null: Null, ceiling: float, level: float) -> Iterator[str]:
             f"{failed} of {null.status.size} replicates did not converge. They were counted as "
             "exceeding the statistic, so the p-value may be too large"
         )
-    if isinstance(null, SimulatedNull) and null.status.size > 9 and null.statistics.max() < 1e-12:
+    if isinstance(null, SimulatedNull) and null.status.size > 9 and _is_zero(null.statistics):
         yield (
             "every replicate is 0, so the p-value means nothing. The rows may be constant, or a "
             "likelihood of your own may ignore the weights by which Bootstrap resamples"
         )
     bound = null.ceiling if isinstance(null, SimulatedNull) else None
-    if bound is not None and math.inf > float(null.critical_value(level)) > bound / 2:
+    if bound is not None and math.inf > abs(float(null.critical_value(level))) > bound / 2:
         yield (
             f"on a subsample the adjusted statistic cannot exceed {bound:.3g}, which holds the "
             "critical value down, so the test rejects too often. Use a larger size, a smaller a, "
             "or the likelihood's default calibration"
         )
     yield from cannot_reject(ceiling, null, level)
+
+
+def _is_zero(replicates: np.ndarray) -> bool:
+    return bool(np.abs(replicates).max() < 1e-12)
 
 
 def count_failures(null: SimulatedNull) -> int:
@@ -256,7 +260,7 @@ def cannot_reject(ceiling: float, null: Null, level: float) -> Iterator[str]:
     """A warning if no statistic could exceed the critical value."""
     if ceiling == math.inf and not isinstance(null, SimulatedNull):
         return
-    critical = float(null.critical_value(level))
+    critical = abs(float(null.critical_value(level)))  # it is negative in a test of "less"
     start = f"the test cannot reject at the {100 * (1 - level):.4g}% level"
     if isinstance(null, SimulatedNull) and critical == math.inf:
         count = null.statistics.size

@@ -17,6 +17,7 @@ from jel.backend.keys import as_numpy_key, fold_in, resampled_counts
 from jel.calibration.base import Calibration, is_chi_square, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
 from jel.calibration.eager import nulls_for
+from jel.calibration.one_sided import with_signed_replicates
 from jel.inference.diagnostics.guards import require_room
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.restrictions import Restriction
@@ -38,9 +39,15 @@ _NORMAL_DRAWS = 199_999
 _DRAWS_AT_ONCE = 2**20  # rows drawn at a time; frequency weights can make a resample very long
 
 
-def null_for_target(solution: Solution, target: Target, calibration: Calibration, key: Any) -> Null:
-    """The null distribution for the joint test of the target."""
-    return _of_parts(solution, target, np.eye(len(target.labels))[None], calibration, key)[0]
+def null_for_target(
+    solution: Solution, target: Target, calibration: Calibration, key: Any, signed: bool = False
+) -> Null:
+    """The null distribution for the joint test of the target.
+
+    For one equation, `signed` negates each replicate whose estimate is below the true value.
+    """
+    whole = np.eye(len(target.labels))[None]
+    return _of_parts(solution, target, whole, calibration, key, signed)[0]
 
 
 def nulls_for_each(
@@ -64,18 +71,24 @@ def null_for_overidentification(solution: Solution, calibration: Calibration, ke
 
 
 def _of_parts(
-    solution: Solution, target: Target, parts: np.ndarray, calibration: Calibration, key: Any
+    solution: Solution,
+    target: Target,
+    parts: np.ndarray,
+    calibration: Calibration,
+    key: Any,
+    signed: bool = False,
 ) -> list[Null]:
     """A null distribution for the joint test of each `part @ target`."""
     if refits_resamples(calibration) and solution.own_bootstrap is not None:
         matrices = [part @ target.gradients for part in parts]
         count = calibration.draw_count(solution.likelihood, *solution.moments.shape)
-        return solution.own_bootstrap(matrices, count, key)
+        return solution.own_bootstrap(matrices, count, key, signed)
     if profile := _to_refit(solution, calibration):
         hypotheses = [profile.held_at_the_estimate(target, part[None]) for part in parts]
-        return _refitted(solution, profile, hypotheses, calibration, key)[:-1]
+        gradient = target.gradients[0] if signed else None
+        return _refitted(solution, profile, hypotheses, calibration, key, gradient)[:-1]
     influences = [solution.linearisation.influence @ (part @ target.gradients).T for part in parts]
-    return _linearised(solution, influences, calibration, key)
+    return _linearised(solution, influences, calibration, key, signed)
 
 
 def null_for_largest(
@@ -100,7 +113,11 @@ def null_for_largest(
 
 
 def _linearised(
-    solution: Solution, combinations: list[np.ndarray], calibration: Calibration, key: Any
+    solution: Solution,
+    combinations: list[np.ndarray],
+    calibration: Calibration,
+    key: Any,
+    signed: bool = False,
 ) -> list[Null]:
     df = combinations[0].shape[1]
     if is_chi_square(calibration):
@@ -116,6 +133,7 @@ def _linearised(
         solution.likelihood,
         [_rows(solution, each) for each in combinations],
         key,
+        signed,
     )
 
 
@@ -125,11 +143,13 @@ def _calibrated(
     likelihood: Likelihood,
     moments: list[np.ndarray],
     key: Any,
+    signed: bool = False,
 ) -> list[Null]:
     def of_alike(calibration: Calibration, moments: list[np.ndarray]) -> list[Null]:
         calibration.check(likelihood, *moments[0].shape)
         require_room(likelihood, *moments[0].shape)
-        return nulls_for(calibration, likelihood, moments, key)
+        calibrated = with_signed_replicates(likelihood, calibration) if signed else likelihood
+        return nulls_for(calibration, calibrated, moments, key)
 
     with eagerly():
         adapted = [calibration.adapted_to(likelihood, rows) for rows in moments]
@@ -159,8 +179,12 @@ def _refitted(
     hypotheses: list[Restriction],
     calibration: Calibration,
     key: Any,
+    gradient: np.ndarray | None = None,
 ) -> list[Null]:
-    """A null distribution for each hypothesis, and then that of over-identification."""
+    """A null distribution for each hypothesis, and then that of over-identification.
+
+    Given the gradient of a hypothesis of one equation, its replicates have signs.
+    """
     (n, q), words = solution.moments.shape, as_numpy_key(key)
     calibration.check(solution.likelihood, n, q)
     owners = solution.sample.owners(n)
@@ -169,10 +193,10 @@ def _refitted(
     is_regular = profile.identification is None
     is_exact = has_an_exact_fit(is_regular, solution.likelihood, n, q, len(profile.theta))
     refits = Refits(centred, profile.theta, is_exact)
+    influences = (solution.moments - mean) @ solution.linearisation.influence
     # Over-identifying moments, like few rows, can make other local minima that a prediction would
     # not see.
     if q == len(profile.theta) and not profile.has_few_rows:
-        influences = (solution.moments - mean) @ solution.linearisation.influence
         refits = PredictedRefits(centred, profile.theta, is_exact, influences)
 
     def of_group(indices: np.ndarray) -> Statistics:
@@ -180,7 +204,8 @@ def _refitted(
         keys = (fold_in(words, indices[chunk]) for chunk in chunks)
         counts = concatenated(resampled_counts(each, owners, n, float) for each in keys)
         in_each_lane = np.zeros(len(indices), int)
-        return refits.refit(counts, [each.lanes(in_each_lane) for each in hypotheses])
+        shift = None if gradient is None else counts @ (influences @ gradient)
+        return refits.refit(counts, [each.lanes(in_each_lane) for each in hypotheses], shift)
 
     count = calibration.draw_count(solution.likelihood, n, q)
     return nulls_from(centred.in_groups(count, "replicates", of_group))

@@ -4,6 +4,7 @@ An interval ends where the profile meets a null's critical value. A test's warni
 are for the caller to issue.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jel.backend.messages import warn
 from jel.backend.numerics.linalg import triangle_of
 from jel.calibration.base import Calibration
 from jel.calibration.distributions import Null, chi_square_null
+from jel.calibration.one_sided import Alternative, checked_direction, one_sided_null, signed_root
 from jel.data.table import Table
 from jel.inference.diagnostics import advice
 from jel.inference.fitting.nulls import null_for_overidentification, null_for_target
@@ -31,23 +33,34 @@ _FAR_END = 4  # times as far from the estimate as the normal approximation's
 
 
 def joint_test(
-    solution: Solution, of: Any, value: Any, calibration: Calibration, key: Any
+    solution: Solution,
+    of: Any,
+    value: Any,
+    calibration: Calibration,
+    key: Any,
+    alternative: Alternative = "two-sided",
 ) -> HypothesisTest:
     """The test that `of` equals `value`, as `Fit.test` takes them."""
     (target, values), profile = solution.hypothesis(of, value), solution.profile
+    if (direction := checked_direction(alternative)) and len(values) != 1:
+        raise ValueError(
+            f"a one-sided test is of one quantity; choose from {', '.join(target.labels)}"
+        )
     errors = profile.errors_by_factor(solution.target(None))
     profile.require_testable(target)
     target, values = independent_part(target, values, profile.factor, errors)
-    words = ", ".join(f"{a} = {b:.6g}" for a, b in zip(target.labels, values, strict=True))
+    relation = [">=", "=", "<="][direction + 1]
+    words = ", ".join(f"{a} {relation} {b:.6g}" for a, b in zip(target.labels, values, strict=True))
     target, values = well_posed(target, values, profile.theta, profile.factor)
-    null = null_for_target(solution, target, calibration, key)
+    null = null_for_target(solution, target, calibration, key, signed=bool(direction))
     found = profile.at(target, np.eye(len(values))[None], values[None])
     status = Status(found.status[0])
     with eagerly():
         gaps = values - target.estimates
         shortest = np.linalg.lstsq(target.gradients @ profile.factor, gaps, rcond=0)[0]
         notes = solution.check_status(status, shortest @ shortest, len(values))
-    return _result(solution, target, words, found.statistic[0], status, calibration, null, notes)
+    statistic, side = found.statistic[0], (alternative, -gaps[0])
+    return _result(solution, target, words, statistic, status, calibration, null, notes, side)
 
 
 def overidentification_test(
@@ -93,9 +106,16 @@ def _result(
     calibration: Calibration,
     null: Null,
     check_status: Iterable[str] = (),
+    side: tuple[Alternative, float] = ("two-sided", 0.0),
 ) -> HypothesisTest:
+    """The result. `side` is the alternative, and the estimate less the tested value."""
+    (alternative, excess), null = side, to_numpy(null)
     df = solution.linearisation.overidentifying.shape[1] if target is None else len(target.labels)
     ceiling = solution.profile.ceiling + (solution.profile.least if target is None else 0)
+    shown = np.maximum(statistic, 0)
+    if direction := checked_direction(alternative):
+        shown, null = signed_root(shown, excess), one_sided_null(null, direction)
+        ceiling = math.sqrt(ceiling)
     notes = [*check_status, *advice.check_null(null, ceiling, 0.95)]
     if df > 1 or target is None:  # the fit has warned of tests of one parameter
         with eagerly():
@@ -105,10 +125,9 @@ def _result(
             "the hypothesis fits better than the estimate, which is only a local optimum; "
             "refit from another init"
         )
-    statistic = float(np.maximum(statistic, 0))
     return HypothesisTest(
-        statistic=statistic,
-        pvalue=float(null.pvalue(statistic)),
+        statistic=float(shown),
+        pvalue=float(null.pvalue(float(shown))),
         status=status,
         df=df,
         n=len(solution.moments),
@@ -117,9 +136,10 @@ def _result(
         calibration=calibration,
         ratio=None,
         warnings=tuple(notes),
-        null=to_numpy(null),
+        null=null,
         ceiling=ceiling,
         clustered_rows=solution.sample.clustered_rows,
+        alternative=alternative,
     )
 
 

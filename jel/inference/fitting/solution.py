@@ -41,7 +41,8 @@ class Solution:
         is_sorted: Whether the rows are sorted by one of the data's outcomes.
         warnings: About the estimate and, once they have been issued, about the whole fit.
         own_bootstrap: If the rows have no moments to resample, gives the null distribution for
-            each of some matrices times theta, from a number of resamples and a key.
+            each of some matrices times theta, from a number of resamples, a key, and whether the
+            replicates are to have signs.
         latest_nulls: The latest question to `nulls_for_each`, and its answer.
     """
 
@@ -58,7 +59,7 @@ class Solution:
     moment_basis: np.ndarray | None
     is_sorted: bool
     warnings: tuple[str, ...] = ()
-    own_bootstrap: Callable[[list[np.ndarray], int, Any], list[Null]] | None = None
+    own_bootstrap: Callable[[list[np.ndarray], int, Any, bool], list[Null]] | None = None
     latest_nulls: list[Any] = field(default_factory=list)
 
     @classmethod
