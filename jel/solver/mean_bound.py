@@ -69,12 +69,37 @@ def mean_bound(
         square = 2 * budget * dot(shares, (values - mean) ** 2)
         return mean + jnp.where(has_budget, square * inverse_root(square), 0), jnp.int8(CONVERGED)
 
-    problem = _Problem(values, shares, budget)
+    problem = _Problem(values, _within_reach(shares, divergence), budget)
     found = _searched(lax.stop_gradient(problem), divergence)
     # ETEL's probabilities do not minimise its own statistic, so it has no envelope theorem.
     at_the_root = _mean_at_the_root if divergence.is_etel else _mean_by_the_envelope
-    bound = at_the_root(divergence, problem, found.trial, found.below < _largest_log_t(budget))
-    return jnp.where(has_budget, bound, mean), found.status
+    is_root, status = found.below < _largest_log_t(budget), found.status
+    if divergence.power < -1:
+        status = first_of(
+            (~is_root & _stops_short(problem, divergence), NOT_CONVERGED), otherwise=status
+        )
+    bound = at_the_root(divergence, problem, found.trial, is_root)
+    return jnp.where(has_budget, bound, mean), status
+
+
+def _within_reach(shares: Array, divergence: Divergence) -> Array:
+    """The shares, with any that are far below rounding raised, which does not move the bound.
+
+    With a negative power, the top row takes its probability only when t nears `share^power`.
+    """
+    if divergence.power >= 0:
+        return shares
+    least = eps(shares) ** (2 / min(-divergence.power, 1))
+    return shares + lax.stop_gradient(jnp.where(shares > 0, jnp.maximum(least - shares, 0), 0))
+
+
+def _stops_short(problem: _Problem, divergence: Divergence) -> Array:
+    """Whether the rows under the top keep some probability at the largest t."""
+    log_ratios, _ = _tilted(
+        divergence, problem, jnp.full_like(problem.budget, _largest_log_t(problem.budget))
+    )
+    gap = dot(problem.shares * jnp.exp(log_ratios), problem.top() - problem.values)
+    return gap > tolerances.CERTIFIED(gap)
 
 
 def _tilted(divergence: Divergence, problem: _Problem, log_t: Array) -> tuple[Array, Array]:
@@ -125,8 +150,8 @@ def _envelope_jvp(
 
 
 def _largest_log_t(like: Array) -> float:
-    """With a larger t, the mean is the top to rounding."""
-    return -2 * math.log(eps(like))
+    """At this t the mean is the top to rounding, unless the power is below -1."""
+    return -4 * math.log(eps(like))
 
 
 def _searched(problem: _Problem, divergence: Divergence) -> _Search:

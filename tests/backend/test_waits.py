@@ -45,12 +45,12 @@ def gradient_of(function):
 SIZES = {
     "EL": (gradient_of(lambda x: jel.EL()(x).statistic), 4, 920),
     "loss": (gradient_of(jel.loss), 5, 1280),
-    "mean_interval": (gradient_of(lambda x: jel.mean_interval(x[:, 0]).upper), 1, 630),
+    "mean_interval": (gradient_of(lambda x: jel.mean_interval(x[:, 0]).upper), 1, 740),
     "estimate": (gradient_of(lambda x: jel.estimate(instruments, x, [0, 0]).params[0]), 20, 4400),
     "constraints": (
         gradient_of(lambda x: jel.mean_interval(x[:, 0], constraints=x[:, 1:]).upper),
         3,
-        1500,
+        1600,
     ),
     "interval": (
         gradient_of(lambda x: jel.interval(instruments, x, [0, 0], jnp.sum).upper),

@@ -197,6 +197,18 @@ def test_a_support_covers_a_policys_value_when_large_weights_are_rare():
     assert np.median(upper - lower) < 0.25
 
 
+@pytest.mark.parametrize(("dtype", "weight"), [("f4", 1e-30), ("f8", 1e-200)])
+def test_a_row_of_tiny_weight_acts_as_a_point_of_the_support(dtype, weight):
+    x, weights = np.append(X, 50).astype(dtype), np.append(np.ones(40), weight).astype(dtype)
+    upper = float(jel.mean_interval(x, weights=weights, side="upper").upper)
+    unseen = np.array([[50 - upper]])
+    assert direct.with_unseen_rows(X[:, None] - upper, np.ones(40), unseen) == pytest.approx(
+        CRITICAL, rel=1e-4
+    )
+    neyman = jel.mean_interval(x, weights=weights, likelihood=jel.EL(divergence=-3.0))
+    assert neyman.status == jel.Status.NOT_CONVERGED
+
+
 def test_a_support_for_blocks_is_that_of_their_means():
     blocks = jel.mean_interval(X, likelihood=jel.BlockEL(4, 4), support=[0, 30])
     assert_close(blocks, jel.mean_interval(direct.blocks(X, 4, 4), support=[0, 30]), 1e-9)
