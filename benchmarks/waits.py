@@ -47,7 +47,7 @@ def moments(t, x):
     return z * (x[:, 0] - z[:, :3] @ t)[:, None]
 f = jax.jit(jax.value_and_grad(lambda x: {call}))
 for when in ["first"] + ["compiled"] * 200:
-    timed(f"{name}, {{when}}", lambda: np.asarray(f(x)[1][0]))
+    timed(f"{name}, {{when}}", lambda: np.asarray(f(x)[1])[0])
 """
 _KERNELS = {
     "EL": "jel.EL()(x).statistic",

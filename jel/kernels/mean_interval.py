@@ -66,8 +66,8 @@ def mean_interval(
         weights: How many times each row counts, or each block of a block likelihood.
         critical_value: In place of that of the level, as from a bootstrap. It may be traced.
         side: "lower" or "upper" computes only that end.
-        support: Points whose convex hull is known to hold every row that could occur. They may
-            take probability though they were never seen, so the interval allows for a rare
+        support: Finite points whose convex hull is known to hold every row that could occur. They
+            may take probability though they were never seen, so the interval allows for a rare
             extreme (Karampatziakis, Langford and Mineiro 2020). The shape is (m, 1 + k): a value,
             then its k constraints. With no constraints it may be (m,). It needs `EL` or `BlockEL`,
             with the default divergence.
@@ -152,7 +152,8 @@ def _as_points(support: Array, rows: Array, likelihood: Any) -> Array:
             "support needs EL or BlockEL with the default divergence, which charges for an unseen "
             f"point only the probability that it takes from the rows; got {likelihood!r}"
         )
-    if not support.size or support.shape[1:] not in [(q,), ()][: 1 + (q == 1)]:
+    is_a_vector = q == 1 and support.ndim == 1
+    if not support.size or not (is_a_vector or support.shape[1:] == (q,)):
         wanted = "(m,), for m values" if q == 1 else f"(m, {q}): a value and then its constraints"
         raise ValueError(f"support must have shape {wanted}; got shape {support.shape}")
     return as_moments(support).astype(rows.dtype)
@@ -224,9 +225,9 @@ def _convex_ends(
     """The ends and their statuses, from n rows and then any points of the support."""
     rows, unseen, q = likelihood.combined_rows(given[:n]), len(given) - n, given.shape[1]
     weights, critical = row_weights(rows, weights), confidence.critical(given.dtype)
-    budget = critical / (2 * likelihood.statistic_scale(n, q) * weights.sum())
-    is_bounded = (budget >= 0) & (budget < jnp.inf)
-    budget, shares = jnp.where(is_bounded, budget, 0), weights / weights.sum()
+    is_bounded, total = (critical >= 0) & (critical < jnp.inf), weights.sum()
+    budget = jnp.where(is_bounded, critical, 0) / (2 * likelihood.statistic_scale(n, q) * total)
+    shares = weights / total
     if unseen:
         rows, shares = jnp.vstack([rows, given[n:]]), jnp.pad(shares, (0, unseen))
     pin = _Pin.of(given, counts)

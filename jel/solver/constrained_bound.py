@@ -46,6 +46,11 @@ class _Problem(NamedTuple):
     shares: Array
     budget: Array
 
+    def seen_sizes(self) -> Array:
+        """Each column's largest size in the rows that were seen, or 1 if that is zero."""
+        sizes = jnp.where(self.shares[None] > 0, abs(self.columns), 0).max(axis=1)
+        return jnp.where(sizes > 0, sizes, 1)
+
 
 class _Point(NamedTuple):
     """Where a stage stands. A row that can take no probability has p = 0."""
@@ -106,10 +111,21 @@ def constrained_bound(
         budget = jnp.where(budget == 0, tolerances.CANCELLED(budget), budget)
     problem = _Problem(jnp.vstack([constraints.T, jnp.ones_like(values), -values]), shares, budget)
     end = _solved(lax.stop_gradient(problem), unseen)
-    bound = dot(end.point.p, lax.stop_gradient(values))[None]
+    if unseen:
+        is_dwarfed = (lax.stop_gradient(problem).seen_sizes() < tolerances.DWARFED(values)).any()
+        end = end._replace(status=first_of((is_dwarfed, NOT_CONVERGED), otherwise=end.status))
+    bound = _mean_at(end, lax.stop_gradient(values))[None]
     shifts = jnp.zeros((2 * len(end.basis) - 1), values.dtype)
     lagrangian = Partial(_lagrangian, *tie((problem, end, bound), shifts))
     return as_stationary_values(bound, lagrangian, shifts, end.status == CONVERGED)[0], end.status
+
+
+def _mean_at(end: _State, values: Array) -> Array:
+    """The mean. If only rounding or the limit on t keeps it from the top value, it is that."""
+    mean, top = dot(end.point.p, values), jnp.where(end.point.p > 0, values, -jnp.inf).max()
+    return jnp.where(
+        top - mean <= jnp.where(end.is_edge, 2 / end.point.multiplier[-1], 0), top, mean
+    )
 
 
 def _solved(problem: _Problem, unseen: int) -> _State:
@@ -231,7 +247,8 @@ def _is_feasible(problem: _Problem, p: Array) -> Array:
     """Whether the probabilities sum to 1 and give the constraints mean zero."""
     columns = problem.columns[:-1]
     misses = dot(columns, p) - jnp.eye(len(columns), dtype=p.dtype)[-1]
-    return (abs(misses) <= tolerances.CERTIFIED(p) * (dot(abs(columns), p) + eps(p) ** 0.5)).all()
+    sizes = dot(abs(columns), p) + eps(p) ** 0.5 * problem.seen_sizes()[:-1]
+    return (abs(misses) <= tolerances.CERTIFIED(p) * sizes).all()
 
 
 def _is_outside(problem: _Problem, step: _Step, point: _Point) -> Array:

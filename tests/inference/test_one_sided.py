@@ -155,6 +155,13 @@ def test_replicates_of_a_users_own_that_have_no_sign_count_on_both_sides():
     assert test.pvalue == jel.mean_test(X, 1.2, calibration=Drawn()).pvalue / 2
 
 
+def test_a_second_piece_within_the_hypothesis_gets_a_warning():
+    fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
+    with pytest.warns(jel.JelWarning, match=r"the values from 58.2\d* to inf are not rejected"):
+        fit.test(lambda b: b[1] / b[2], 0, alternative="less")
+    assert not fit.test("selfLR", alternative="greater").warnings
+
+
 @quiet
 def test_refusals():
     with pytest.raises(ValueError, match="'two-sided', 'less' or 'greater'; got 'larger'"):

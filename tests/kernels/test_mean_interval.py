@@ -172,7 +172,8 @@ def test_a_support_of_zero_and_one_gives_the_binomial_interval():
     outcomes = 1.0 * (np.arange(n) < events[:, None])
     lower, upper, status = jax.vmap(lambda x: jel.mean_interval(x, support=[0, 1]))(outcomes)
     assert not status.any()
-    assert_close([lower[0], upper[0]], [0, 1 - np.exp(-CRITICAL / (2 * n))], 1e-9, 1e-12)
+    assert (lower[0], upper[-1]) == (0, 1)
+    assert_close(upper[0], 1 - np.exp(-CRITICAL / (2 * n)), 1e-9)
     assert_close(lower, 1 - upper[::-1], 1e-9, 1e-12)
     fall = stats.binom.logpmf(events, n, events / n) - stats.binom.logpmf(events, n, upper)
     assert_close(2 * fall[:-1], CRITICAL, 1e-8)
@@ -209,6 +210,25 @@ def test_a_row_of_tiny_weight_acts_as_a_point_of_the_support(dtype, weight):
     assert neyman.status == jel.Status.NOT_CONVERGED
 
 
+def test_a_huge_support_in_float32_is_right_or_says_that_it_failed():
+    def ends(size):
+        corners = jnp.array([[0, -1], [0, size], [size, size]])
+        w = (0.8 * X / X.mean()).astype(size.dtype)
+        return jel.mean_interval(w * (COUNTS > 0), constraints=w - 1, support=corners)
+
+    lower, upper, status = jax.vmap(ends)(np.float32([1e6, 1e9, 1e11, 1e15, 1e30]))
+    assert_close(np.c_[lower, upper][:3], [ends(np.float64(1e9))[:2]] * 3, 1e-3)
+    assert list(status) == [jel.Status.CONVERGED] * 3 + [jel.Status.NOT_CONVERGED] * 2
+
+
+def test_an_infinite_critical_value_spoils_no_gradient_in_the_weights():
+    def masked(weights):
+        upper = jel.mean_interval(X, weights=weights, critical_value=np.inf).upper
+        return jnp.where(jnp.isfinite(upper), upper, 0)
+
+    assert_equal(jax.grad(masked)(COUNTS + 1), np.zeros(40))
+
+
 def test_a_support_for_blocks_is_that_of_their_means():
     blocks = jel.mean_interval(X, likelihood=jel.BlockEL(4, 4), support=[0, 30])
     assert_close(blocks, jel.mean_interval(direct.blocks(X, 4, 4), support=[0, 30]), 1e-9)
@@ -231,6 +251,7 @@ def test_second_derivatives_with_constraints(support):
         ({"support": [0, 9], "likelihood": jel.EL(divergence="tilting")}, "default divergence"),
         ({"support": [0, 9], "constraints": KNOWN}, r"shape \(m, 2\): a value and then its"),
         ({"support": [[0, 9]]}, r"shape \(m,\), for m values; got shape \(1, 2\)"),
+        ({"support": 1.0}, r"support must have shape \(m,\)"),
         ({"support": []}, r"got shape \(0,\)"),
     ],
 )

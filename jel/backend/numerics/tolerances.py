@@ -52,6 +52,8 @@ PENALIZED_ERROR_FOR_VALUE = Tolerance(0.45)
 LEAST_SHARE = Tolerance(0.75)
 # The deaths, as a share of a sample, that hold a place for mass where none was seen: 4e-11.
 SPARE_DEATH = Tolerance(2 / 3)
+# Rows that are no larger than this, beside a bound's support, cannot be solved on: 4e-28.
+DWARFED = Tolerance(1.75)
 # A value that is not known to this relative accuracy is NOT_CONVERGED: 1e-8.
 CERTIFIED = Tolerance(0.5)
 

@@ -31,7 +31,10 @@ _SHARE_OF_OTHERS = 0.4  # from the same, with 2 to 10 coefficients
 _WAY_OUT = "Use calibration=Bootstrap()"
 
 _PLAUSIBLE = 1e-3  # a chance
-_FOR_COUNTS = "For a 0/1 outcome use an exact test, such as scipy.stats.binomtest or fisher_exact"
+_FOR_COUNTS = (
+    "For a 0/1 outcome use an exact test, such as scipy.stats.binomtest or fisher_exact. "
+    "mean_interval(x, support=[0, 1]) bounds a rate"
+)
 
 
 @dataclass(frozen=True)

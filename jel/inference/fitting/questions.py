@@ -6,6 +6,7 @@ are for the caller to issue.
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from jel.inference.fitting.nulls import null_for_overidentification, null_for_ta
 from jel.inference.fitting.solution import Solution
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.profiles.base import Profile, piece_round
+from jel.inference.profiles.smooth import SmoothProfile
 from jel.inference.profiles.targets import Target, independent_part, well_posed
 from jel.kernels.intervals.ends import infinite_if_unreachable
 from jel.likelihoods.dual_likelihood import DualLikelihood
@@ -60,7 +62,29 @@ def joint_test(
         shortest = np.linalg.lstsq(target.gradients @ profile.factor, gaps, rcond=0)[0]
         notes = solution.check_status(status, shortest @ shortest, len(values))
     statistic, side = found.statistic[0], (alternative, -gaps[0])
-    return _result(solution, target, words, statistic, status, calibration, null, notes, side)
+    test = _result(solution, target, words, statistic, status, calibration, null, notes, side)
+    if direction and test.pvalue <= 0.05 and isinstance(profile, SmoothProfile):
+        further = _check_further_values(
+            profile, target, values[0], float(test.null.critical_value(0.95))
+        )
+        return replace(test, warnings=(*test.warnings, *further))
+    return test
+
+
+def _check_further_values(
+    profile: Profile, target: Target, value: float, critical_root: float
+) -> Iterator[str]:
+    """A warning if a one-sided test rejects this value, but not all those that lie beyond it."""
+    (pieces,) = profile.sets(target, np.array([critical_root**2]))
+    pieces = profile.within_bounds(target, 0, pieces)
+    others = np.delete(pieces, piece_round(target.estimates[0], pieces), axis=0)
+    is_beyond = (np.sign(critical_root) * (others - value) < 0).any(axis=1)
+    for lower, upper in others[is_beyond][:1]:
+        yield (
+            f"this p-value is for the value {value:.6g} alone, and is not evidence against the "
+            f"whole hypothesis: the values from {lower:.6g} to {upper:.6g} are not rejected. "
+            "See confidence_set()"
+        )
 
 
 def overidentification_test(
