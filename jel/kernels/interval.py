@@ -31,6 +31,7 @@ from jax.typing import ArrayLike
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.executors import tie
 from jel.backend.numerics.arrays import dot
+from jel.calibration.distributions import chi_square_null
 from jel.kernels.estimate import Moments, traced_problem
 from jel.kernels.intervals.ends import End
 from jel.kernels.intervals.search_tasks import (
@@ -152,6 +153,8 @@ def checked_confidence(
     for name, value in {"level": level, "critical_value": critical_value}.items():
         if getattr(value, "size", 1) != 1:
             raise ValueError(f"{name} must be one number. For several, use jax.vmap")
+    if is_number and critical_value is None:  # which spares JAX the normal quantile
+        critical_value = float(chi_square_null(1).critical_value(float(level)))
     return Confidence(level, critical_value)
 
 

@@ -119,14 +119,15 @@ def _mean_interval(
         rows, counts = jnp.vstack([rows, points]), jnp.append(counts, jnp.ones_like(points[:, 0]))
         is_valid &= are_finite
 
-    rows, origin, unit = _in_safe_units(jnp.where(is_valid, rows, 0), counts)
+    rows, origin, unit, is_constant = _in_safe_units(rows, counts)
     if weights is not None:
         rows = clip_unweighted_rows(rows, counts)
     rows, weights, likelihood, confidence = tie((rows, weights, likelihood, confidence))
+    pin = _Pin.of(rows, counts, is_constant)
     if _is_convex(likelihood, n, q):
-        ends, statuses = _convex_ends(likelihood, rows, counts, weights, n, confidence, side)
+        ends, statuses = _convex_ends(likelihood, rows, pin, weights, n, confidence, side)
     else:
-        ends, statuses = _searched_ends(likelihood, rows, counts, weights, confidence, side)
+        ends, statuses = _searched_ends(likelihood, rows, pin, counts, weights, confidence, side)
     statuses = first_of((~is_valid, INVALID_INPUT), otherwise=statuses)
     return interval_from(jnp.where(is_valid, origin + unit * ends, jnp.nan), statuses, side)
 
@@ -159,14 +160,17 @@ def _as_points(support: Array, rows: Array, likelihood: Any) -> Array:
     return as_moments(support).astype(rows.dtype)
 
 
-def _in_safe_units(rows: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """The rows in units where an offset costs no digits, and the values' origin and unit."""
+def _in_safe_units(rows: Array, counts: Array) -> tuple[Array, Array, Array, Array]:
+    """The rows in units where an offset costs no digits.
+
+    Also the values' origin and unit, and whether they are constant.
+    """
     fixed, is_counted = lax.stop_gradient(rows), counts[:, None] > 0
     lowest = jnp.where(is_counted, fixed, jnp.inf).min(axis=0)
     highest = jnp.where(is_counted, fixed, -jnp.inf).max(axis=0)
     origins = jnp.where(np.arange(rows.shape[1]) == 0, jnp.clip(0, lowest, highest), 0)
     units = power_of_two(jnp.maximum(highest - origins, origins - lowest))
-    return (rows - origins[None]) / units[None], origins[0], units[0]
+    return (rows - origins[None]) / units[None], origins[0], units[0], lowest[0] == highest[0]
 
 
 class _Pin(NamedTuple):
@@ -182,10 +186,9 @@ class _Pin(NamedTuple):
     mean: Array
 
     @classmethod
-    def of(cls, rows: Array, counts: Array) -> Self:
+    def of(cls, rows: Array, counts: Array, is_constant: Array) -> Self:
         z, known = rows[:, 0], rows[:, 1:]
         if not known.size:
-            is_constant = (z == 0).all()
             return cls(is_constant, is_constant, dot(counts / counts.sum(), z))
         columns = lax.stop_gradient(jnp.vstack([known.T, jnp.ones_like(z), z]))
         columns, tolerance = jnp.where(counts[None] > 0, columns, 0), tolerances.DEPENDENT_COLUMN(z)
@@ -216,7 +219,7 @@ def _is_convex(likelihood: Likelihood, n: int, q: int) -> bool:
 def _convex_ends(
     likelihood: Any,
     given: Array,
-    counts: Array,
+    pin: _Pin,
     weights: Array | None,
     n: int,
     confidence: Confidence,
@@ -230,7 +233,6 @@ def _convex_ends(
     shares = weights / total
     if unseen:
         rows, shares = jnp.vstack([rows, given[n:]]), jnp.pad(shares, (0, unseen))
-    pin = _Pin.of(given, counts)
 
     def end(sign: Any) -> tuple[Array, Array]:
         if q == 1 and not unseen:
@@ -257,13 +259,14 @@ def _convex_ends(
 def _searched_ends(
     likelihood: Likelihood,
     rows: Array,
+    pin: _Pin,
     counts: Array,
     weights: Array | None,
     confidence: Confidence,
     side: Side,
 ) -> tuple[Array, Array]:
     """The ends and their statuses by the search that `interval` runs."""
-    is_pinned, _, point = _Pin.of(rows, counts)
+    is_pinned, _, point = pin
     # Values that stand in for pinned ones can tell only of the level and the constraints.
     z = jnp.where(is_pinned, jnp.sin(jnp.arange(len(rows), dtype=rows.dtype)), rows[:, 0])
     problem = TracedProblem(
