@@ -7,7 +7,7 @@ their skewness is a reason to resample.
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,16 +20,17 @@ from jel.likelihoods.ratio import Ratio, Traits
 from jel.solver.status import CONVERGED, OUTSIDE_HULL, first_of
 
 Alternative = Literal["two-sided", "less", "greater"]
+_DIRECTIONS = {"two-sided": 0, "less": -1, "greater": 1}
 _CLEARLY_NEGATIVE = -1e-6  # a statistic that has no sign may round to a little under zero
 
 
 def checked_direction(alternative: Alternative) -> int:
     """The sign of the alternative's side, or 0 if it has two."""
-    if not (isinstance(alternative, str) and alternative in get_args(Alternative)):
+    if not (isinstance(alternative, str) and alternative in _DIRECTIONS):
         raise ValueError(
             f"alternative must be 'two-sided', 'less' or 'greater'; got {alternative!r}"
         )
-    return {"two-sided": 0, "less": -1, "greater": 1}[alternative]
+    return _DIRECTIONS[alternative]
 
 
 def require_a_signed_root(likelihood: Likelihood, n: int) -> None:

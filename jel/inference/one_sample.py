@@ -113,7 +113,8 @@ def mean_test(
     with refusing_overflow():
         moments = replace(sample, values=by_columns(sample.values) - centre)
     likelihood = EL() if likelihood is None else likelihood
-    words = f"the mean {['is at least', 'is', 'is at most'][direction + 1]} {shown(centre)}"
+    relation = {"two-sided": "is", "less": "is at least", "greater": "is at most"}[alternative]
+    words = f"the mean {relation} {shown(centre)}"
     return sample_test(moments, likelihood, calibration, key, words, alternative=alternative)
 
 

@@ -266,7 +266,7 @@ def _searched_ends(
     side: Side,
 ) -> tuple[Array, Array]:
     """The ends and their statuses by the search that `interval` runs."""
-    is_pinned, _, point = pin
+    is_pinned, point = pin.holds_overall, pin.mean
     # Values that stand in for pinned ones can tell only of the level and the constraints.
     z = jnp.where(is_pinned, jnp.sin(jnp.arange(len(rows), dtype=rows.dtype)), rows[:, 0])
     problem = TracedProblem(

@@ -110,9 +110,10 @@ def constrained_bound(
     if unseen:  # they may leave a range of means even at the least divergence
         budget = jnp.where(budget == 0, tolerances.CANCELLED(budget), budget)
     problem = _Problem(jnp.vstack([constraints.T, jnp.ones_like(values), -values]), shares, budget)
-    end = _solved(lax.stop_gradient(problem), unseen)
+    fixed = lax.stop_gradient(problem)
+    end = _solved(fixed, unseen)
     if unseen:
-        is_dwarfed = (lax.stop_gradient(problem).seen_sizes() < tolerances.DWARFED(values)).any()
+        is_dwarfed = (fixed.seen_sizes() < tolerances.DWARFED(values)).any()
         end = end._replace(status=first_of((is_dwarfed, NOT_CONVERGED), otherwise=end.status))
     bound = _mean_at(end, lax.stop_gradient(values))[None]
     shifts = jnp.zeros((2 * len(end.basis) - 1), values.dtype)
@@ -123,9 +124,8 @@ def constrained_bound(
 def _mean_at(end: _State, values: Array) -> Array:
     """The mean. If only rounding or the limit on t keeps it from the top value, it is that."""
     mean, top = dot(end.point.p, values), jnp.where(end.point.p > 0, values, -jnp.inf).max()
-    return jnp.where(
-        top - mean <= jnp.where(end.is_edge, 2 / end.point.multiplier[-1], 0), top, mean
-    )
+    held_back = jnp.where(end.is_edge, 2 / end.point.multiplier[-1], 0)
+    return jnp.where(top - mean <= held_back, top, mean)
 
 
 def _solved(problem: _Problem, unseen: int) -> _State:

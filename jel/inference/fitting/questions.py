@@ -51,7 +51,7 @@ def joint_test(
     errors = profile.errors_by_factor(solution.target(None))
     profile.require_testable(target)
     target, values = independent_part(target, values, profile.factor, errors)
-    relation = [">=", "=", "<="][direction + 1]
+    relation = {"two-sided": "=", "less": ">=", "greater": "<="}[alternative]
     words = ", ".join(f"{a} {relation} {b:.6g}" for a, b in zip(target.labels, values, strict=True))
     target, values = well_posed(target, values, profile.theta, profile.factor)
     null = null_for_target(solution, target, calibration, key, signed=bool(direction))
@@ -61,8 +61,10 @@ def joint_test(
         gaps = values - target.estimates
         shortest = np.linalg.lstsq(target.gradients @ profile.factor, gaps, rcond=0)[0]
         notes = solution.check_status(status, shortest @ shortest, len(values))
-    statistic, side = found.statistic[0], (alternative, -gaps[0])
-    test = _result(solution, target, words, statistic, status, calibration, null, notes, side)
+    statistic, excess = found.statistic[0], -gaps[0]
+    test = _result(
+        solution, target, words, statistic, status, calibration, null, notes, alternative, excess
+    )
     if direction and test.pvalue <= 0.05 and isinstance(profile, SmoothProfile):
         further = _check_further_values(
             profile, target, values[0], float(test.null.critical_value(0.95))
@@ -76,8 +78,7 @@ def _check_further_values(
 ) -> Iterator[str]:
     """A warning if a one-sided test rejects this value, but not all those that lie beyond it."""
     (pieces,) = profile.sets(target, np.array([critical_root**2]))
-    pieces = profile.within_bounds(target, 0, pieces)
-    others = np.delete(pieces, piece_round(target.estimates[0], pieces), axis=0)
+    _, others = _interval_and_other_pieces(profile, target, 0, pieces)
     is_beyond = (np.sign(critical_root) * (others - value) < 0).any(axis=1)
     for lower, upper in others[is_beyond][:1]:
         yield (
@@ -130,10 +131,11 @@ def _result(
     calibration: Calibration,
     null: Null,
     check_status: Iterable[str] = (),
-    side: tuple[Alternative, float] = ("two-sided", 0.0),
+    alternative: Alternative = "two-sided",
+    excess: float = 0.0,
 ) -> HypothesisTest:
-    """The result. `side` is the alternative, and the estimate less the tested value."""
-    (alternative, excess), null = side, to_numpy(null)
+    """The result. A one-sided test needs `excess`, the estimate less the tested value."""
+    null = to_numpy(null)
     df = solution.linearisation.overidentifying.shape[1] if target is None else len(target.labels)
     ceiling = solution.profile.ceiling + (solution.profile.least if target is None else 0)
     shown = np.maximum(statistic, 0)
@@ -197,9 +199,7 @@ def interval_ends(
     critical_values = np.broadcast_to(_critical_values(profile, nulls, level), len(target.labels))
     ends, notes = np.empty((len(critical_values), 2)), []
     for j, pieces in enumerate(profile.sets(target, critical_values)):
-        pieces = profile.within_bounds(target, j, pieces)
-        place = piece_round(target.estimates[j], pieces)
-        ends[j], others = pieces[place], np.delete(pieces, place, axis=0)
+        ends[j], others = _interval_and_other_pieces(profile, target, j, pieces)
         if len(others):
             shown = " and ".join(f"from {a:.6g} to {b:.6g}" for a, b in others[:3])
             notes.append(
@@ -216,6 +216,15 @@ def interval_ends(
     notes += _failures(np.where(is_constant, 0, ends.max(axis=1)), target.labels, "a limit")
     warn(notes)
     return ends, notes
+
+
+def _interval_and_other_pieces(
+    profile: Profile, target: Target, component: int, pieces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The piece of a confidence set that is round the estimate, and the rest."""
+    pieces = profile.within_bounds(target, component, pieces)
+    place = piece_round(target.estimates[component], pieces)
+    return pieces[place], np.delete(pieces, place, axis=0)
 
 
 def _check_far_ends(
