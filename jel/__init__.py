@@ -20,16 +20,13 @@ from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
 from jel.calibration.resampling import Bootstrap, SignFlip, Subsampling
 from jel.calibration.time_series import BlockBootstrap, SieveBootstrap, WienerPaths
 from jel.data.table import Table
+from jel.inference.coefficient_tests import coefficient_test, hotelling_coefficient_test
 from jel.inference.fitting.selection import Selection
 from jel.inference.fitting.smooth_moments import ConvergenceError
 from jel.inference.hypothesis_test import HypothesisTest
-from jel.inference.one_sample import (
-    coefficient_test,
-    hotelling_coefficient_test,
-    mean_test,
-    moment_test,
-)
+from jel.inference.one_sample import mean_test, moment_test
 from jel.inference.two_samples import two_sample_test
+from jel.kernels.controls import without_controls
 from jel.kernels.estimate import Estimate, estimate, profile
 from jel.kernels.interval import Interval, interval
 from jel.kernels.losses import log_likelihood, loss
@@ -119,4 +116,5 @@ __all__ = [
     "simulate",
     "survival_curve",
     "two_sample_test",
+    "without_controls",
 ]

@@ -1,5 +1,6 @@
 """Small frozen objects that JAX can trace, and the checks on their fields."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -9,6 +10,8 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+
+_MOST_SHOWN = 4  # entries of a vector
 
 
 class Settings:
@@ -75,6 +78,23 @@ class Settings:
             raise ValueError(
                 f"{type(self).__name__}: {name} must be one of {listed}; got {value!r}"
             )
+
+
+def repr_with_option(settings: Any, option: str) -> str:
+    """A dataclass's repr, with this field of `repr=False` too if it is not at its default."""
+    shown = [field.name for field in dataclasses.fields(settings) if field.repr]
+    value, default = getattr(settings, option), settings.__dataclass_fields__[option].default
+    if not (type(value) is type(default) and value == default):
+        shown.append(option)
+    listed = ", ".join(f"{name}={_in_brief(getattr(settings, name))}" for name in shown)
+    return f"{type(settings).__qualname__}({listed})"
+
+
+def _in_brief(value: Any) -> str:
+    if not (isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind == "f"):
+        return repr(value)
+    more = ", ..." if len(value) > _MOST_SHOWN else ""
+    return f"[{', '.join(f'{entry:.4g}' for entry in value[:_MOST_SHOWN])}{more}]"
 
 
 @functools.lru_cache(maxsize=1024)

@@ -20,6 +20,7 @@ from jel.backend.numerics.linalg import lapack, solve_definite
 
 _BIAS_REPLICATES = 32
 _BURN_IN = 32
+_MEMORIES = 16  # lags for each row, after which a root of 1 - 1/n has left nothing
 _STRIDE_ENTRIES = 32
 _NEAR_ENTRIES = 8  # in the lags of a model of low order
 
@@ -71,6 +72,28 @@ def simulate_autoregression(model: Autoregression, n: int, key: Values) -> Value
 
     rows = _for_its_order(with_lags, model.order, len(carry), q)
     return rows.reshape(*lanes, -1, q)[..., -n:, :]
+
+
+def stationary_covariance(model: Autoregression, n: int) -> Values:
+    """The covariance of a simulated row, for a model that was fitted to n rows.
+
+    It is the sum over all lags of what the shocks leave. Each step doubles the lags in that sum.
+    """
+    size, (count, q) = model.past.shape[1], model.residuals.shape
+    shocks = dot(model.residuals.T, model.residuals) / count
+
+    def double(_: int, state: tuple[Values, Values]) -> tuple[Values, Values]:
+        total, power = state
+        return total + dot(power.T, dot(total, power)), dot(power, power)
+
+    start = namespace(shocks).pad(shocks, (0, size - q)), _companion(model.stride[:size, :q])
+    return repeat(math.ceil(math.log2(_MEMORIES * n)), double, start)[0][:q, :q]
+
+
+def _companion(coefficients: Values) -> Values:
+    """The matrix that takes a row of lags one step on, if there is no shock."""
+    xp, (size, q) = namespace(coefficients), coefficients.shape
+    return xp.concatenate([coefficients, xp.eye(size, size - q, dtype=coefficients.dtype)], axis=1)
 
 
 def _for_its_order(work: Callable[[int], Values], order: Values, size: int, q: int) -> Values:
@@ -178,8 +201,7 @@ def _refit(model: Autoregression, like: Values, key: Values, index: Values) -> V
 def _stabilized(coefficients: Values, n: int) -> Values:
     """Scale every root by the factor that brings the largest down to 1 - 1/n, if it is above."""
     xp, (size, q) = namespace(coefficients), coefficients.shape
-    shift = xp.eye(size, size - q, dtype=coefficients.dtype)
-    companion = xp.concatenate([coefficients, shift], axis=1)
+    companion = _companion(coefficients)
 
     # The spectral radius by repeated squaring: an eigenvalue routine would not run on every GPU.
     def square(_: int, state: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:

@@ -1,5 +1,6 @@
 """Running a likelihood and its calibration, or its default one, eagerly on checked moments."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jel.backend.keys import as_key, as_numpy_key, splits_alike
 from jel.backend.launching import run_replicates
 from jel.backend.messages import progress
 from jel.backend.numerics.arrays import by_columns, by_rows
+from jel.backend.numerics.columns import spans_a_constant
 from jel.calibration.base import (
     Calibration,
     MonteCarlo,
@@ -27,6 +29,7 @@ from jel.calibration.base import (
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.calibration.one_sided import with_signed_replicates
+from jel.calibration.regression_sieve import RegressionSieve
 from jel.calibration.resampling import Bootstrap, SignFlip
 from jel.calibration.time_series import SieveBootstrap, WienerPaths
 from jel.likelihoods.base import Likelihood, evaluate, for_a_null
@@ -157,6 +160,27 @@ def _simulated_nulls(
 @kernel
 def _replicates(calibration: MonteCarlo, likelihood: Likelihood, g: Array, key: Any) -> Replicates:
     return calibration.simulation(likelihood, for_a_null(likelihood, g), as_key(key))
+
+
+def regression_nulls(
+    calibration: SieveBootstrap,
+    likelihood: Likelihood,
+    y: np.ndarray,
+    x: np.ndarray,
+    matrices: Sequence[np.ndarray],
+    key: Any,
+) -> list[Null]:
+    """`calibration.regression_null` for each of some matrices of one shape, from one sieve."""
+    calibration.check_regression(likelihood, *x.shape)
+    has_intercept = spans_a_constant(x)
+    if not (likelihood.runs_in_numpy and splits_alike(key)):
+        null_of = functools.partial(calibration.regression_null, has_intercept=has_intercept)
+        return [to_numpy(null_of(likelihood, y, x, matrix, key)) for matrix in matrices]
+    sieve = RegressionSieve.fitted(y, x, has_intercept, as_numpy_key(key))
+    jobs = [sieve.replicates(to_numpy(likelihood), x, calibration.replicates) for x in matrices]
+    may_omit_safeguards = fails_on_hard_data(likelihood, len(y), len(matrices[0]))
+    results = run_replicates(jobs, len(jobs), calibration.chunk_size, may_omit_safeguards)
+    return [SimulatedNull(statistics, status) for statistics, status in results]
 
 
 def _subsample_ceiling(

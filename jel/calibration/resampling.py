@@ -12,10 +12,13 @@ from jel.backend.batch import Replicates
 from jel.backend.executors import Values
 from jel.backend.keys import random_counts, random_signs
 from jel.backend.numerics.arrays import rows_from
+from jel.backend.settings import is_replaced, repr_with_option
 from jel.calibration.base import MonteCarlo, Resampling, keyed_replicates
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
 from jel.calibration.distributions import Null
 from jel.likelihoods.base import Likelihood, evaluate
+from jel.likelihoods.penalized import PenalizedEL
+from jel.likelihoods.penalized_windows import windows_with_whole_variances
 from jel.likelihoods.ratio import Ratio, Variants
 
 _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
@@ -107,12 +110,13 @@ def _flip(variants: Variants, like: Values, key: Values) -> Ratio:
     return variants.ratio(random_signs(key, variants.rows, like.dtype))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Subsampling(MonteCarlo):
     """Recompute the statistic on every run of m consecutive rows.
 
-    For `PenalizedEL` this is the calibration of Lahiri and Mukhopadhyay (2012). It is very
-    conservative, as variances from m rows inflate the statistic; `SignFlip` holds its level.
+    For `PenalizedEL` this is the calibration of Lahiri and Mukhopadhyay (2012). Give it
+    `variances="whole"`: variances from only m rows inflate the subsamples' statistics, so that by
+    default the test almost never rejects.
 
     Args:
         size: m, or a rule for it. "m1", "m2" and "m3" are those of their 5.2, and
@@ -121,15 +125,21 @@ class Subsampling(MonteCarlo):
         alpha: For the rules, how fast the columns' correlation falls: 0 if it does not, and
             infinity for short-range dependence. The inference functions also take the name of
             a method of `estimate_alpha`.
+        variances: Where `PenalizedEL` takes the columns' variances from, in each subsample:
+            "subsample" for its own m rows, or "whole" for all n. Other likelihoods refuse "whole".
         chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
 
     >>> flow = jel.datasets.load("nile")["volume"]
     >>> print(f"{jel.mean_test(flow, 870, calibration=jel.Subsampling(20)).pvalue:.3f}")
     0.220
+    >>> x, by_runs = jel.simulate.short_range(0, 200, 100), jel.Subsampling(variances="whole")
+    >>> print(f"{jel.mean_test(x, 0, jel.PenalizedEL(), by_runs).pvalue:.2f}")
+    0.97
     """
 
     size: int | Literal["m1", "m2", "m3", "balanced"] | None = None
     alpha: float | Literal["hurst", "invariant"] = field(default=math.inf, kw_only=True)
+    variances: Literal["subsample", "whole"] = field(default="subsample", kw_only=True, repr=False)
     allows_dependence = True
     runs_in_numpy = True
 
@@ -140,6 +150,10 @@ class Subsampling(MonteCarlo):
         else:
             self.check_integer("size", 2, optional=True)
         self.check_number("alpha", zero=True, choices=(math.inf, *ALPHA_METHODS))
+        self.check_choice("variances", ["subsample", "whole"])
+
+    def __repr__(self) -> str:
+        return repr_with_option(self, "variances")
 
     def replicate_rows(self, likelihood: Likelihood, n: int, q: int) -> int:
         if isinstance(self.size, int):
@@ -165,6 +179,12 @@ class Subsampling(MonteCarlo):
         return replace(self, size=self.replicate_rows(likelihood, *g.shape))
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
+        if self.variances == "whole" and not _is_penalized_as_it_stands(likelihood):
+            self.refuse(
+                likelihood,
+                "variances='whole' is for the ratio of PenalizedEL, which scales each column by "
+                "its variance. Leave variances out",
+            )
         size = self.replicate_rows(likelihood, n, q)
         if size >= n:
             self.refuse(
@@ -185,8 +205,11 @@ class Subsampling(MonteCarlo):
     def doubts_about(
         self, likelihood: Likelihood, g: np.ndarray, null: Null | None
     ) -> Iterator[str]:
-        if likelihood.traits(*g.shape).is_penalized:
-            yield "Subsampling makes PenalizedEL very conservative. SignFlip() holds its level"
+        if likelihood.traits(*g.shape).is_penalized and self.variances == "subsample":
+            yield (
+                "Subsampling makes PenalizedEL very conservative. SignFlip() holds its level for "
+                "independent rows, and Subsampling(variances='whole') comes near it"
+            )
 
     def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
         return n - self.replicate_rows(likelihood, n, q) + 1
@@ -194,8 +217,17 @@ class Subsampling(MonteCarlo):
     def simulation(self, likelihood: Likelihood, g: Values, key: Values) -> Replicates:
         n, q = g.shape
         size = self.replicate_rows(likelihood, n, q)
+        if self.variances == "whole":
+            assert isinstance(likelihood, PenalizedEL)
+            return windows_with_whole_variances(likelihood, g, size)
         window = Partial(_window, likelihood, g, g[:size, :0])
         return Replicates(window, n - size + 1, likelihood.traits(size, q).entries)
+
+
+def _is_penalized_as_it_stands(likelihood: Likelihood) -> bool:
+    """Whether it is `PenalizedEL`, or a subclass that has not replaced the ratio."""
+    is_changed = any(is_replaced(type(likelihood), name) for name in ("ratio", "__call__"))
+    return isinstance(likelihood, PenalizedEL) and not is_changed
 
 
 def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:

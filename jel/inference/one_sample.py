@@ -15,8 +15,7 @@ from jel.backend.keys import checked_key
 from jel.backend.messages import eager_counterpart_of, warn
 from jel.backend.numerics.arrays import by_columns
 from jel.calibration.base import Calibration
-from jel.calibration.chi_square import ChiSquare
-from jel.calibration.distributions import SimulatedNull, chi_square_null
+from jel.calibration.distributions import SimulatedNull
 from jel.calibration.eager import Versions, median_test, ratio_with_its_null
 from jel.calibration.one_sided import (
     Alternative,
@@ -29,19 +28,16 @@ from jel.calibration.one_sided import (
 )
 from jel.data.inputs import (
     Missing,
-    as_one_column,
     as_table,
     as_vector,
     require_same_order,
 )
-from jel.data.sample import Sample, SamplingDesign, read_matrix, read_sample, with_padding
+from jel.data.sample import Sample, SamplingDesign, read_matrix, with_padding
 from jel.inference.diagnostics import advice, guards
 from jel.inference.diagnostics.level import check_rare_outcomes
-from jel.inference.hotelling import hotelling_statistic
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
-from jel.likelihoods.split import SplitEL
 from jel.solver.status import Status
 
 _A_TEST = "jel.EL()(g) for the statistic, or jel.ChiSquare()(jel.EL(), g) for the p-value"
@@ -162,105 +158,6 @@ def moment_test(
     return sample_test(moments, likelihood, calibration, key, "the moments have mean 0")
 
 
-@eager_counterpart_of("jel.Bootstrap()(jel.SplitEL(), X * (y - X @ beta)[:, None])")
-def coefficient_test(
-    X: Any,
-    y: Any,
-    beta: Any,
-    likelihood: Likelihood | None = None,
-    calibration: Calibration | None = None,
-    key: int | Array = 0,
-    *,
-    missing: Missing = "raise",
-) -> HypothesisTest:
-    """Test that all the coefficients of the linear model `y = X beta + error` equal `beta`.
-
-    The moments are `X_i (y_i - X_i' beta)`. No intercept is added to X. The default likelihood is
-    `SplitEL()`, which takes any number of covariates and has most power against a small shift in
-    many of them.
-
-    See Peng, Qi and Wang (2014).
-
-    Args:
-        X: The covariates, in any form that `mean_test` takes.
-        y: The response.
-        beta: One number, one for each column, or a mapping from their names.
-        likelihood: None is `SplitEL()`.
-        calibration: None is the likelihood's default.
-        key: Seeds the calibration.
-        missing: "raise", or "drop" to leave out the rows that have a missing value.
-
-    Returns:
-        A `HypothesisTest`.
-
-    >>> X, y = jel.simulate.regression(0, 200, 500)
-    >>> print(f"{jel.coefficient_test(X, y, 1.0).pvalue:.2f}")
-    0.93
-    """
-    covariates, residuals, hypothesis = _regression(X, y, beta, missing)
-    design = covariates.values
-    with refusing_overflow():
-        g = design * residuals[:, None]
-    if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
-        raise ValueError("the products of X and the residuals underflow float64; rescale the data")
-    likelihood = SplitEL() if likelihood is None else likelihood
-    return sample_test(replace(covariates, values=g), likelihood, calibration, key, hypothesis)
-
-
-@eager_counterpart_of("it has none, but jel.SplitEL() tests the same hypothesis")
-def hotelling_coefficient_test(
-    X: Any, y: Any, beta: Any, *, missing: Missing = "raise"
-) -> HypothesisTest:
-    """The classical counterpart of `coefficient_test`, which Peng, Qi and Wang compare with.
-
-    The statistic is `(b - beta)' X'X (b - beta) / sigma^2`, with b the least squares estimate and
-    `sigma^2` its mean squared residual, and is compared with chi-square. It supposes errors of
-    equal variance, and many more rows than covariates.
-
-    Args:
-        X: The covariates: a list, array, mapping of columns or data frame. No intercept is added.
-        y: The response.
-        beta: The coefficients to test: one number, one for each column, or a mapping by name.
-        missing: "raise", or "drop" to leave out the rows that have a missing value.
-
-    Returns:
-        A `HypothesisTest`.
-
-    >>> X, y = jel.simulate.regression(0, 200, 5)
-    >>> print(f"{jel.hotelling_coefficient_test(X, y, 1.0).pvalue:.2f}")
-    0.51
-    """
-    covariates, residuals, hypothesis = _regression(X, y, beta, missing)
-    design = covariates.values
-    n, p = design.shape
-    if p >= n:
-        raise ValueError(
-            f"Hotelling's test needs more rows ({n}) than covariates ({p}). Use coefficient_test"
-        )
-    with eagerly():
-        statistic, rank = hotelling_statistic(design, residuals)
-    null = chi_square_null(int(rank))
-    notes = tuple(advice.check_dependence(design, int(rank)))
-    if n < 20 * rank:
-        notes += (
-            f"with {n} rows for {rank} covariates this rejects too often. Use coefficient_test",
-        )
-    warn(notes)
-    return HypothesisTest(
-        statistic=float(statistic),
-        pvalue=float(null.pvalue(statistic)),
-        status=Status.CONVERGED,
-        df=int(rank),
-        n=n,
-        hypothesis=f"{hypothesis} (Hotelling)",
-        likelihood=None,
-        calibration=ChiSquare(),
-        ratio=None,
-        warnings=notes,
-        null=null,
-    )
-
-
 def sample_test(
     moments: Sample,
     likelihood: Likelihood,
@@ -342,24 +239,6 @@ def refusing_overflow() -> Iterator[None]:
             yield
     except FloatingPointError:
         raise ValueError("the moments overflow float64; rescale the data") from None
-
-
-def _regression(x: Any, y: Any, beta: Any, missing: Missing) -> tuple[Sample, np.ndarray, str]:
-    """The covariates, the residuals, and the hypothesis in words."""
-    require_same_order(X=x, y=y)
-    table, outcome = as_table(x, "X"), as_one_column(y, "y")
-    coefficients = as_vector(beta, "beta", table.names, table.values.shape[1])
-    sample = read_sample([table, outcome], missing)
-    design, response = sample.values
-    with np.errstate(over="ignore", invalid="ignore"):
-        residuals = response[:, 0] - design @ coefficients
-    if not np.isfinite(residuals).all():
-        raise ValueError("the residuals overflow float64; rescale the data")
-    rounding = 8 * np.finfo(float).eps * (np.abs(design) @ np.abs(coefficients))
-    if (np.abs(residuals) <= rounding).all():
-        residuals = np.zeros_like(residuals)  # an exact fit, whose errors are not data
-    covariates = replace(sample, values=design, names=table.names, argument="X")
-    return covariates, residuals, f"the coefficients are {shown(coefficients)}"
 
 
 def shown(vector: np.ndarray) -> str:

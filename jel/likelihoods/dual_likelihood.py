@@ -1,6 +1,5 @@
 """What the plain, adjusted and block likelihoods share: each is plain EL of some other rows."""
 
-import dataclasses
 import math
 import numbers
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import numpy as np
 
 from jel.backend.executors import Values, constant, namespace
 from jel.backend.numerics.arrays import by_columns, divide, joined, matvec, vecdot, vecmat
+from jel.backend.settings import repr_with_option
 from jel.likelihoods.base import Likelihood, is_plain, unchecked_ratio
 from jel.likelihoods.ratio import Ratio, Traits, marked, row_weights
 from jel.solver.careful import DualSolution
@@ -176,10 +176,7 @@ class AnyDivergence(DualLikelihood):
             )
 
     def __repr__(self) -> str:
-        names = [each.name for each in dataclasses.fields(self) if each.repr]
-        names += [] if self.divergence == "likelihood" else ["divergence"]
-        settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
-        return f"{type(self).__qualname__}({settings})"
+        return repr_with_option(self, "divergence")
 
     def solved_divergence(self) -> Divergence:
         value = self.divergence

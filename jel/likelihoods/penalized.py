@@ -38,7 +38,7 @@ from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.status import OUTSIDE_HULL, first_of
 
-_FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
+FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class PenalizedEL(Likelihood):
         g = g / units[..., None, :]
         scales = inverse_root(variances(g, weights))
         p = g.shape[-1]
-        solution = solve_for_mean(g, weights, scales[..., None, :], c / p, p > _FEW_COLUMNS)
+        solution = solve_for_mean(g, weights, scales[..., None, :], c / p, p > FEW_COLUMNS)
         ratio = as_ratio(solution.value, solution, solution.multiplier * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 

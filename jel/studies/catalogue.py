@@ -28,7 +28,7 @@ from jel.likelihoods.growing import ExpansiveBlockEL, ProgressiveBlockEL
 from jel.likelihoods.penalized import MahalanobisEL, PenalizedEL
 from jel.likelihoods.plain import EL
 from jel.likelihoods.split import SplitEL
-from jel.studies.cells.rivals import HC3, Hotelling, Sandwich
+from jel.studies.cells.rivals import HAC, HC3, Hotelling, Sandwich
 from jel.studies.config_files import matched, with_known_keys
 
 _MOST_SHOWN = 6  # entries of an array
@@ -46,7 +46,7 @@ CATALOGUE: dict[str, dict[str, Callable[..., Any]]] = {
     "process": {},  # those of `jel.simulate`: see `add_names`
     "likelihood": _by_name(
         *(EL, AdjustedEL, BalancedEL, MahalanobisEL, PenalizedEL, SplitEL),
-        *(Hotelling, Sandwich, HC3),
+        *(Hotelling, Sandwich, HC3, HAC),
         *(BlockEL, AdjustedBlockEL, ProgressiveBlockEL, ExpansiveBlockEL),
     ),
     "calibration": _by_name(
@@ -55,13 +55,13 @@ CATALOGUE: dict[str, dict[str, Callable[..., Any]]] = {
     )
     | {"default": lambda: None},
     "model": {family: functools.partial(_family, family) for family in FAMILIES},
-    "rival": _by_name(Hotelling, Sandwich, HC3),
+    "rival": _by_name(Hotelling, Sandwich, HC3, HAC),
 }
 REGRESSIONS = *FAMILIES, "InstrumentalVariables"
 # How many arguments come before the settings, in a function that is the thing itself.
 _LEADING = {"process": 3, "model": 2, "rival": 2}
 Own = Mapping[str, Callable[..., Any]]
-_LIST_VALUED = ("ar", "ma")
+_LIST_VALUED = ("ar", "ma", "garch", "direction")
 
 
 def add_names(kind: str, module: ModuleType) -> None:

@@ -13,10 +13,12 @@ from jax.tree_util import Partial
 
 from jel.backend.compilation.tracing import flattened, in_edition
 from jel.backend.executors import eagerly, namespace, on_numpy
+from jel.backend.numerics.columns import spans_a_constant
 from jel.data.sample import Sample, SamplingDesign
 from jel.data.sampling_units import SamplingUnits
 from jel.inference.fitting.model_data import read_for_model
 from jel.inference.models.base import Censored, Model, Setup, default_names, setup_of
+from jel.inference.models.glm import is_least_squares
 from jel.inference.profiles.targets import places_of
 from jel.kernels.estimate import as_parameters
 from jel.kernels.search.jax_surface import require_enough_moments
@@ -36,6 +38,8 @@ class Fitting(NamedTuple):
         of: The quantity studied, as a JAX function of the vector of parameters.
         shape: The shape of the moments, after any clusters are summed.
         censored: What is estimated, if the data are censored times, which have no moments.
+        is_linear_regression: Whether it is least squares of `(y, X)`, with no clusters.
+        has_intercept: Whether it is, and the pilot's X has a constant among its combinations.
     """
 
     moments: Partial
@@ -44,6 +48,8 @@ class Fitting(NamedTuple):
     shape: tuple[int, int]
     censored: Censored | None
     is_regular: bool
+    is_linear_regression: bool
+    has_intercept: bool
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,11 @@ class Estimand:
             shape = len(generator.pilot(0)[0]), len(init)
         of = _function_of(self.of, setup.names)
         is_regular = isinstance(setup.moments, Model) and setup.moments.is_regular
-        return Fitting(moments, of, init, shape, setup.censored, is_regular)
+        is_linear = is_least_squares(setup.moments) and size == 1
+        has_intercept = is_linear and spans_a_constant(as_regression(generator.pilot(0))[1])
+        return Fitting(
+            moments, of, init, shape, setup.censored, is_regular, is_linear, has_intercept
+        )
 
     def sampled_values(self, generator: DataGenerator) -> SampledValues:
         """The values of the user's own functions on the pilot."""
@@ -137,7 +147,7 @@ def _on_a_pilot(model: Model, generator: DataGenerator) -> Setup:
 def _sample(model: Model, data: Any) -> Sample:
     name = type(model).__name__
     if model.layout == "regression":
-        y, x, offset = _as_regression(data)
+        y, x, offset = as_regression(data)
         return Sample(values=(y, x, offset), names=[f"x{j}" for j in range(x.shape[1])])
     if model.layout == "table" and isinstance(data, tuple):
         raise ValueError(f"{name} takes one array, and the process returns {len(data)}")
@@ -148,7 +158,7 @@ def _sample(model: Model, data: Any) -> Sample:
 
 def _arranger(model: Model) -> Callable[[Any], Any]:
     """The function that turns what a process returns into what the model's moments take."""
-    special = {"samples": _as_samples, "regression": _as_regression}
+    special = {"samples": _as_samples, "regression": as_regression}
     return special.get(str(model.layout), _as_matrices)
 
 
@@ -169,7 +179,8 @@ def _as_samples(samples: Any) -> tuple[Array, Array]:
     return jnp.concatenate([each.ravel() for each in _as_matrices(samples)]), jnp.asarray(groups)
 
 
-def _as_regression(data: Any) -> tuple[Array, Array, Array]:
+def as_regression(data: Any) -> tuple[Array, Array, Array]:
+    """The response, the design and an offset of zero, from a process's `(y, X)`."""
     if not isinstance(data, tuple) or len(data) != 2 or data[0].size != len(data[1]):
         raise ValueError("a regression family needs a process that returns (y, X)")
     y, x = _as_matrices(data)

@@ -19,6 +19,7 @@ from jel.backend.executors import concatenated, take_lanes, to_numpy
 from jel.backend.keys import as_key, checked_key, fold_in, random_bits
 from jel.backend.machine import require_memory
 from jel.backend.numerics.arrays import dot, scheffe_rows
+from jel.kernels.controls import without_controls
 from jel.likelihoods.ratio import as_moments
 from jel.studies.catalogue import Choice
 from jel.studies.processes.high_dimensional import regression
@@ -54,13 +55,17 @@ class DataGenerator:
         return f"{self.process}, n={self.n}, p={self.p}"
 
     def draw(self, key: Array) -> Any:
-        """One data set: raw, or as moments, which for `regression` are X and the residuals."""
+        """One data set: raw, or as moments, which for `regression` are X and the residuals.
+
+        Those two are rotated away from any controls, as in `coefficient_test`.
+        """
         data = self.process.factory(key, self.n, self.p, **dict(self.process.settings))
         if self.is_raw:
             return tuple(data) if isinstance(data, list) else data
         if self.process.factory is regression:
-            x, y = data
-            return x, y - dot(x, jnp.ones(self.p))
+            x, y, *controls = data
+            moments = x, y - dot(x, jnp.ones(self.p))
+            return tuple(without_controls(x, *controls) for x in moments) if controls else moments
         if isinstance(data, tuple):
             return _paired(data, fold_in(key, _PAIRING))
         return as_moments(data).astype(float)

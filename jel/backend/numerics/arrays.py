@@ -141,6 +141,13 @@ def rows_from(rows: Values, start: Values, count: int) -> Values:
     return lax.dynamic_slice_in_dim(rows, start, count)
 
 
+def diagonal_square(matrix: Values, start: Values, size: int) -> Values:
+    """The square of `size` rows and the same columns, from a start that is chosen lane by lane."""
+    if namespace(matrix, start) is np:
+        return np.lib.stride_tricks.sliding_window_view(matrix, (size, size))[start, start]
+    return lax.dynamic_slice(matrix, (start, start), (size, size))
+
+
 def placed_rows(rows: Values, places: Values, count: int) -> Values:
     """`count` rows, which are these in the given places and zero elsewhere."""
     shape = (*rows.shape[:-2], count, rows.shape[-1])

@@ -175,6 +175,11 @@ def independent_columns(rows: Values) -> Values:
     return _rank(rows).independent
 
 
+def spans_a_constant(rows: Values) -> bool:
+    """Whether a column, or a combination of them, is a constant other than zero."""
+    return bool(independent_columns(centre(rows)).sum() < independent_columns(rows).sum())
+
+
 def are_too_alike(rows: Values, weights: Values | None, combination: Values) -> Values:
     """Whether the columns are so near to dependent that float32 cannot add their rows up.
 

@@ -1,7 +1,8 @@
 """A fit's null distributions.
 
 A calibration's `in_fits` chooses among the chi-square limit, the linearised null and the refitted
-bootstrap. Studies have the same last two, from `kernels/nulls.py`.
+bootstrap. Studies have the same last two, from `kernels/nulls.py`. A linear regression also has the
+refitted sieve, from `calibration/regression_sieve.py`.
 """
 
 import functools
@@ -16,8 +17,9 @@ from jel.backend.executors import Values, by_lane, concatenated, eagerly, namesp
 from jel.backend.keys import as_numpy_key, fold_in, resampled_counts
 from jel.calibration.base import Calibration, is_chi_square, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
-from jel.calibration.eager import nulls_for
-from jel.calibration.one_sided import with_signed_replicates
+from jel.calibration.eager import nulls_for, regression_nulls
+from jel.calibration.one_sided import Signed, with_signed_replicates
+from jel.calibration.time_series import refits_regressions
 from jel.inference.diagnostics.guards import require_room
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.restrictions import Restriction
@@ -83,6 +85,11 @@ def _of_parts(
         matrices = [part @ target.gradients for part in parts]
         count = calibration.draw_count(solution.likelihood, *solution.moments.shape)
         return solution.own_bootstrap(matrices, count, key, signed)
+    if solution.regression is not None and refits_regressions(calibration):
+        matrices = [part @ target.gradients for part in parts]
+        likelihood = Signed(solution.likelihood) if signed else solution.likelihood
+        with eagerly():
+            return regression_nulls(calibration, likelihood, *solution.regression, matrices, key)
     if profile := _to_refit(solution, calibration):
         hypotheses = [profile.held_at_the_estimate(target, part[None]) for part in parts]
         gradient = target.gradients[0] if signed else None
@@ -107,9 +114,17 @@ def null_for_largest(
             f"{type(calibration).__name__} knows nothing of how the estimates are correlated, "
             "so it cannot be simultaneous. Use ChiSquare, or resampling if there are no strata"
         )
+    if solution.regression is not None and refits_regressions(calibration):
+        return _largest_of(nulls_for_each(solution, target, calibration, key))
     calibration.check(solution.likelihood, len(solution.moments), len(target.labels))
     rows = _rows(solution, solution.linearisation.influence @ target.gradients.T)
     return _calibrated(solution, calibration, Largest(solution.likelihood), [rows], key)[0]
+
+
+def _largest_of(nulls: list[Any]) -> Null:
+    """The largest of simulated nulls whose replicates are of the same simulated data."""
+    statistics = np.max([null.statistics for null in nulls], axis=0)
+    return SimulatedNull(statistics, np.max([null.status for null in nulls], axis=0))
 
 
 def _linearised(

@@ -7,9 +7,11 @@ import numpy as np
 
 from jel.backend.compilation.tracing import flattened
 from jel.calibration.base import Calibration
+from jel.calibration.time_series import check_in_a_fit
 from jel.data.sample import Sample
 from jel.inference.diagnostics import guards
 from jel.inference.models.base import Setup
+from jel.inference.models.glm import is_least_squares
 from jel.inference.profiles.targets import Parameters
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
@@ -75,13 +77,19 @@ class FitProblem:
             may_move=may_move,
         )
 
+    @property
+    def is_linear_regression(self) -> bool:
+        """Whether it is least squares on the rows as they stand, each counted once."""
+        is_plain = self.sample.weights is None and self.sample.units is None
+        return is_least_squares(self.setup.moments) and is_plain and self.setup.deletions is None
+
     def adapted_to(self, g: np.ndarray) -> Self:
         """The problem with its methods checked, and completed from moments near the estimate."""
         (n, q), likelihood = g.shape, current_likelihood(self.likelihood.adapted_to(g), g)
         require_theory_for_estimates(likelihood, g.shape)
         guards.require_enough_rows(likelihood, n, q, unit=self.sample.unit_name, is_fit=True)
         calibration = guards.chosen_calibration(self.calibration, likelihood, n, q)
-        calibration.check(likelihood, n, q)
+        check_in_a_fit(calibration, likelihood, n, q, self.is_linear_regression)
         if not calibration.allows_estimates and q > 1:
             raise ValueError(
                 f"{type(calibration).__name__} does not allow for parameters that are profiled "

@@ -43,6 +43,8 @@ class Solution:
         own_bootstrap: If the rows have no moments to resample, gives the null distribution for
             each of some matrices times theta, from a number of resamples, a key, and whether the
             replicates are to have signs.
+        regression: If it is a linear regression, the response less any offset, and the design
+            for theta.
         latest_nulls: The latest question to `nulls_for_each`, and its answer.
     """
 
@@ -60,6 +62,7 @@ class Solution:
     is_sorted: bool
     warnings: tuple[str, ...] = ()
     own_bootstrap: Callable[[list[np.ndarray], int, Any, bool], list[Null]] | None = None
+    regression: tuple[np.ndarray, np.ndarray] | None = None
     latest_nulls: list[Any] = field(default_factory=list)
 
     @classmethod
@@ -75,6 +78,10 @@ class Solution:
         assert problem.calibration is not None
         # The outcome comes first. Sorted by a covariate, the rows may well be in order of time.
         has_outcome = isinstance(setup.moments, Model) and setup.moments.layout != "table"
+        regression = None
+        if problem.is_linear_regression:
+            y, x, offset, *_ = sample.values
+            regression = y - offset, x
         return cls(
             profile=replace(profile, bounds=setup.bounds),
             title=problem.title,
@@ -87,6 +94,7 @@ class Solution:
             calibration=problem.calibration,
             moment_basis=setup.basis and setup.basis.moments,
             is_sorted=has_outcome and looks_sorted(np.ravel(jax.tree.leaves(sample.values)[0])),
+            regression=regression,
             **found,
         )
 

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -192,6 +192,11 @@ class GLM(IndexModel):
                 f"with the {self.link} link the fitted mean leaves its range in some row. "
                 f"Use the {'log' if self.family == 'gamma' else FAMILIES[self.family][0]} link"
             )
+
+
+def is_least_squares(model: Any) -> bool:
+    """Whether it is the model whose moments are the covariates times `y - X beta`."""
+    return type(model) is GLM and (model.family, model.link) == ("gaussian", "identity")
 
 
 def _rewritten(bases: list[np.ndarray], data: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:

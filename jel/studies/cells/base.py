@@ -125,6 +125,7 @@ class Cell(CellSettings, abc.ABC):
             value=np.asarray(self.estimand.truth + self.shift) if is_tested else None,
             levels=tuple(measure.levels) if measure.needs_ends else (),
             is_regular=self.fitting.is_regular,
+            has_intercept=self.fitting.has_intercept,
             weights=weights,
         )
 
@@ -157,12 +158,16 @@ class LikelihoodCell(Cell):
             guards.require_enough_rows(likelihood, n, q, is_fit=self.estimand is not None)
             calibration = guards.chosen_calibration(calibration, likelihood, n, q)
             self.require_suitable(likelihood, calibration)
-            calibration.check(likelihood, n, q)
+            self.check_calibration(likelihood, calibration)
             guards.require_room(likelihood, n, q)
         return likelihood, calibration
 
     def require_suitable(self, likelihood: Likelihood, calibration: Calibration) -> None:
         """Refuse methods that this kind of cell cannot use."""
+
+    def check_calibration(self, likelihood: Likelihood, calibration: Calibration) -> None:
+        """Let the calibration refuse the likelihood, or the shape of the moments."""
+        calibration.check(likelihood, *self.shape)
 
     def draw_count(self) -> int:
         likelihood, calibration = self.methods()

@@ -3,6 +3,7 @@
 The searches and the nulls are those of `fit`, but with no other starts and no scan for more pieces.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from jel.backend.numerics.columns import independent_columns, whitener, whitenin
 from jel.backend.numerics.linalg import solve_lanes
 from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, ratio_and_null
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, chi_square_null
+from jel.calibration.time_series import check_in_a_fit, refits_regressions
 from jel.inference.fitting.problem import require_theory_for_estimates
 from jel.kernels.intervals.search_tasks import (
     Optimum,
@@ -39,11 +41,13 @@ from jel.kernels.search.geometry import Constraint
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface
 from jel.likelihoods.base import Likelihood
+from jel.likelihoods.block import block_means
 from jel.likelihoods.plain import EL
 from jel.solver.status import CONVERGED, Statistics
 from jel.studies.cells.base import Cell, LikelihoodCell, with_constants
 from jel.studies.cells.outcome import Outcome, Question, fitted, status_of
-from jel.studies.cells.rivals import HC3, Rival
+from jel.studies.cells.rivals import HAC, HC3, Rival
+from jel.studies.estimand import as_regression
 from jel.studies.measures import Measure
 
 _NEAR_ENOUGH, _UNSETTLED = 1e-7, 1e-4  # standard errors
@@ -58,6 +62,9 @@ class FitCell(LikelihoodCell):
             raise ValueError(
                 f"{type(calibration).__name__} does not allow for estimated parameters"
             )
+
+    def check_calibration(self, likelihood: Likelihood, calibration: Calibration) -> None:
+        check_in_a_fit(calibration, likelihood, *self.shape, self.fitting.is_linear_regression)
 
     def may_be_padded(self) -> bool:
         assert self.estimand is not None
@@ -85,8 +92,10 @@ class WaldCell(Cell):
         return rival, None
 
     def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
-        leave_out = isinstance(self.methods()[0], HC3)
-        return Partial(with_constants(by_wald, leave_out), self.question(measure, keeps_runs))
+        rival = self.methods()[0]
+        lags = rival.lag_count(self.shape[0]) if isinstance(rival, HAC) else 0
+        by_its_variance = with_constants(by_wald, isinstance(rival, HC3), lags)
+        return Partial(by_its_variance, self.question(measure, keeps_runs))
 
 
 def by_likelihood(
@@ -101,7 +110,17 @@ def by_likelihood(
     tasks = {"estimate": estimate_task(float)}
     if not is_chi_square(calibration):
         optimum, _ = run_search_tasks(problem, optimum, estimate=tasks.pop("estimate"))
-    null, overidentification_null = _nulls(problem, optimum, calibration, question.is_regular, key)
+    if refits_regressions(calibration):
+        y, x, _ = as_regression(data)
+        gradient = jax.jacfwd(problem.violation)(optimum.theta)
+        null = calibration.regression_null(
+            likelihood, y, x, gradient, key, has_intercept=question.has_intercept
+        )
+        overidentification_null = None
+    else:
+        null, overidentification_null = _nulls(
+            problem, optimum, calibration, question.is_regular, key
+        )
     if question.levels:
         tasks["ends"] = end_tasks(*question.ends_sought(null))
     if question.value is not None:
@@ -158,10 +177,10 @@ def _refit(refits: Refits, hypothesis: Constraint, column: Array, key: Array) ->
     return refits.refit(random_counts(key, len(column), column.dtype), [hypothesis])
 
 
-def by_wald(leave_out: bool, question: Question, data: Any, key: Array) -> Outcome:
+def by_wald(leave_out: bool, lags: int, question: Question, data: Any, key: Array) -> Outcome:
     """The outcome by the sandwich and the normal law or, with `leave_out`, HC3 and Student's."""
     free = TracedProblem(Partial(question.moments, data), EL())
-    estimate, error = wald_estimate(free, question.of, question.init, leave_out)
+    estimate, error = wald_estimate(free, question.of, question.init, leave_out, lags)
     df = len(jax.eval_shape(free.rows, question.init)) - len(question.init)
     null = HotellingNull(1.0, df + 1.0) if leave_out else chi_square_null(1)
     return wald_outcome(question, null, estimate, error)
@@ -176,12 +195,13 @@ def wald_outcome(question: Question, null: Null, estimate: Array, error: Array) 
 
 
 def wald_estimate(
-    free: TracedProblem, of: Partial, init: Array, leave_out: bool
+    free: TracedProblem, of: Partial, init: Array, leave_out: bool, lags: int = 0
 ) -> tuple[Array, Array]:
     """`of` at the iterated GMM estimate, and its standard error. NaN if there is none.
 
     The variance is the sandwich or, with `leave_out`, the sum of the squares of one Newton step
-    to the estimate without each row. For least squares those are HC0 and HC3.
+    to the estimate without each row. For least squares those are HC0 and HC3. With `lags`, the
+    sandwich has Newey and West's weights on the products of rows that are up to that far apart.
     """
     near = approach(free, init, _NEAR_ENOUGH)
     theta, basis = near.theta, near.coordinates.basis
@@ -194,6 +214,10 @@ def wald_estimate(
     systems = own.sum(axis=0, keepdims=True) - (own if leave_out else 0 * own)
     squares, sides = einsum("nkp,nkr->prn", systems, systems), einsum("nkp,nk->pn", systems, scores)
     gradient = dot(jax.grad(lambda theta: of(theta).reshape(()))(theta), basis)
-    error = norm(dot(gradient, solve_lanes(squares, sides)[0]))
+    influences = dot(gradient, solve_lanes(squares, sides)[0])
+    if lags:  # two rows that are j apart share `lags + 1 - j` of these runs
+        runs = block_means(jnp.pad(influences, lags)[:, None], lags + 1, 1)[:, 0]
+        influences = math.sqrt(lags + 1) * runs
+    error = norm(influences)
     is_found = (norm(scores.sum(axis=0)) < _UNSETTLED) & (near.distance < _UNSETTLED) & (error > 0)
     return jnp.where(is_found, of(theta).reshape(()), jnp.nan), error

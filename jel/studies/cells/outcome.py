@@ -45,6 +45,7 @@ class Question:
         value: To test. None spares the test.
         levels: Of the intervals, if any.
         is_regular: Whether the moments are known to have one root for any weights on the rows.
+        has_intercept: Whether it is a linear regression with a constant in its design.
         weights: Zero for the rows that only pad the data, if there are any.
     """
 
@@ -54,6 +55,7 @@ class Question:
     value: Values
     levels: tuple[float, ...] = field(metadata={"static": True})
     is_regular: bool = field(metadata={"static": True})
+    has_intercept: bool = field(default=False, metadata={"static": True})
     weights: Values = None
 
     def ends_sought(self, null: Null) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ class Rival(Settings):
         if self.needs_model and not has_model:
             raise ValueError(f"{name} is for a fit, so the grid needs a model")
         if has_model and not self.needs_model:
-            raise ValueError(f"{name} tests given moments. With a model, use Sandwich or HC3")
+            raise ValueError(f"{name} tests given moments. With a model, use Sandwich, HC3 or HAC")
         if q >= n:
             raise ValueError(f"{name} needs more rows ({n}) than moments ({q})")
 
@@ -37,3 +37,27 @@ class Sandwich(Rival):
 @dataclass(frozen=True)
 class HC3(Rival):
     """Wald's method with the one-step jackknife variance, and Student's law on n - p df."""
+
+
+@dataclass(frozen=True)
+class HAC(Rival):
+    """Wald's method with Newey and West's (1987) variance for time series, and the normal law.
+
+    Args:
+        lags: How many autocovariances of the moments count. Lag j has the weight
+            `1 - j / (lags + 1)`. None is the whole part of `4 (n / 100)^(2/9)`.
+    """
+
+    lags: int | None = None
+
+    def __post_init__(self) -> None:
+        self.check_integer("lags", 0, optional=True)
+
+    def lag_count(self, n: int) -> int:
+        """The lags for a series of n rows."""
+        return int(4 * (n / 100) ** (2 / 9)) if self.lags is None else self.lags
+
+    def check(self, n: int, q: int, has_model: bool) -> None:
+        super().check(n, q, has_model)
+        if self.lag_count(n) >= n:
+            raise ValueError(f"HAC needs more rows ({n}) than lags ({self.lag_count(n)})")

@@ -9,9 +9,12 @@ from jax import Array
 
 from jel.backend.keys import as_key
 from jel.backend.numerics.arrays import dot
+from jel.backend.settings import whole_number
 from jel.calibration.dependence import fractional_correlations
 from jel.studies.processes.independent import checked_shape, independent
 from jel.studies.processes.series import arma, autoregressive
+
+_FOR_CONTROLS = 2**30  # an index that no law of the errors folds into its key
 
 
 def non_ergodic(key: int | Array, n: int, p: int, *, innovations: str = "normal") -> Array:
@@ -87,8 +90,14 @@ def short_range(key: int | Array, n: int, p: int, *, innovations: str = "normal"
 
 
 def regression(
-    key: int | Array, n: int, p: int, *, delta: float | Array = 0.0, innovations: str = "t8"
-) -> tuple[Array, Array]:
+    key: int | Array,
+    n: int,
+    p: int,
+    *,
+    delta: float | Array = 0.0,
+    innovations: str = "t8",
+    controls: int = 0,
+) -> tuple[Array, ...]:
     """Peng, Qi and Wang's design, as `(X, y)`. Their hypothesis is that every coefficient is 1.
 
     X is normal with covariance `0.5^|i - j|`, and each coefficient is `1 + delta / sqrt(n)`.
@@ -100,9 +109,11 @@ def regression(
         p: The number of columns.
         delta: The size of the departure from the hypothesis.
         innovations: The law of the noise, as in `independent`.
+        controls: The columns of Z, which are an intercept and then independent normal ones. Their
+            sum is added to every column of X, and to y beyond what X adds.
 
     Returns:
-        `(X, y)`.
+        `(X, y)`, or with controls `(X, y, Z)`.
 
     >>> jel.simulate.regression(0, 200, 5)[0].shape
     (200, 5)
@@ -111,4 +122,9 @@ def regression(
     for_x, for_errors = jax.random.split(as_key(key))
     x = math.sqrt(0.75) * autoregressive(for_x, p, n, rho=0.5).T
     errors = math.sqrt(4 / 3) * independent(for_errors, n, innovations=innovations)[:, 0]
-    return x, (1 + delta / math.sqrt(n)) * x.sum(axis=1) + errors
+    coefficient = 1 + delta / math.sqrt(n)
+    if whole_number("controls", controls, 0) == 0:
+        return x, coefficient * x.sum(axis=1) + errors
+    z = independent(jax.random.fold_in(for_errors, _FOR_CONTROLS), n, controls).at[:, 0].set(1)
+    x = x + z.sum(axis=1, keepdims=True)
+    return x, coefficient * x.sum(axis=1) + z.sum(axis=1) + errors, z

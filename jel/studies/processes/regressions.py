@@ -1,13 +1,18 @@
 """Data for fitted models: regressions, instruments, and rows in clusters."""
 
+import functools
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jel.backend.keys import as_key
 from jel.backend.settings import whole_number
+from jel.studies.processes import series
 from jel.studies.processes.independent import independent
 
 _FAMILIES = "gaussian", "binomial", "poisson", "gamma"
@@ -64,8 +69,14 @@ def linear_model(
     heteroscedasticity: float = 0.0,
     size: int = 1,
     correlation: float = 0.5,
+    ar: Sequence[float] = (),
+    ma: Sequence[float] = (),
+    garch: Sequence[float] = (),
 ) -> tuple[Array, Array]:
     """`(y, X)`, where X is a column of ones and then p independent normal covariates.
+
+    With `ar`, `ma` or `garch` the rows are times. Each covariate and the errors then follow that
+    one model, independently of one another, with shocks of variance 1.
 
     Args:
         key: A seed or a JAX key.
@@ -79,6 +90,9 @@ def linear_model(
         heteroscedasticity: Gaussian errors are multiplied by `exp(heteroscedasticity * X[:, 1])`.
         size: The rows in a cluster of the covariates and Gaussian errors, as in `clustered`.
         correlation: The correlation of the covariates, and of the errors, within a cluster.
+        ar: The coefficients of past values, as in `arma`.
+        ma: The coefficients of past shocks, as in `arma`.
+        garch: `[alpha, beta]` makes the shocks GARCH(1, 1), as in `garch`.
 
     Returns:
         A vector, and an (n, p + 1) matrix.
@@ -91,11 +105,17 @@ def linear_model(
         raise ValueError(f"family must be one of {', '.join(_FAMILIES)}; got {family!r}")
     if family != "gaussian" and (innovations, heteroscedasticity, size) != ("normal", 0, 1):
         raise ValueError("innovations, heteroscedasticity and size are for the gaussian family")
+    ar, ma, garch = map(_as_sequence, (ar, ma, garch))
+    draw = functools.partial(clustered, size=size, correlation=correlation)
+    if len(ar) or len(ma) or len(garch):
+        if family != "gaussian" or size != 1:
+            raise ValueError("ar, ma and garch are for the gaussian family, with no clusters")
+        draw = functools.partial(_in_time, ar=ar, ma=ma, garch=garch)
     for_x, for_y = jax.random.split(as_key(key))
-    x = clustered(for_x, n, p, size=size, correlation=correlation)
+    x = draw(for_x, n, p, innovations="normal")
     index = intercept + slope * x.sum(axis=1)
     if family == "gaussian":
-        errors = clustered(for_y, n, size=size, correlation=correlation, innovations=innovations)
+        errors = draw(for_y, n, 1, innovations=innovations)
         y = index + errors[:, 0] * jnp.exp(heteroscedasticity * x[:, 0])
     elif family == "binomial":
         y = jax.random.bernoulli(for_y, jax.nn.sigmoid(index))
@@ -104,6 +124,32 @@ def linear_model(
     else:
         y = jax.random.exponential(for_y, (n,)) * jnp.exp(index)
     return y.astype(x.dtype), _with_ones(x)
+
+
+def _as_sequence(values: Any) -> Sequence[float]:
+    return values if isinstance(values, Sequence) or np.ndim(values) else [values]
+
+
+def _in_time(
+    key: Array,
+    n: int,
+    p: int,
+    *,
+    innovations: str,
+    ar: Sequence[float],
+    ma: Sequence[float],
+    garch: Sequence[float],
+) -> Array:
+    """ARMA series, whose shocks are independent or GARCH."""
+    shocks = functools.partial(independent, key, innovations=innovations)
+    if len(garch) == 2:
+        alpha, beta = garch
+        shocks = functools.partial(
+            series.garch, key, alpha=alpha, beta=beta, innovations=innovations
+        )
+    elif len(garch):
+        raise ValueError(f"garch must be [alpha, beta], such as [0.1, 0.8]; got {list(garch)}")
+    return series.filtered(shocks, n, p, ar, ma)
 
 
 def instrumental(

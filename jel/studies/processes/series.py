@@ -1,7 +1,8 @@
 """Stationary time series. Rows are times, and the columns are independent copies."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -61,12 +62,23 @@ def arma(
     >>> jel.simulate.arma(0, 100, ar=[0.5], ma=[0.4]).shape
     (100, 1)
     """
+    return filtered(functools.partial(independent, key, innovations=innovations), n, p, ar, ma)
+
+
+def filtered(
+    draw_noise: Callable[[int, int], Array],
+    n: int,
+    p: int,
+    ar: Sequence[float | Array],
+    ma: Sequence[float | Array],
+) -> Array:
+    """`arma` of any noise, which `draw_noise(rows, p)` gives."""
     n, p = checked_shape(n, p)
     for name, lags in {"ar": ar, "ma": ma}.items():
         if len(lags) > MAX_LAGS:
             raise ValueError(f"{name} has {len(lags):,} lags, past the limit of {MAX_LAGS}")
     length = n + _burn_in(ar)
-    noise = independent(key, length + len(ma), p, innovations=innovations)
+    noise = draw_noise(length + len(ma), p)
     shocks = noise[len(ma) :]
     for lag, coefficient in enumerate(ma, 1):
         shocks = shocks + coefficient * noise[len(ma) - lag :][:length]
