@@ -204,9 +204,7 @@ def _check_explained(given: Sample, design: np.ndarray, residuals: np.ndarray) -
     """Warnings of covariates, or of a response, that the controls explain in full."""
     explained = np.flatnonzero(given.values.any(axis=0) & ~design.any(axis=0))
     if not design.any():
-        raise ValueError(
-            "the controls explain every column of X, so none can be tested"
-        )
+        raise ValueError("the controls explain every column of X, so none can be tested")
     if explained.size:
         more = f" (as are {explained.size - 1} more)" if explained.size > 1 else ""
         yield (

@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from jel.backend.executors import special_functions
-from jel.backend.numerics.arrays import column_units, divide
+from jel.backend.numerics.arrays import column_units, divide, standardize_columns
 
 Label = Callable[[int], str]
 
 _BLOCK_ENTRIES = 2**16
 # Skewness alone can give a large t statistic, but hardly a mean of this many standard deviations.
 _DECISIVE_SIZE, _DECISIVE_CHANCE = 2.0, 1e-5
+_FAR_LAG = 2
+_FEWEST_TIMES = 16
+_CLEAR_CORRELATION, _CLEAR_FADING = 3.5, 2.0  # standard errors
 
 
 def constant_columns(g: np.ndarray, label: Label, likelihood: str) -> Iterator[str]:
@@ -73,6 +77,38 @@ def decisive_column(g: np.ndarray) -> int | None:
         return None
     chance = 2 * p * special_functions().stdtr(n - 1, -sizes[column] * math.sqrt(n - 1))
     return column if chance < _DECISIVE_CHANCE else None
+
+
+class SharedCorrelation(NamedTuple):
+    """Serial correlation that the columns have in common, though it may be too weak to see in one.
+
+    Attributes:
+        correlation: The mean over the columns of their lag-1 autocorrelations.
+        spread: The standard deviation that chance gives penalized EL's statistic, as a share of
+            its mean. The statistic is raised by about twice the correlation, in the same units.
+    """
+
+    correlation: float
+    spread: float
+
+
+def shared_correlation(g: np.ndarray) -> SharedCorrelation | None:
+    """The columns' common serial correlation, or None if there is no clear sign of one.
+
+    Rows that were only sorted are as like the next but one as the next, and do not count.
+    """
+    n, near, far, count = len(g), 0.0, 0.0, 0
+    if n < _FEWEST_TIMES:
+        return None
+    for z in map(standardize_columns, _scaled_blocks(g)):
+        near += np.vecdot(z[:-_FAR_LAG], z[1 : 1 - _FAR_LAG])
+        far += np.vecdot(z[:-_FAR_LAG], z[_FAR_LAG:])
+        count += int(z.any(axis=0).sum())
+    near, fading = near / max(count, 1) + 1 / (n - 1), np.subtract(near, far) / max(count, 1)
+    for products, least in (near, _CLEAR_CORRELATION), (fading, _CLEAR_FADING):
+        if not np.mean(products) * math.sqrt(n - _FAR_LAG) > least * np.std(products):
+            return None
+    return SharedCorrelation(float(np.mean(near)), math.sqrt(2) * float(np.std(near)))
 
 
 def skewness(g: np.ndarray, replicates: np.ndarray | None, c: float) -> Iterator[str]:

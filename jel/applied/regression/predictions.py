@@ -14,6 +14,7 @@ from jel.backend.messages import progress, warn
 from jel.backend.numerics.arrays import matvec, norm, vecmat
 from jel.backend.numerics.products import WeightedProducts
 from jel.calibration.base import Calibration, refits_resamples
+from jel.calibration.time_series import refits_regressions
 from jel.data.inputs import checked_level
 from jel.data.libraries import is_pandas
 from jel.data.sample import Sample
@@ -317,6 +318,12 @@ def _as_a_target(
             f"the effect of {label!r} differs between rows, and a fit by the jackknife has no "
             "interval for its average. Give level=None for the estimates, or ask confint for a "
             "combination"
+        )
+    if refits_regressions(calibration):
+        raise ValueError(
+            f"the effect of {label!r} differs between rows, so its average is not a combination of "
+            "the coefficients, as SieveBootstrap(refit=True) needs. Give "
+            "calibration=SieveBootstrap(), or level=None for the estimates"
         )
     start = np.append(theta, average)
     names = [*solution.parameters.names, label]

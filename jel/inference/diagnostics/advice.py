@@ -12,13 +12,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jel.backend.numerics.arrays import column_units
 from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import Null, SimulatedNull
+from jel.calibration.time_series import SieveBootstrap
 from jel.data.sample import Sample
 from jel.inference.diagnostics.guards import FOR_MANY_MOMENTS, needs_hull
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.block import lag_one_correlations
 from jel.likelihoods.dual_likelihood import DualLikelihood
+from jel.likelihoods.wide_data import shared_correlation
 from jel.solver.status import Status
 
 _ENOUGH_ROWS = 10  # for each moment
@@ -30,6 +33,9 @@ _RUNS, _RUN_LENGTH = 16, 1024
 _LONGER_LAGS = np.array([4, 6, 8, 10, 12])
 _ROWS_FOR_BLOCKS = 4  # for each moment
 _CLEAR_FADING = 2.5  # standard errors
+_NOTICEABLE_SHIFT = 0.25  # standard deviations of the statistic
+_PERSISTENT = 1 / 250  # a 95% interval then covers about 92%
+_BY_SUBSAMPLES = "use calibration=Subsampling(variances='whole')"
 
 
 def check_data(
@@ -297,6 +303,7 @@ def check_serial_correlation(
     least = 0.3 if likelihood.time_series else 0.1
     is_clear = np.abs(correlations + 1 / len(g)) > np.maximum(chance, least)
     if not is_clear.any():
+        yield from _check_shared_correlation(likelihood, g)
         return
     columns = g[:, (g != g[0]).any(axis=0)][:, is_clear]
     correlations, errors = correlations[is_clear], errors[is_clear]
@@ -316,9 +323,42 @@ def check_serial_correlation(
         way_out = "If they are only sorted, give SplitEL a shuffle"
     if sample.sampling_weights is None and len(g) > _ROWS_FOR_BLOCKS * g.shape[1]:
         way_out += "; for a time series use AdjustedBlockEL()"
+    elif sample.sampling_weights is None and likelihood.traits(*g.shape).is_penalized:
+        way_out += f"; for a time series, {_BY_SUBSAMPLES}"
     else:
         way_out += "; for a time series, give long runs of rows as clusters"
     yield f"{found}, and {type(likelihood).__name__} takes them to be independent. {way_out}"
+
+
+def _check_shared_correlation(likelihood: Likelihood, g: np.ndarray) -> Iterator[str]:
+    """A warning of correlation that is slight in each column, but adds up over many."""
+    if not (likelihood.traits(*g.shape).is_penalized and (shared := shared_correlation(g))):
+        return
+    if 2 * shared.correlation > _NOTICEABLE_SHIFT * shared.spread:
+        yield (
+            f"the rows are serially correlated (lag-1 autocorrelation {shared.correlation:.2f} on "
+            "average), which adds up over the columns and makes the p-value too small. "
+            f"For a time series, {_BY_SUBSAMPLES}"
+        )
+
+
+def check_regression_sieve(calibration: Calibration, y: np.ndarray, x: np.ndarray) -> Iterator[str]:
+    """A warning if the sieve does not refit a regression that is persistent enough to need it.
+
+    With r the product of the autocorrelations of a covariate and the residuals, the coverage that
+    is lost grows with `r / (n (1 - r))`.
+    """
+    if type(calibration) is not SieveBootstrap or calibration.refit:
+        return
+    y, x = y / column_units(y), x / column_units(x)
+    of_residuals = lag_one_correlations((y - x @ np.linalg.lstsq(x, y)[0])[:, None])[0]
+    product = np.outer(lag_one_correlations(x)[0], of_residuals).max(initial=0)
+    if product > _PERSISTENT * len(y) * (1 - product):
+        yield (
+            "the residuals and a covariate are both serially correlated, so with this calibration "
+            "intervals are too short and p-values too small. Use "
+            "calibration=SieveBootstrap(refit=True)"
+        )
 
 
 def _some_runs(values: np.ndarray) -> np.ndarray:

@@ -134,6 +134,8 @@ class Solution:
             self.likelihood, calibration, g, rows, self.rank, self.sample, self.is_sorted
         )
         yield from calibration.doubts_about(self.likelihood, g, None)
+        if self.regression is not None:
+            yield from advice.check_regression_sieve(calibration, *self.regression)
         if self._level_is_open(calibration):
             yield from level.check_each_parameter(
                 self._leverages, self.influences(), self.parameters.names
