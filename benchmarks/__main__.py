@@ -31,7 +31,8 @@ SECTIONS = {
         *(speed.bootstrap, speed.data_sets, speed.penalized, speed.large, speed.intervals),
         *(speed.gradient, speed.robust_loss, speed.latency, speed.startup, speed.compilations),
         *(divergences.tilting_bootstrap, divergences.instruments, survival.censored_intervals),
-        *(calibrations.calibrations, studies.interval_study, studies.paper_studies),
+        *(calibrations.calibrations, calibrations.options),
+        *(studies.interval_study, studies.paper_studies),
         *(scaling.growth, scaling.applied_growth, scaling.arithmetic, tricks.tricks),
     )
 }

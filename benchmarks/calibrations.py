@@ -1,10 +1,11 @@
 """The calibrations for time series and high dimensions, beside a plain NumPy loop."""
 
+import jax
 import numpy as np
 
 import jel
 from benchmarks import first, peers
-from benchmarks.timing import duration, require_agreement, show, timed, versus
+from benchmarks.timing import duration, in_turns, require_agreement, show, timed, versus
 from jel.backend.keys import checked_key, fold_in, random_normal, split
 from jel.calibration.autoregression import fit_autoregression, simulate_autoregression
 
@@ -75,3 +76,47 @@ def calibrations():
             rows.append([f"{calibration.split('(')[0]} {shape}", duration(ours), *times])
     header = ["", "jel", "NumPy loop", "baseline"][: 2 + len(first.CHECKOUTS)]
     show("One replicate, on skewed data", header, rows)
+
+
+def options():
+    """Two options beside the defaults that they replace, as compiled kernels.
+
+    A subsample with the whole sample's variances should be no slower than one with its own. A
+    refitted sieve replicate should take at most 3 times as long as one on the slope's influences.
+    """
+    rows = []
+
+    def compare(name, count, kernels, *data):
+        calls = [jax.tree_util.Partial(jax.jit(kernel), *data) for kernel in kernels]
+        default, option = (timing.seconds / count for timing in in_turns(calls, 5))
+        rows.append([name, duration(default), duration(option), f"{option / default:.2f}"])
+
+    def subsamples(size, variances):
+        return lambda x: jel.Subsampling(size, variances=variances)(jel.PenalizedEL(), x).pvalue
+
+    for n, p, size in (
+        (200, 20, 16),
+        (200, 400, 43),
+        (1000, 1000, 100),
+        (2000, 200, 30),
+        (500, 4, 20),
+    ):
+        kernels = [subsamples(size, variances) for variances in ("subsample", "whole")]
+        x = jel.simulate.short_range(0, n, p)
+        compare(f"a subsample of {size} rows, of {n} by {p}", n - size + 1, kernels, x)
+
+    count, likelihood = 9999, jel.AdjustedBlockEL()
+
+    def plain(y, x):
+        weights = jax.numpy.linalg.pinv(x)
+        influences = weights[1] * (y - x @ (weights @ y))
+        return jel.SieveBootstrap(count)(likelihood, influences).null.statistics
+
+    def refitted(y, x):
+        sieve, slope = jel.SieveBootstrap(count, refit=True), np.eye(x.shape[1])[1]
+        return sieve.regression_null(likelihood, y, x, slope).statistics
+
+    for n, p in (100, 1), (100, 3), (500, 1), (500, 3):
+        data = jel.simulate.linear_model(0, n, p, ar=[0.8])
+        compare(f"a sieve replicate, {n} rows of {p} covariates", count, [plain, refitted], *data)
+    show("One replicate", ["", "default", "option", "ratio"], rows)

@@ -62,15 +62,19 @@ def paper_k(g, c=1.0):
     return penalized(c * n / p * y @ y.T)
 
 
-def cross_fitted_k(g, c=1.0):
+def cross_fitted_products(g):
     n, p = g.shape
     gram = np.zeros((n, n))
     for i, k in np.ndindex(n, n):
         if i != k:
             others = np.mean(np.delete(g, [i, k], axis=0) ** 2, axis=0)
             gram[i, k] = np.sum((g[i] * g[k])[others > 0] / others[others > 0])
-    gram += max(p, -np.linalg.eigvalsh(gram)[0]) * np.eye(n)
-    return penalized(c * n / p * gram)
+    return gram + max(p, -np.linalg.eigvalsh(gram)[0]) * np.eye(n)
+
+
+def cross_fitted_k(g, c=1.0):
+    n, p = g.shape
+    return penalized(c * n / p * cross_fitted_products(g))
 
 
 def bartlett_factor(rows):

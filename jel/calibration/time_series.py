@@ -58,8 +58,8 @@ class SieveBootstrap(Resampling):
     0.164
     >>> y, X = jel.simulate.linear_model(0, 100, ar=[0.8])
     >>> methods = dict(likelihood=jel.AdjustedBlockEL(), calibration=jel.SieveBootstrap(refit=True))
-    >>> jel.glm("y ~ x", {"y": y, "x": X[:, 1]}, **methods).confint("x")["x"].round(2)
-    array([0.5, 1.5])
+    >>> jel.glm("y ~ x", {"y": y, "x": X[:, 1]}, **methods).confint()["x"].round(2)
+    array([0.65, 1.32])
     """
 
     refit: bool = field(default=False, kw_only=True, repr=False)
@@ -124,7 +124,7 @@ class SieveBootstrap(Resampling):
         >>> y, X = jel.simulate.linear_model(0, 100, ar=[0.8])
         >>> null = jel.SieveBootstrap(refit=True).regression_null(jel.BlockEL(), y, X, [0, 1])
         >>> print(f"{null.critical_value(0.95):.1f}")
-        0.0
+        7.2
         """
         if not refits_regressions(self):
             raise ValueError("regression_null is the kernel of SieveBootstrap(refit=True)")

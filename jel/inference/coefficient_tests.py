@@ -72,7 +72,7 @@ def coefficient_test(
     >>> print(f"{jel.coefficient_test(X, y, 1.0).pvalue:.2f}")
     0.93
     >>> print(f"{jel.coefficient_test(X, y + 10, 1.0, controls=np.ones(200)).pvalue:.2f}")
-    0.00
+    0.89
     """
     if controls is not None and getattr(likelihood, "time_series", False) is True:
         raise ValueError(

@@ -45,7 +45,7 @@ class SplitEL(Likelihood):
     >>> signs = np.resize([1, -1], 500)
     >>> g = jel.simulate.independent(0, 100, 500) + 0.02 * signs
     >>> print(f"{jel.SplitEL()(g).statistic:.1f} {jel.SplitEL(direction=signs)(g).statistic:.1f}")
-    0.0 0.0
+    0.1 20.0
     """
 
     shuffle: int | Array | None = None

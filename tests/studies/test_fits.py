@@ -70,6 +70,21 @@ def test_a_regression_by_the_bootstrap_and_by_its_rivals(tmp_path):
         assert_close(runs[["lower", "upper"]], [p.conf_int()[1] for p in peers], 1e-7)
 
 
+@pytest.mark.slow
+@quiet
+def test_a_series_by_the_refitted_sieve_and_by_newey_and_west(tmp_path):
+    process = {"name": "linear_model", "ar": [0.6], "ma": [0.3], "garch": [0.1, 0.8]}
+    config = {"process": process, "n": 120, "runs": 3, "model": "gaussian", "of": 1, "truth": 1}
+    methods = {"likelihood": jel.BlockEL(4), "calibration": jel.SieveBootstrap(39, refit=True)}
+    rivals = {"rival": ["HAC", {"name": "HAC", "lags": 11}]}
+    _, (resampled, *rivals), data = studied(config | methods | rivals, tmp_path)
+    fits = [(jel.glm("y ~ x", {"y": y, "x": x[:, 1]}, **methods), key) for (y, x), key in data]
+    assert_as_fitted(resampled, fits, 1, 1.0)
+    for runs, lags in zip(rivals, [4, 11], strict=True):
+        peers = [sm.OLS(*each).fit(cov_type="HAC", cov_kwds={"maxlags": lags}) for each, _ in data]
+        assert_close(runs[["lower", "upper"]], [p.conf_int()[1] for p in peers], 1e-7)
+
+
 @quiet
 def test_clusters_and_a_linearised_calibration(tmp_path):
     config = {"process": "clustered", "n": 60, "runs": 3, "model": "Variance", "of": 1, "truth": 1}

@@ -94,3 +94,18 @@ def test_wiener_paths_vmap_over_keys():
 def test_bad_settings_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_linear_models_covariates_and_errors_follow_the_serial_model():
+    def autocorrelations(power=1, **settings):
+        y, x = map(np.asarray, simulate.linear_model(0, 100_000, 2, slope=0.0, **settings))
+        series = np.vstack([y, x[:, 1:].T])
+        assert_close(np.corrcoef(series), np.eye(3), atol=0.02)
+        return [np.corrcoef(each[1:], each[:-1])[0, 1] for each in series**power]
+
+    assert_close(autocorrelations(ar=[0.6]), 0.6, atol=0.015)
+    assert_close(autocorrelations(ma=0.5), 0.4, atol=0.015)
+    assert_close(autocorrelations(2, garch=[0.1, 0.8]), 0.14, atol=0.025)
+    for settings in {"garch": [0.1]}, {"ar": [0.5], "size": 5}, {"ma": [1], "family": "poisson"}:
+        with pytest.raises(ValueError, match="garch"):
+            simulate.linear_model(0, 20, **settings)
