@@ -15,7 +15,7 @@ from jel.backend.numerics.arrays import rows_from
 from jel.backend.settings import is_replaced, repr_with_option
 from jel.calibration.base import MonteCarlo, Resampling, keyed_replicates
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
-from jel.calibration.distributions import Null
+from jel.calibration.distributions import Null, SimulatedNull
 from jel.likelihoods import wide_data
 from jel.likelihoods.base import Likelihood, evaluate
 from jel.likelihoods.penalized import PenalizedEL
@@ -23,7 +23,6 @@ from jel.likelihoods.penalized_windows import windows_with_whole_variances
 from jel.likelihoods.ratio import Ratio, Variants
 
 _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
-_NOTICEABLE_SHIFT = 0.2  # standard deviations of the statistic; a 5% test then rejects about 10%
 
 
 @dataclass(frozen=True)
@@ -212,15 +211,10 @@ class Subsampling(MonteCarlo):
                 "Subsampling makes PenalizedEL very conservative. SignFlip() holds its level for "
                 "independent rows, and Subsampling(variances='whole') comes near it"
             )
-        if self.variances == "whole" and (shared := wide_data.shared_correlation(g)):
-            # Under AR(1), the ends of a run of m rows take this share off the variance of its mean.
-            rho, size = min(shared.correlation, 0.99), self.replicate_rows(likelihood, *g.shape)
-            if 2 * rho / ((1 - rho**2) * size) > _NOTICEABLE_SHIFT * shared.spread:
-                yield (
-                    f"the rows are too strongly dependent (lag-1 autocorrelation {rho:.2f}) for "
-                    f"subsamples of {size} rows, so the test rejects too often. Use a larger size "
-                    "with PenalizedEL(cross_fit=True), or fewer columns"
-                )
+        if self.variances == "whole":
+            size, c = self.replicate_rows(likelihood, *g.shape), likelihood.traits(*g.shape).penalty
+            replicates = np.asarray(null.statistics) if isinstance(null, SimulatedNull) else None
+            yield from wide_data.whole_variances(g, size, replicates, c and float(c))
 
     def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
         return n - self.replicate_rows(likelihood, n, q) + 1

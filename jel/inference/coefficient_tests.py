@@ -15,7 +15,8 @@ from jel.backend.numerics.columns import independent_columns
 from jel.calibration.base import Calibration
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import chi_square_null
-from jel.data.inputs import Missing, as_one_column, as_table, as_vector, require_same_order
+from jel.data.inputs import Columns, Missing, as_one_column, as_table, as_vector, require_same_order
+from jel.data.libraries import is_pandas, named_columns
 from jel.data.sample import Sample, read_sample
 from jel.inference.diagnostics import advice
 from jel.inference.hotelling import hotelling_statistic
@@ -23,11 +24,16 @@ from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.one_sample import refusing_overflow, sample_test, shown
 from jel.kernels.controls import rotated_rows
 from jel.likelihoods.base import Likelihood
+from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.split import SplitEL
+from jel.likelihoods.wide_data import unequal_rows
 from jel.solver.status import Status
 
+_AS_DUMMIES = "Give a factor as a column of 0s and 1s for each level, as pandas.get_dummies makes"
 _FEWEST_ROWS_LEFT = 6  # by the controls
-_CHANCE_OF_A_MEAN = 1e-4  # below which a mean is far from zero
+# A mean is far from zero if its chance is below the first of these. Against covariates with such
+# means, the test is mostly one of the intercept, and so the second is enough for the residuals.
+_VERY_UNLIKELY, _UNLIKELY = 1e-4, 0.05
 _CENTRED = 1e-5  # standard errors; a mean nearer to zero than this was taken off
 
 
@@ -63,7 +69,8 @@ def coefficient_test(
         key: Seeds the calibration.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
         controls: The columns Z, whose coefficients are not tested. They should be far fewer than
-            the rows. Each costs one row, unless it is a combination of the others.
+            the rows. Each costs one row, unless it is a combination of the others. Give a
+            factor as dummies.
 
     Returns:
         A `HypothesisTest`. With controls, its `n` and its ratio are those of the rotated rows.
@@ -79,16 +86,22 @@ def coefficient_test(
             f"{type(likelihood).__name__} is for time series, and allowing for controls mixes rows "
             "that are apart in time. Fit all the columns by glm, and use the fit's test"
         )
-    covariates, residuals, hypothesis, notes = _regression(X, y, beta, controls, missing)
+    regression = _regression(X, y, beta, controls, missing)
+    covariates, residuals, control_count, hypothesis, notes = regression
     design = covariates.values
     with refusing_overflow():
         g = design * residuals[:, None]
     if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
         raise ValueError("the products of X and the residuals underflow float64; rescale the data")
     likelihood = SplitEL() if likelihood is None else likelihood
-    test = sample_test(replace(covariates, values=g), likelihood, calibration, key, hypothesis)
+    moments = replace(covariates, values=g)
+    test = sample_test(moments, likelihood, calibration, key, hypothesis, warnings=notes)
+    if not (control_count and isinstance(likelihood, PenalizedEL)):
+        return test
+    replicates, c = test.null_distribution, float(likelihood.c)
+    notes = tuple(unequal_rows(design, residuals, control_count, replicates, c))
     warn(notes)
-    return replace(test, warnings=(*notes, *test.warnings))
+    return replace(test, warnings=(*test.warnings, *notes))
 
 
 @eager_counterpart_of("it has none, but jel.SplitEL() tests the same hypothesis")
@@ -115,7 +128,7 @@ def hotelling_coefficient_test(
     >>> print(f"{jel.hotelling_coefficient_test(X, y, 1.0).pvalue:.2f}")
     0.51
     """
-    covariates, residuals, hypothesis, notes = _regression(X, y, beta, controls, missing)
+    covariates, residuals, _, hypothesis, notes = _regression(X, y, beta, controls, missing)
     design = covariates.values
     n, p = design.shape
     if p >= n:
@@ -151,6 +164,7 @@ class _Regression(NamedTuple):
 
     covariates: Sample
     residuals: np.ndarray
+    control_count: int
     hypothesis: str
     warnings: tuple[str, ...]
 
@@ -158,7 +172,7 @@ class _Regression(NamedTuple):
 def _regression(x: Any, y: Any, beta: Any, controls: Any, missing: Missing) -> _Regression:
     require_same_order(X=x, y=y, controls=controls)
     tables = [as_table(x, "X"), as_one_column(y, "y")]
-    tables += [] if controls is None else [as_table(controls, "controls")]
+    tables += [] if controls is None else _read_controls(controls)
     coefficients = as_vector(beta, "beta", tables[0].names, tables[0].values.shape[1])
     sample = read_sample(tables, missing)
     design, response, *given = sample.values
@@ -173,7 +187,23 @@ def _regression(x: Any, y: Any, beta: Any, controls: Any, missing: Missing) -> _
             notes = tuple(_check_explained(covariates, design, residuals))
             hypothesis += f", given {z.shape[1]} control{'s' * (z.shape[1] != 1)}"
         notes += tuple(_check_intercept(design, residuals, ones))
-    return _Regression(replace(covariates, values=design), residuals[:, 0], hypothesis, notes)
+    covariates, count = replace(covariates, values=design), len(response) - len(design)
+    return _Regression(covariates, residuals[:, 0], count, hypothesis, notes)
+
+
+def _read_controls(controls: Any) -> list[Columns]:
+    """The table of controls, or none if it has no columns. Categories are not numbers."""
+    if getattr(controls, "shape", ())[1:] == (0,):
+        return []
+    for name, column in named_columns(controls) or ():
+        if is_pandas(getattr(column, "dtype", None), "CategoricalDtype"):
+            which = "controls" if name is None else f"column {name!r} of controls"
+            raise TypeError(f"{which} is categorical. {_AS_DUMMIES}")
+    try:
+        table = as_table(controls, "controls")
+    except TypeError as error:
+        raise TypeError(f"{error}. {_AS_DUMMIES}") from None
+    return [table]
 
 
 def _residuals(design: np.ndarray, response: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -194,8 +224,8 @@ def _independent_controls(controls: np.ndarray) -> np.ndarray:
     n, k = controls.shape
     if n - k < _FEWEST_ROWS_LEFT:
         raise ValueError(
-            f"each control costs a row, so {k} controls leave {n - k} of the {n} rows. A test "
-            f"needs at least {_FEWEST_ROWS_LEFT}: use fewer controls"
+            f"each of {k} independent controls costs a row, which leaves {n - k} rows. "
+            f"A test needs at least {_FEWEST_ROWS_LEFT}: use fewer controls"
         )
     return controls
 
@@ -223,20 +253,21 @@ def _check_intercept(design: np.ndarray, residuals: np.ndarray, ones: np.ndarray
     if len(ones) < 3 or not (ones.any() and residuals.any()):
         return
     (of_residuals,), n = _t_statistics(residuals, ones), len(ones)
-    is_centred = of_residuals < _CENTRED
-    if not (is_centred or _is_far_from_zero(of_residuals, n, tries=1)):
+    is_centred, chance = of_residuals < _CENTRED, _chance_of(of_residuals, n)
+    if not (is_centred or chance < _UNLIKELY):
         return
     of_covariates = _t_statistics(design, ones).max()
     if of_covariates > math.sqrt(n) / _CENTRED:  # a constant column, whose coefficient is tested
         return
+    x_has_means = design.shape[1] * _chance_of(of_covariates, n) < _VERY_UNLIKELY
     way_out = "To allow for an intercept, add np.ones(len(y)) to controls"
-    if not is_centred:
+    if is_centred and x_has_means:
+        yield f"y is centred and X is not, so the p-value may be far too large. {way_out}"
+    elif chance < _VERY_UNLIKELY or x_has_means:
         yield (
             f"the mean of y - X beta is {of_residuals:.3g} standard errors from zero, and no "
             f"intercept was added, so the p-value may be far too large or too small. {way_out}"
         )
-    elif _is_far_from_zero(of_covariates, n, tries=design.shape[1]):
-        yield f"y is centred and X is not, so the p-value may be far too large. {way_out}"
 
 
 def _t_statistics(columns: np.ndarray, ones: np.ndarray) -> np.ndarray:
@@ -247,5 +278,6 @@ def _t_statistics(columns: np.ndarray, ones: np.ndarray) -> np.ndarray:
     return np.where(along == 0, 0, abs(along) * np.sqrt((len(ones) - 1) / left))
 
 
-def _is_far_from_zero(statistic: float, n: int, tries: int) -> bool:
-    return bool(2 * tries * special_functions().stdtr(n - 1, -statistic) < _CHANCE_OF_A_MEAN)
+def _chance_of(t_statistic: float, n: int) -> float:
+    """The two-sided p-value of a mean of n rows."""
+    return float(2 * special_functions().stdtr(n - 1, -t_statistic))

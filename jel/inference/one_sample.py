@@ -166,10 +166,12 @@ def sample_test(
     hypothesis: str,
     versions: Versions | None = None,
     alternative: Alternative = "two-sided",
+    warnings: tuple[str, ...] = (),
 ) -> HypothesisTest:
     """Test that the sample's values, a finite float64 matrix, have mean zero.
 
-    If they are one of several `versions`, the test is the median of them all.
+    If they are one of several `versions`, the test is the median of them all. `warnings` are
+    about the data that they were made from.
     """
     guards.require_likelihood(likelihood)
     calibration = guards.for_the_design(calibration, moments)
@@ -204,6 +206,7 @@ def sample_test(
             two_sided, is_outside = (2 if direction else 1) * pvalue, status == Status.OUTSIDE_HULL
             rare = list(check_rare_outcomes(g, two_sided, is_outside, moments.label))
         notes = (
+            *warnings,
             *(rare or advice.check_status(status, likelihood)),
             *advice.check_balancing(likelihood, g, status, moments),
             *advice.check_null(null, ceiling, 0.95),

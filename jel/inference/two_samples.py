@@ -2,7 +2,7 @@
 
 import collections
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,13 @@ from jel.backend.settings import whole_number
 from jel.calibration.base import Calibration
 from jel.calibration.eager import Versions
 from jel.data.inputs import Columns, Missing, as_table, as_vector
-from jel.data.sample import read_matrix
+from jel.data.sample import Sample, read_matrix
 from jel.inference.diagnostics import guards
 from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.one_sample import refusing_overflow, sample_test, shown
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.penalized import PenalizedEL
+from jel.likelihoods.wide_data import shared_correlation
 
 _MOST_PAIRINGS = 10_000
 
@@ -92,10 +93,23 @@ def two_sample_test(
     sizes = f"{len(first.values)} and {len(second.values)} rows"
     moments = replace(first, values=rows_of(0), kept=None, argument="x and y")
     words = f"the means of {sizes} differ by {shown(gap)}"
-    if pairings == 1:
-        return sample_test(moments, likelihood, calibration, key, words)
-    words += f" (the median of {pairings} pairings)"
-    return sample_test(moments, likelihood, calibration, key, words, Versions(rows_of, pairings))
+    versions = None
+    if pairings > 1:
+        words += f" (the median of {pairings} pairings)"
+        versions = Versions(rows_of, pairings)
+    notes = (*_check_independence(first), *_check_independence(second))
+    return sample_test(moments, likelihood, calibration, key, words, versions, warnings=notes)
+
+
+def _check_independence(sample: Sample) -> Iterator[str]:
+    """A warning of serial correlation, which can no longer be seen once the rows are shuffled."""
+    if (shared := shared_correlation(sample.values)) and shared.is_noticeable:
+        yield (
+            f"the rows of {sample.argument} are serially correlated (lag-1 autocorrelation "
+            f"{shared.correlation:.2f} on average), so the p-value is too small. two_sample_test "
+            "shuffles the rows, so no calibration allows for that. For series of one length, use "
+            "mean_test on x - y, with a method for time series"
+        )
 
 
 def with_the_same_columns(x: Any, y: Any, sort: bool) -> tuple[Columns, Columns]:

@@ -17,10 +17,10 @@ def without_controls(values: ArrayLike, controls: ArrayLike) -> Array:
     """The values with all that k control columns explain taken out, as n - k uncorrelated rows.
 
     The result is `Q' values`, where the columns of Q are an orthonormal basis of the complement of
-    the controls. Its sums of squares and products are those of the least squares residuals. Unlike
-    residuals, its rows are uncorrelated if the given rows are, and have the same variance. Q
-    depends on the controls alone, so rotate X and y apart. This is the kernel behind
-    `coefficient_test(X, y, controls=Z)`.
+    the controls. Its sums of squares and products are those of the least squares residuals. If the
+    given rows are uncorrelated and of equal variance, so are these, which residuals are not. Q
+    depends only on what the controls span, so X and y may be rotated in separate calls. This is the
+    kernel behind `coefficient_test(X, y, controls=Z)`.
 
     Args:
         values: An (n, p) or (n,) array. A column that the controls explain becomes exactly zero.

@@ -134,9 +134,10 @@ def _checked_direction(direction: Any) -> Values:
         )
     is_traced = isinstance(direction, jax.core.Tracer)
     vector = direction if is_traced else np.asarray(direction)
-    if vector.ndim != 1 or vector.dtype.kind not in "biuf":
+    if vector.ndim != 1 or vector.dtype.kind not in "iuf":
         raise ValueError(
-            f"SplitEL: direction must be a vector with a number for each column; got {direction!r}"
+            "SplitEL: direction must be a vector with a number for each column, such as 1 or -1; "
+            f"got an array of shape {vector.shape} and type {vector.dtype}"
         )
     if is_traced:
         return vector

@@ -14,6 +14,7 @@ Label = Callable[[int], str]
 _BLOCK_ENTRIES = 2**16
 # Skewness alone can give a large t statistic, but hardly a mean of this many standard deviations.
 _DECISIVE_SIZE, _DECISIVE_CHANCE = 2.0, 1e-5
+_NOTICEABLE_SHIFT = 0.2  # null standard deviations of K; a 5% test then rejects about 7.5%
 _FAR_LAG = 2
 _FEWEST_TIMES = 16
 _CLEAR_CORRELATION, _CLEAR_FADING = 3.5, 2.0  # standard errors
@@ -91,6 +92,11 @@ class SharedCorrelation(NamedTuple):
     correlation: float
     spread: float
 
+    @property
+    def is_noticeable(self) -> bool:
+        """Whether it misleads a test that takes the rows to be independent."""
+        return 2 * self.correlation > _NOTICEABLE_SHIFT * self.spread
+
 
 def shared_correlation(g: np.ndarray) -> SharedCorrelation | None:
     """The columns' common serial correlation, or None if there is no clear sign of one.
@@ -121,13 +127,65 @@ def skewness(g: np.ndarray, replicates: np.ndarray | None, c: float) -> Iterator
         # The square of a sample skewness is biased upwards by its variance, which this takes off.
         influence = z * (z * z - 3)
         squared += np.sum(influence.mean(axis=0) ** 2 - influence.var(axis=0) / (n - 1)) / p
-    spread = c * math.sqrt(2 / p)
-    if replicates is not None and replicates.size >= 19:
-        spread = float(np.subtract(*np.nanquantile(replicates, [0.84, 0.16]))) / 2
-    shift = 2 * c * squared / n
-    if squared > 0.1 and shift > 0.2 * spread > 0:
+    shift, spread = 2 * c * squared / n, _null_spread(replicates, c, p)
+    if squared > 0.1 and shift > _NOTICEABLE_SHIFT * spread > 0:
         yield (
             f"the columns are skewed, which raises this statistic by about {shift / spread:.1f} "
             "null standard deviations and makes the p-value too small. "
             "Use PenalizedEL(cross_fit=True)"
         )
+
+
+def whole_variances(
+    g: np.ndarray, size: int, replicates: np.ndarray | None, c: float | None
+) -> Iterator[str]:
+    """Warnings that subsamples with the whole sample's variances fall short of the statistic.
+
+    `c` is the strength of the penalty, or None if the likelihood is cross-fitted.
+    """
+    n, p = g.shape
+    if shared := shared_correlation(g):
+        # Under AR(1), the ends of a run take this share off the variance of its mean.
+        rho = min(shared.correlation, 0.99)
+        if 2 * rho / ((1 - rho**2) * size) > _NOTICEABLE_SHIFT * shared.spread:
+            yield (
+                f"the rows are too strongly dependent (lag-1 autocorrelation {rho:.2f}) for "
+                f"subsamples of {size} rows, so the test rejects too often. A larger size and "
+                "cross-fitting help only in part. With far fewer columns, use AdjustedBlockEL()"
+            )
+    # The mean of a squared t statistic is about 1 + 2/n times that of a subsample's square.
+    if c is not None and 2 * c / n > 1.5 * _NOTICEABLE_SHIFT * _null_spread(replicates, c, p) > 0:
+        yield (
+            f"with {p} columns and only {n} rows, the error in the variances raises this statistic "
+            "above those of the subsamples, and makes the p-value too small. "
+            "Use PenalizedEL(cross_fit=True)"
+        )
+
+
+def unequal_rows(
+    x: np.ndarray, residuals: np.ndarray, controls: int, replicates: np.ndarray | None, c: float
+) -> Iterator[str]:
+    """A warning if a regression's rows vary in scale, after a rotation away from some controls.
+
+    Rows of unequal variance are slightly correlated once they are rotated. If X and the errors are
+    large in the same rows, those correlations multiply, and add up over the columns. By simulation,
+    K rises by about `1.5 c (controls / n)` times the share that is computed here.
+    """
+    n, p = x.shape
+    of_x = sum(divide(block**2, (block**2).mean(axis=0)).sum(axis=1) for block in _scaled_blocks(x))
+    of_errors = (residuals / column_units(residuals)) ** 2
+    share = 1 - divide(np.mean(of_x) * np.mean(of_errors), np.mean(of_x * of_errors))
+    shift = 1.5 * c * controls / n * share
+    if of_errors.any() and shift > _NOTICEABLE_SHIFT * _null_spread(replicates, c, p) > 0:
+        yield (
+            "X and the errors are more spread out in the same rows, which with controls can make "
+            "this p-value too small. Divide each row of X, y and the controls by the standard "
+            "deviation of that row of X, or use SplitEL()"
+        )
+
+
+def _null_spread(replicates: np.ndarray | None, c: float, p: int) -> float:
+    """K's standard deviation under the null: from replicates, or else for independent columns."""
+    if replicates is None or replicates.size < 19:
+        return c * math.sqrt(2 / p)
+    return float(np.subtract(*np.nanquantile(replicates, [0.84, 0.16]))) / 2

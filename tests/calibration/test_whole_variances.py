@@ -77,7 +77,9 @@ def test_serial_correlation_that_adds_up_over_the_columns_is_warned_of(rng):
 
     slight, strong = (ar(rng, [rho], (200, 400)) for rho in (0.05, 0.6))
     assert "adds up over the columns" in warnings(slight, jel.SignFlip(19))
-    assert not warnings(slight, whole())
+    assert not warnings(slight[:, :100], whole())
     assert "too strongly dependent" in warnings(strong, whole())
+    assert "shuffles the rows" in jel.two_sample_test(slight, strong, 0, None, whole()).warnings[1]
+    assert "error in the variances" in warnings(rng.normal(size=(60, 2000)), whole())
     independent = rng.normal(size=(200, 400)) + 0.2 * rng.normal(size=(200, 1))
     assert not warnings(independent[independent.sum(axis=1).argsort()], jel.SignFlip(19))

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import linalg
 
 import jel
 from jel.studies.config import read_study
@@ -22,10 +21,19 @@ def data(rng):
     return x, rng.exponential(size=64) + z @ [5, 1, -2, 3], z
 
 
-def test_the_rotation_is_lapacks_and_a_kernel(data):
-    x, y, z = data
-    complement = linalg.qr(z)[0][:, 4:]
-    assert_close(jel.without_controls(x, z), complement.T @ x, atol=1e-12)
+def complement_of(z):
+    return np.asarray(jel.without_controls(np.eye(len(z)), z)).T
+
+
+def test_the_rotation_is_orthonormal_and_depends_only_on_the_span(rng, data):
+    _, y, z = data
+    complement = complement_of(z)
+    assert_close(complement.T @ complement, np.eye(60), atol=1e-12)
+    assert_close(complement.T @ z, 0, atol=1e-12)
+    assert_close(complement_of(z @ rng.normal(size=(4, 4))), complement, atol=1e-11)
+    groups = np.eye(4)[np.arange(64) // 16]
+    assert ((abs(complement_of(groups).T) @ groups > 1e-12).sum(axis=1) == 1).all()
+
     batch = jax.vmap(jel.without_controls, (None, 0))(y, np.stack([z * 1e200, z * np.nan]))
     assert_close(batch[0], complement.T @ y, atol=1e-12)
     assert np.isnan(batch[1]).all()
@@ -36,7 +44,7 @@ def test_the_rotation_is_lapacks_and_a_kernel(data):
 
 def test_controls_leave_a_test_of_the_rotated_rows(data):
     x, y, z = data
-    complement = linalg.qr(z)[0][:, 4:]
+    complement = complement_of(z)
     expected = direct.el(direct.split_rows((complement.T @ x) * (complement.T @ y)[:, None]))
     repeated = np.column_stack([z, 1 - z[:, 3], np.zeros(64)])
     for controls, response in (z, y), (repeated, y + 1e4 * z[:, 1]):
@@ -86,11 +94,32 @@ def test_missing_controls_and_columns_that_the_controls_explain(data):
     assert "is a combination of the controls" in explained.warnings[0]
     for message, covariates, settings in (
         ("explain every column", z[:, 1:], {"controls": z}),
-        ("60 controls leave 4", x, {"controls": x[:, :60]}),
+        ("leaves 4 rows", x, {"controls": x[:, :60]}),
         ("mixes rows", x[:, :2], {"controls": z, "likelihood": jel.BlockEL()}),
     ):
         with pytest.raises(ValueError, match=message):
             jel.coefficient_test(covariates, y, **settings)
+
+
+def test_a_factor_among_the_controls_is_not_taken_for_a_number(data):
+    x, y, _ = data
+    for batch in pd.Categorical(np.arange(64) % 3), ["a", "b"] * 32:
+        with pytest.raises(TypeError, match=r"'batch'.*get_dummies"):
+            jel.coefficient_test(x, y, controls=pd.DataFrame({"one": 1, "batch": batch}))
+
+
+@quiet
+def test_rows_of_unequal_scale_are_warned_of_until_they_are_divided_by_it(rng):
+    z = np.column_stack([np.ones(100), rng.normal(size=(100, 9))])
+    scaled = np.column_stack([rng.normal(size=(100, 501)) * np.exp(z[:, 1:2] / 2), z])
+
+    def notes(rows):
+        methods = jel.PenalizedEL(cross_fit=True), jel.SignFlip(39)
+        x, y, controls = np.split(rows, [500, 501], axis=1)
+        return " ".join(jel.coefficient_test(x, y, 0, *methods, controls=controls).warnings)
+
+    assert "Divide each row" in notes(scaled)
+    assert not notes(scaled / scaled[:, :500].std(axis=1, keepdims=True))
 
 
 @quiet
@@ -104,7 +133,9 @@ def test_a_missing_intercept_is_warned_of(rng):
     assert is_warned(x, y + 1)
     assert is_warned(x, y + 1, z)
     assert is_warned(x + 1, y - y.mean())
-    assert not is_warned(x + 1, y)
+    assert is_warned(x + 1, y - y.mean() + 0.25)
+    assert not is_warned(x, y - y.mean() + 0.25)
+    assert not is_warned(x + 1, y - y.mean() + 0.1)
     assert not is_warned(x, y - y.mean())
     assert not is_warned(sm.add_constant(x), y + 1)
     assert not is_warned(x + 1, y + 1, np.column_stack([z > 0, z <= 0]))
@@ -134,6 +165,7 @@ def test_bad_directions(rng):
         (ValueError, "not all zero", [0, 0, 0]),
         (ValueError, "finite", [1, np.nan, 1]),
         (ValueError, "must be a vector", 1),
+        (ValueError, "such as 1 or -1", [True, False, True]),
         (ValueError, "must be a vector", ["+", "-", "+"]),
         (TypeError, "not by their names", pd.Series({"b": 1, "a": -1, "c": 1})),
     ):

@@ -33,7 +33,6 @@ _RUNS, _RUN_LENGTH = 16, 1024
 _LONGER_LAGS = np.array([4, 6, 8, 10, 12])
 _ROWS_FOR_BLOCKS = 4  # for each moment
 _CLEAR_FADING = 2.5  # standard errors
-_NOTICEABLE_SHIFT = 0.25  # standard deviations of the statistic
 _PERSISTENT = 1 / 250  # a 95% interval then covers about 92%
 _BY_SUBSAMPLES = "use calibration=Subsampling(variances='whole')"
 
@@ -334,7 +333,7 @@ def _check_shared_correlation(likelihood: Likelihood, g: np.ndarray) -> Iterator
     """A warning of correlation that is slight in each column, but adds up over many."""
     if not (likelihood.traits(*g.shape).is_penalized and (shared := shared_correlation(g))):
         return
-    if 2 * shared.correlation > _NOTICEABLE_SHIFT * shared.spread:
+    if shared.is_noticeable:
         yield (
             f"the rows are serially correlated (lag-1 autocorrelation {shared.correlation:.2f} on "
             "average), which adds up over the columns and makes the p-value too small. "
