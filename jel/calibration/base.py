@@ -23,6 +23,8 @@ from jel.calibration.distributions import Null, SimulatedNull
 from jel.likelihoods.base import Likelihood, current_likelihood, for_a_null
 from jel.likelihoods.ratio import Ratio, as_array, as_moments, finite_moments
 
+InFits = Literal["linearise", "chi-square", "refit", "regression", "process"]
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +66,7 @@ class Calibration(Settings, abc.ABC):
         in_fits: What it does about estimated parameters. "linearise" runs it on the combinations
             of the moments that the statistic depends on to first order. "chi-square" only counts
             them. "refit" resamples the rows with replacement, and estimates again in each resample.
+            "regression" and "process" are those of `SieveBootstrap(refit=True)` and `Simulated`.
         is_simulated: Whether it is a `MonteCarlo` whose `null` is just its `simulation`.
         runs_in_numpy: Whether `null`, or `simulation`, also takes NumPy arrays.
 
@@ -74,7 +77,7 @@ class Calibration(Settings, abc.ABC):
     allows_dependence: ClassVar[bool] = False
     allows_estimates: ClassVar[bool] = True
     simultaneous: ClassVar[Literal["resample", "normal"] | None] = None
-    in_fits: ClassVar[Literal["linearise", "chi-square", "refit"]] = "linearise"
+    in_fits: ClassVar[InFits] = "linearise"
     is_simulated: ClassVar[bool] = False
     runs_in_numpy: ClassVar[bool] = False
 

@@ -12,14 +12,12 @@ from jel.backend.batch import Replicates
 from jel.backend.executors import Values
 from jel.backend.keys import random_counts, random_signs
 from jel.backend.numerics.arrays import rows_from
-from jel.backend.settings import is_replaced, repr_with_option
+from jel.backend.settings import repr_with_option
 from jel.calibration.base import MonteCarlo, Resampling, keyed_replicates
 from jel.calibration.dependence import ALPHA_METHODS, estimate_alpha
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.likelihoods import wide_data
 from jel.likelihoods.base import Likelihood, evaluate
-from jel.likelihoods.penalized import PenalizedEL
-from jel.likelihoods.penalized_windows import windows_with_whole_variances
 from jel.likelihoods.ratio import Ratio, Variants
 
 _FACTORS = {"m1": 0.5, "m2": 1.0, "m3": 2.0}
@@ -180,7 +178,7 @@ class Subsampling(MonteCarlo):
         return replace(self, size=self.replicate_rows(likelihood, *g.shape))
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
-        if self.variances == "whole" and not _is_penalized_as_it_stands(likelihood):
+        if self.variances == "whole" and not _has_whole_variances(likelihood):
             self.refuse(
                 likelihood,
                 "variances='whole' is for the ratio of PenalizedEL, which scales each column by "
@@ -223,16 +221,14 @@ class Subsampling(MonteCarlo):
         n, q = g.shape
         size = self.replicate_rows(likelihood, n, q)
         if self.variances == "whole":
-            assert isinstance(likelihood, PenalizedEL)
-            return windows_with_whole_variances(likelihood, g, size)
+            return likelihood.ratio_by_windows(g, size)
         window = Partial(_window, likelihood, g, g[:size, :0])
         return Replicates(window, n - size + 1, likelihood.traits(size, q).entries)
 
 
-def _is_penalized_as_it_stands(likelihood: Likelihood) -> bool:
-    """Whether it is `PenalizedEL`, or a subclass that has not replaced the ratio."""
-    is_changed = any(is_replaced(type(likelihood), name) for name in ("ratio", "__call__"))
-    return isinstance(likelihood, PenalizedEL) and not is_changed
+def _has_whole_variances(likelihood: Likelihood) -> bool:
+    """Whether its class defines `ratio_by_windows`, and has not since replaced its ratio."""
+    return type(likelihood).ratio_by_windows is not Likelihood.ratio_by_windows
 
 
 def _size_by_rule(rule: str, alpha: float, n: int, p: int) -> float:

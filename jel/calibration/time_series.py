@@ -17,13 +17,20 @@ from jel.backend.keys import as_key, checked_key, random_indices, random_normal,
 from jel.backend.machine import require_memory
 from jel.backend.numerics.arrays import centre, dot
 from jel.backend.numerics.columns import drop_dependent_columns, independent_columns, standardizer
-from jel.backend.settings import is_replaced, repr_with_option
+from jel.backend.settings import repr_with_option
 from jel.calibration.autoregression import (
     Autoregression,
     fit_autoregression,
     simulate_autoregression,
 )
-from jel.calibration.base import OWN_ROWS, Calibration, MonteCarlo, Resampling, keyed_replicates
+from jel.calibration.base import (
+    OWN_ROWS,
+    Calibration,
+    InFits,
+    MonteCarlo,
+    Resampling,
+    keyed_replicates,
+)
 from jel.calibration.distributions import Null, SimulatedNull
 from jel.calibration.regression_sieve import RegressionSieve
 from jel.likelihoods.base import (
@@ -72,6 +79,10 @@ class SieveBootstrap(Resampling):
 
     def __repr__(self) -> str:
         return repr_with_option(self, "refit")
+
+    @property
+    def in_fits(self) -> InFits:  # type: ignore[override]
+        return "regression" if self.refit else "linearise"
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         if self.refit:  # a linear regression is checked by `check_regression` instead
@@ -147,9 +158,8 @@ class SieveBootstrap(Resampling):
 
 
 def refits_regressions(calibration: Calibration) -> TypeGuard[SieveBootstrap]:
-    """Whether it is `SieveBootstrap(refit=True)`, with no part of its simulation replaced."""
-    is_changed = any(is_replaced(type(calibration), name) for name in ("simulation", "null"))
-    return isinstance(calibration, SieveBootstrap) and calibration.refit and not is_changed
+    """Whether, in a fit, the calibration is `SieveBootstrap(refit=True)`."""
+    return calibration.in_fits == "regression"
 
 
 def check_in_a_fit(

@@ -24,7 +24,6 @@ from jel.inference.hypothesis_test import HypothesisTest
 from jel.inference.one_sample import refusing_overflow, sample_test, shown
 from jel.kernels.controls import rotated_rows
 from jel.likelihoods.base import Likelihood
-from jel.likelihoods.penalized import PenalizedEL
 from jel.likelihoods.split import SplitEL
 from jel.likelihoods.wide_data import unequal_rows
 from jel.solver.status import Status
@@ -96,9 +95,9 @@ def coefficient_test(
     likelihood = SplitEL() if likelihood is None else likelihood
     moments = replace(covariates, values=g)
     test = sample_test(moments, likelihood, calibration, key, hypothesis, warnings=notes)
-    if not (control_count and isinstance(likelihood, PenalizedEL)):
+    if not (control_count and likelihood.traits(*g.shape).is_penalized):
         return test
-    replicates, c = test.null_distribution, float(likelihood.c)
+    replicates, c = test.null_distribution, float(getattr(likelihood, "c", 1))
     notes = tuple(unequal_rows(design, residuals, control_count, replicates, c))
     warn(notes)
     return replace(test, warnings=(*test.warnings, *notes))

@@ -13,6 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jel.backend.batch import Replicates
 from jel.backend.compilation.program_cache import kernel
 from jel.backend.compilation.tracing import up_to_date
 from jel.backend.executors import Values, namespace
@@ -46,6 +47,7 @@ _SHORTCUTS = (
     "has_closed_form",
     "ratio_by_weights",
     "ratio_by_signs",
+    "ratio_by_windows",
 )
 # The methods that an inherited `ratio`, or a shortcut, may be built from.
 _PARTS = (
@@ -63,7 +65,7 @@ class Likelihood(Settings, abc.ABC):
 
     To write one, subclass this as a frozen dataclass and define `ratio`. Every other member has a
     safe default. A class that replaces an inherited `ratio`, or a part of one, keeps its parent's
-    traits. It loses the last three attributes and the two `ratio_by_` methods, unless it states
+    traits. It loses the last three attributes and the three `ratio_by_` methods, unless it states
     them again.
 
     Attributes:
@@ -152,6 +154,13 @@ class Likelihood(Settings, abc.ABC):
     def ratio_by_signs(self, g: Values) -> Variants:
         """The ratio as a function of a sign for each row."""
         return Variants(Partial(_evaluate_flipped, self, g), len(g), self.traits(*g.shape).entries)
+
+    def ratio_by_windows(self, g: Values, size: int) -> Replicates:
+        """The statistic of each run of `size` rows, with the columns' variances in all of `g`.
+
+        Only a likelihood that scales its columns by their variances defines it.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not scale columns by variances")
 
 
 def _is_complete(cls: type) -> bool:

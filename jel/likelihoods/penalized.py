@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jel.backend.batch import Replicates
 from jel.backend.executors import Values, namespace, repeat, to_numpy
 from jel.backend.numerics.arrays import (
     centre,
@@ -25,6 +26,7 @@ from jel.backend.numerics.linalg import smallest_eigenvalue
 from jel.backend.numerics.products import row_combination, scaled_gram_product
 from jel.likelihoods import wide_data
 from jel.likelihoods.base import Likelihood
+from jel.likelihoods.penalized_windows import windows_of_products, windows_of_rows
 from jel.likelihoods.ratio import (
     Ratio,
     Traits,
@@ -38,7 +40,7 @@ from jel.solver.penalized_mean import PenalizedMean, solve_for_mean
 from jel.solver.simplex import PenalizedSolution, matrix_product, solve_penalized
 from jel.solver.status import OUTSIDE_HULL, first_of
 
-FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
+_FEW_COLUMNS = 8  # up to which the penalty on each is strong, and is solved for its multiplier
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class PenalizedEL(Likelihood):
         g = g / units[..., None, :]
         scales = inverse_root(variances(g, weights))
         p = g.shape[-1]
-        solution = solve_for_mean(g, weights, scales[..., None, :], c / p, p > FEW_COLUMNS)
+        solution = solve_for_mean(g, weights, scales[..., None, :], c / p, p > _FEW_COLUMNS)
         ratio = as_ratio(solution.value, solution, solution.multiplier * scales / units, scales > 0)
         return invalid_unless(valid, ratio)
 
@@ -125,6 +127,12 @@ class PenalizedEL(Likelihood):
 
     def ratio_by_signs(self, g: Values) -> Variants:
         return self._by_signs(g)
+
+    def ratio_by_windows(self, g: Values, size: int) -> Replicates:
+        (c, valid), g, p = tuning(self.c, g), rescale_columns(g), g.shape[1]
+        if self.cross_fit:
+            return windows_of_products(2 * c / p * cross_fitted_gram(g), size, valid)
+        return windows_of_rows(g, size, c / p, p > _FEW_COLUMNS, valid)
 
     def _by_signs(self, g: Values) -> Variants:
         n, p = g.shape[-2:]

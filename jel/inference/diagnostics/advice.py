@@ -15,7 +15,6 @@ import numpy as np
 from jel.backend.numerics.arrays import column_units
 from jel.calibration.base import Calibration, is_chi_square
 from jel.calibration.distributions import Null, SimulatedNull
-from jel.calibration.time_series import SieveBootstrap
 from jel.data.sample import Sample
 from jel.inference.diagnostics.guards import FOR_MANY_MOMENTS, needs_hull
 from jel.likelihoods.base import Likelihood
@@ -347,7 +346,7 @@ def check_regression_sieve(calibration: Calibration, y: np.ndarray, x: np.ndarra
     With r the product of the autocorrelations of a covariate and the residuals, the coverage that
     is lost grows with `r / (n (1 - r))`.
     """
-    if type(calibration) is not SieveBootstrap or calibration.refit:
+    if getattr(calibration, "refit", None) is not False:  # it refits, or has no such setting
         return
     y, x = y / column_units(y), x / column_units(x)
     of_residuals = lag_one_correlations((y - x @ np.linalg.lstsq(x, y)[0])[:, None])[0]

@@ -61,6 +61,11 @@ class GLM(IndexModel):
         """Whether the response is a share of trials."""
         return self.family.endswith("binomial")
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the moments are the covariates times `y - X beta`."""
+        return (self.family, self.link) == ("gaussian", "identity")
+
     def _design(self, data: tuple[Values, ...], params: Values) -> tuple[Values, Values]:
         return data[1], data[1]
 
@@ -195,8 +200,8 @@ class GLM(IndexModel):
 
 
 def is_least_squares(model: Any) -> bool:
-    """Whether it is the model whose moments are the covariates times `y - X beta`."""
-    return type(model) is GLM and (model.family, model.link) == ("gaussian", "identity")
+    """Whether a model, or a moment function, is known to be a linear regression."""
+    return getattr(model, "is_least_squares", False)
 
 
 def _rewritten(bases: list[np.ndarray], data: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
