@@ -43,6 +43,7 @@ from jel.solver.status import Status
 from jel.studies.catalogue import add_names as _add_names_to_studies
 from jel.studies.results import StudyResults
 from jel.studies.run import run_study
+from jel.studies.simulated import Simulated
 from jel.version import VERSION as _VERSION
 
 __version__ = _VERSION
@@ -84,6 +85,7 @@ __all__ = [
     "Selection",
     "SieveBootstrap",
     "SignFlip",
+    "Simulated",
     "SplitEL",
     "Status",
     "StudyResults",

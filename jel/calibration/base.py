@@ -198,6 +198,11 @@ def refits_resamples(calibration: Calibration) -> bool:
     return calibration.in_fits == "refit"
 
 
+def draws_from_a_process(calibration: Calibration | None) -> bool:
+    """Whether the calibration draws moments of its own, and looks only at the data's shape."""
+    return getattr(calibration, "in_fits", None) == "process"
+
+
 def as_monte_carlo(calibration: Calibration) -> MonteCarlo | None:
     """The calibration, if its replicates may be run in place of its `null`."""
     return calibration if calibration.is_simulated and isinstance(calibration, MonteCarlo) else None

@@ -35,7 +35,7 @@ def without_controls(values: ArrayLike, controls: ArrayLike) -> Array:
     >>> X.shape, errors.shape
     ((197, 500), (197,))
     >>> print(f"{jel.SplitEL()(X * errors[:, None]).statistic:.2f}")
-    1.38
+    0.79
     """
     return _kernel(as_array(values), as_array(controls))
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jel.backend.compilation.tracing import in_edition
+from jel.backend.compilation.tracing import is_users as runs_users_code
 from jel.backend.settings import Settings
 from jel.calibration.chi_square import Bartlett, ChiSquare, F
 from jel.calibration.limit_laws import Conservative, LimitLaw, Normal
@@ -145,6 +146,7 @@ class Family:
     def choices(self, edition: str) -> Iterator[Choice]:
         """Each choice. Those that are the user's own get this edition."""
         is_users = not any(self.factory in table.values() for table in CATALOGUE.values())
+        is_users = is_users or runs_users_code(self.given)
         for values in itertools.product(*self.options.values()):
             settings = tuple(zip(self.options, values, strict=True))
             yield Choice(
@@ -264,6 +266,8 @@ def _described(value: Any) -> Any:
         return value.item() if value.ndim == 0 else _array_in_words(value)
     if isinstance(value, int | float | str | None):
         return value
+    if isinstance(value, Choice):
+        return _Words(value)
     if isinstance(value, Settings):
         shown = ", ".join(f"{name}={each!r}" for name, each in described_fields(value).items())
         return _Words(f"{type(value).__name__}({shown})")

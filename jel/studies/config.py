@@ -32,6 +32,7 @@ from jel.studies.config_files import matched, require_small, with_known_keys
 from jel.studies.estimand import Estimand
 from jel.studies.generator import DataGenerator
 from jel.studies.measures import MEASURES, Measure
+from jel.studies.simulated import read_calibrations
 
 FORMAT = 1
 MAX_CELLS = 10_000
@@ -125,7 +126,7 @@ def read_study(config: Mapping[str, Any], own: Own | None = None) -> Study:
             "shorten its lists or split it into several studies"
         )
     edition = new_edition()
-    described = [cell for grid in grids for cell in _cells(grid, edition)]
+    described = [cell for grid in grids for cell in _cells(grid, edition, settings["seed"])]
     cells = [_checked_cell(number, cell, measure) for number, cell in enumerate(described, 1)]
     settings["grid"], cells = [_plain(grid) for grid in grids], with_shared_kernels(cells)
     return Study(
@@ -171,7 +172,9 @@ def _read_grid(table: Any, shared: dict[str, Any], own: Own) -> dict[str, Any]:
     }
     for key in _AXES:
         values = as_list(given[key], key)
-        if key in CATALOGUE:
+        if key == "calibration":
+            grid[key] = [family for value in values for family in read_calibrations(value, own)]
+        elif key in CATALOGUE:
             grid[key] = [read_family(value, key, own) for value in values]
         elif key in ("n", "p"):
             grid[key] = [_whole(key, value, 1, 2**31 - 1) for value in values]
@@ -249,7 +252,7 @@ def _count(grid: dict[str, Any]) -> int:
     return math.prod(map(size, _AXES[:-2])) * fits * methods
 
 
-def _cells(grid: dict[str, Any], edition: str) -> Iterator[CellSettings]:
+def _cells(grid: dict[str, Any], edition: str, seed: int) -> Iterator[CellSettings]:
     def axis(key: str) -> list[Any]:
         if key not in CATALOGUE:
             return grid[key]
@@ -281,6 +284,7 @@ def _cells(grid: dict[str, Any], edition: str) -> Iterator[CellSettings]:
             runs=grid["runs"],
             estimand=estimand,
             local_shift=local,
+            seed=seed,
         )
 
 

@@ -17,7 +17,14 @@ from jel.backend.numerics.columns import spans_a_constant
 from jel.data.sample import Sample, SamplingDesign
 from jel.data.sampling_units import SamplingUnits
 from jel.inference.fitting.model_data import read_for_model
-from jel.inference.models.base import Censored, Model, Setup, default_names, setup_of
+from jel.inference.models.base import (
+    Censored,
+    Model,
+    Setup,
+    default_names,
+    has_moments_to_draw,
+    setup_of,
+)
 from jel.inference.models.glm import is_least_squares
 from jel.inference.profiles.targets import places_of
 from jel.kernels.estimate import as_parameters
@@ -40,6 +47,7 @@ class Fitting(NamedTuple):
         censored: What is estimated, if the data are censored times, which have no moments.
         is_linear_regression: Whether it is least squares of `(y, X)`, with no clusters.
         has_intercept: Whether it is, and the pilot's X has a constant among its combinations.
+        has_moments_to_draw: Whether a user's process could draw its moments.
     """
 
     moments: Partial
@@ -50,6 +58,7 @@ class Fitting(NamedTuple):
     is_regular: bool
     is_linear_regression: bool
     has_intercept: bool
+    has_moments_to_draw: bool
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,11 @@ class Estimand:
         is_linear = is_least_squares(setup.moments) and size == 1
         has_intercept = is_linear and spans_a_constant(as_regression(generator.pilot(0))[1])
         return Fitting(
-            moments, of, init, shape, setup.censored, is_regular, is_linear, has_intercept
+            *(moments, of, init, shape, setup.censored),
+            is_regular=is_regular,
+            is_linear_regression=is_linear,
+            has_intercept=has_intercept,
+            has_moments_to_draw=has_moments_to_draw(setup),
         )
 
     def sampled_values(self, generator: DataGenerator) -> SampledValues:

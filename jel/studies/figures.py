@@ -5,13 +5,23 @@ import itertools
 import math
 import numbers
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jel.data.table import printable
-from jel.studies.results import Row, StudyResults, settings_in, shown_in
+from jel.studies.columns import (
+    CHOICES,
+    Row,
+    bare_name,
+    cannot_reject,
+    in_words,
+    quantity_and_error,
+    settings_in,
+    telling_apart,
+    varying_in,
+)
 
 _ROWS_PER_PAGE = 40
 _PANELS_PER_PAGE = 12
@@ -20,9 +30,29 @@ _OF_THE_METHOD = "label", "likelihood", "calibration", "cluster_size"
 _MARKERS = "osD^v<>PX*"
 
 
-def pages(results: StudyResults) -> Iterator[tuple[str, bytes]]:
+class _Drawing(NamedTuple):
+    """What to draw: a column of the rows with its standard error, and what to call it."""
+
+    measure: str
+    error: str
+    words: str
+    new_figure: Callable[..., Any]
+
+    @classmethod
+    def of(
+        cls, rows: Sequence[Row], null: Mapping[str, Any], value: str | None, new_figure: Any
+    ) -> "_Drawing":
+        measure, error = quantity_and_error(rows[0], value)
+        return cls(measure, error, in_words(measure, rows, null), new_figure)
+
+
+def pages(title: str, rows: Sequence[Row]) -> Iterator[tuple[str, bytes]]:
     """PNG files of each cell's result with two standard errors."""
-    figures = itertools.chain(*(_figures(results, *pair) for pair in _quantities(results.rows)))
+    from matplotlib.figure import Figure
+
+    values = [None, "median_length"] if "median_length" in rows[0] else [None]
+    drawings = (_Drawing.of(rows, {}, value, Figure) for value in values)
+    figures = itertools.chain(*(_figures(title, rows, each, in_pages=True) for each in drawings))
     for page, figure in enumerate(figures, 1):
         buffer = io.BytesIO()
         with warnings.catch_warnings():
@@ -31,32 +61,40 @@ def pages(results: StudyResults) -> Iterator[tuple[str, bytes]]:
         yield f"plots/page-{page:03d}.png", buffer.getvalue()
 
 
-def _quantities(rows: Sequence[Row]) -> Iterator[tuple[str, str]]:
-    """The names of the columns to plot, each with the name of its standard error's column."""
-    yield shown_in(rows[0])[0], "standard_error"
-    if "median_length" in rows[0]:
-        yield "median_length", "median_length_error"
+def whole_figure(
+    title: str, rows: Sequence[Row], null: Mapping[str, Any], value: str | None
+) -> Any:
+    """All the cells in one figure of pyplot's, which a notebook or `pyplot.show` then shows."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("a study's plot needs matplotlib: pip install matplotlib") from error
+    drawing = _Drawing.of(rows, null, value, pyplot.figure)
+    return next(_figures(title, rows, drawing, in_pages=False))
 
 
-def _figures(results: StudyResults, measure: str, error: str) -> Iterator[Any]:
-    rows = [_with_bare_names(row) for row in results.rows]
-    varying = [name for name in settings_in(rows[0]) if len({row[name] for row in rows}) > 1]
+def _figures(title: str, rows: Sequence[Row], drawing: _Drawing, in_pages: bool) -> Iterator[Any]:
+    settings, rows = settings_in(rows[0]), [_with_bare_names(row) for row in rows]
+    varying = varying_in(rows, settings)
+    fixed = [name for name in settings if name not in varying]
     if "local_shift" in rows[0] and len({round(_fixed_shift(row), 12) for row in rows}) == 1:
         varying = [name for name in varying if name != "shift"]
-    fixed = [name for name in settings_in(rows[0]) if len({row[name] for row in rows}) == 1]
-    heading = "\n".join(filter(None, [printable(results.title)[:100], _name(rows[0], fixed)[:140]]))
+    # A setting that only some cells have is left out if their names already tell them apart.
+    of_some = [name for name in varying if any(row[name] is None for row in rows)]
+    of_all = [name for name in varying if name not in of_some]
+    needed = telling_apart(rows, of_all, of_some)
+    varying = [name for name in varying if name in (*of_all, *needed)]
+    heading = "\n".join(filter(None, [printable(title)[:100], _name(rows[0], fixed)[:140]]))
     x = _axis(rows, varying)
     panels = {} if x is None else _panels(rows, [name for name in varying if name != x])
     if x is None or any(len(lines) > _MOST_LINES for lines in panels.values()):
-        size = _ROWS_PER_PAGE * len({row["level"] for row in rows})
+        size = _ROWS_PER_PAGE * len({row["level"] for row in rows}) if in_pages else len(rows)
         for first in range(0, len(rows), size):
-            yield _points(
-                heading, rows[first : first + size], varying or ["likelihood"], measure, error
-            )
+            yield _points(heading, rows[first : first + size], varying or ["likelihood"], drawing)
         return
-    every = list(panels.items())
-    for first in range(0, len(every), _PANELS_PER_PAGE):
-        yield _curves(heading, dict(every[first : first + _PANELS_PER_PAGE]), x, measure, error)
+    every, size = list(panels.items()), _PANELS_PER_PAGE if in_pages else len(panels)
+    for first in range(0, len(every), size):
+        yield _curves(heading, dict(every[first : first + size]), x, drawing)
 
 
 def _fixed_shift(row: Row) -> float:
@@ -64,8 +102,9 @@ def _fixed_shift(row: Row) -> float:
 
 
 def _with_bare_names(row: Row) -> Row:
-    """The row with no settings in its process's and model's names: they have their own columns."""
-    return row | {kind: row[kind].split("(")[0] for kind in ("process", "model") if row.get(kind)}
+    """The row with no settings in its choices' names, since they have columns of their own."""
+    bare = {kind: bare_name(row[kind]) for kind in CHOICES if row.get(kind)}
+    return row | bare | {"whole methods": f"{row['likelihood']}{row['calibration']}"}
 
 
 def _axis(rows: Sequence[Row], varying: list[str]) -> str | None:
@@ -85,16 +124,15 @@ def _panels(rows: Sequence[Row], varying: list[str]) -> dict[str, dict[str, list
     """The rows of each method's line, in a panel for each kind of data and level."""
     panels: dict[str, dict[str, list[Row]]] = {}
     for row in rows:
-        in_method = f"{row['likelihood']}{row['calibration']}"
+        in_method = row["whole methods"]
         own = [name for name in varying if f"{name.split('.')[-1]}={row[name]!r}" in in_method]
         of_data = [name for name in varying if name not in (*_OF_THE_METHOD, *own)]
         of_method = [name for name in varying if name in _OF_THE_METHOD]
         # A method's setting may be the axis, or be missing from another method's rows.
         of_data = [name for name in of_data if row[name] is not None]
         title = ", ".join(filter(None, [_name(row, of_data), f"level {row['level']:g}"]))
-        bare = row | {kind: row[kind].split("(")[0] for kind in ("likelihood", "calibration")}
-        line = _name(bare, [*of_method, *own])
-        panels.setdefault(title, {}).setdefault(line or bare["likelihood"], []).append(row)
+        line = _name(row, [*of_method, *own])
+        panels.setdefault(title, {}).setdefault(line or row["likelihood"], []).append(row)
     return panels
 
 
@@ -109,10 +147,6 @@ def _name(row: Row, settings: Sequence[str]) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _is_stuck(row: Row) -> bool:
-    return 2 * row["cannot_reject"] > row["runs"]
-
-
 def _nominal(row: Row, measure: str) -> tuple[float, float] | None:
     """The rate of an exact method, and two standard errors of this many runs of it."""
     level = row["level"]
@@ -124,17 +158,16 @@ def _key(rows: Sequence[Row], measure: str) -> str:
     key = "bars: 2 standard errors"
     if _nominal(rows[0], measure):
         key += "; band: where an exact method falls in 95% of studies"
-    return key + ("; red cross: the test cannot reject" if any(map(_is_stuck, rows)) else "")
+    return key + ("; red cross: the test cannot reject" if any(map(cannot_reject, rows)) else "")
 
 
 def _curves(
-    heading: str, panels: dict[str, dict[str, list[Row]]], x: str, measure: str, error: str
+    heading: str, panels: dict[str, dict[str, list[Row]]], x: str, drawing: _Drawing
 ) -> Any:
-    from matplotlib.figure import Figure
-
+    measure, error, words, new_figure = drawing
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     down = -(-len(panels) // across)
-    figure = Figure(figsize=(max(4.4 * across, 7), 1.6 + 3.1 * down), layout="constrained")
+    figure = new_figure(figsize=(max(4.4 * across, 7), 1.6 + 3.1 * down), layout="constrained")
     grid = figure.subplots(down, across, sharey=measure != "median_length", squeeze=False).ravel()
     methods = list(dict.fromkeys(itertools.chain(*panels.values())))
     handles, every = {}, []
@@ -149,7 +182,7 @@ def _curves(
             handles[method] = panel.errorbar(
                 places, values, 2 * np.where(np.isfinite(errors), errors, 0), **style
             )
-            stuck = list(map(_is_stuck, rows))
+            stuck = list(map(cannot_reject, rows))
             panel.plot(places[stuck], values[stuck], "x", color="red", ms=10)
             every += rows
         if nominal := _nominal(rows[0], measure):
@@ -163,28 +196,31 @@ def _curves(
             panel.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
         panel.set_title(title[:70], size=9, parse_math=False)
         panel.set_xlabel(x.replace("_", " "), parse_math=False)
-        panel.set_ylabel(measure.replace("_", " "))
+        panel.set_ylabel(words)
         panel.grid(alpha=0.25)
     for panel in grid[len(panels) :]:
         panel.remove()
     labels = [" " + method.replace("$", r"\$") for method in handles]
-    figure.legend(
-        handles.values(), labels, loc="outside lower center", ncols=min(len(labels), 3), fontsize=9
-    )
+    # A character of the legend is about a fifteenth of an inch wide, and a marker takes eight.
+    columns = int(np.clip(15 * figure.get_figwidth() // (8 + max(map(len, labels))), 1, 3))
+    figure.legend(handles.values(), labels, loc="outside lower center", ncols=columns, fontsize=9)
     figure.suptitle(f"{heading}\n{_key(every, measure)}", size=9, parse_math=False)
     return figure
 
 
-def _points(heading: str, rows: Sequence[Row], varying: list[str], measure: str, error: str) -> Any:
-    from matplotlib.figure import Figure
-
+def _points(heading: str, rows: Sequence[Row], varying: list[str], drawing: _Drawing) -> Any:
+    measure, error, words, new_figure = drawing
     levels = list(dict.fromkeys(row["level"] for row in rows))
-    figure = Figure(figsize=(4.5 * len(levels), 1.2 + 0.24 * len(rows) / len(levels)))
+    for_names = 0.07 * max(len(_name(row, varying)) for row in rows)
+    size = max(4.5 * len(levels) + for_names, 7), 1.8 + 0.24 * len(rows) / len(levels)
+    figure = new_figure(figsize=size, layout="constrained")
     panels = figure.subplots(1, len(levels), sharey=True, squeeze=False)[0]
     for panel, level in zip(panels, levels, strict=True):
         shown = [row for row in rows if row["level"] == level]
         for place, row in enumerate(shown):
-            style = {"fmt": "x", "color": "C3"} if _is_stuck(row) else {"fmt": "o", "color": "C0"}
+            style = (
+                {"fmt": "x", "color": "C3"} if cannot_reject(row) else {"fmt": "o", "color": "C0"}
+            )
             if math.isfinite(row[measure]):
                 spread = 2 * row[error] if math.isfinite(row[error]) else 0
                 panel.errorbar(row[measure], place, xerr=spread, ms=4, **style)
@@ -195,8 +231,8 @@ def _points(heading: str, rows: Sequence[Row], varying: list[str], measure: str,
             range(len(shown)), [_name(row, varying) for row in shown], parse_math=False
         )
         panel.set_ylim(len(shown) - 0.5, -0.5)
-        panel.set_xlabel(f"{measure.replace('_', ' ')} at level {level:g}")
+        panel.set_xlabel(f"{words} at level {level:g}")
         panel.tick_params(labelsize=8)
         panel.grid(alpha=0.25)
-    panels[0].set_title(f"{heading}\n{_key(rows, measure)}", loc="left", size=9, parse_math=False)
+    figure.suptitle(f"{heading}\n{_key(rows, measure)}", size=9, parse_math=False)
     return figure

@@ -31,8 +31,8 @@ _SAMPLES = 64  # of a small process, whose data sets may coincide by chance
 _FEW, _MOST_IN_A_FEW = 16, 2**18  # data sets in one call, and their entries
 _PAIRING = 2**31 - 1  # an index that a process is unlikely to fold into its key itself
 _USE_JAX = (
-    "A process is compiled once for all the runs, so it must use jax.numpy, and jax.random with "
-    "the key that it is given, not numpy.random"
+    "A process is compiled once for all its data sets, so it must use jax.numpy, and jax.random "
+    "with the key that it is given, not numpy.random"
 )
 
 
@@ -73,6 +73,15 @@ class DataGenerator:
     def shapes(self) -> Any:
         """The shapes of a data set's arrays, or an error that says why none can be drawn."""
         return _traced(self).shapes
+
+    def traced_now(self) -> tuple[Any, Any]:
+        """The `program` and the `shapes`, with today's value of any variable that it reads."""
+        try:
+            return jax.make_jaxpr(lambda key: _drawn(self, key), return_shape=True)(checked_key(0))
+        except TypeError as error:
+            if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
+                raise
+            raise ValueError(_USE_JAX) from error
 
     def entries(self) -> int:
         """The size of the largest array that drawing a data set takes, as with a long start-up."""
@@ -155,15 +164,8 @@ class _Traced(NamedTuple):
 def _traced(generator: DataGenerator) -> _Traced:
     if generator.n * generator.p > MAX_ENTRIES:
         raise ValueError(f"n * p is past the limit of {MAX_ENTRIES:,} entries; lower n or p")
-    try:
-        with jax.enable_x64(True):
-            program, shapes = jax.make_jaxpr(_drawn, 0, return_shape=True)(
-                generator, checked_key(0)
-            )
-    except TypeError as error:
-        if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
-            raise
-        raise ValueError(_USE_JAX) from error
+    with jax.enable_x64(True):
+        program, shapes = generator.traced_now()
     entries, way_out = largest_array(program), "lower n, p or the setting that makes it so large"
     if entries > _MAX_DRAWN:
         raise ValueError(

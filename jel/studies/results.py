@@ -4,25 +4,37 @@ import collections
 import csv
 import io
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from jel.data.libraries import frame_library
 from jel.data.table import Grid, Summary, printable, prints_as_its_summary, summary_of
+from jel.studies import figures
 from jel.studies.cells.base import Cell
-from jel.studies.cells.outcome import Outcome
+from jel.studies.columns import (
+    COUNTS,
+    DESIGN,
+    OF_A_FIT,
+    UNUSED,
+    Row,
+    is_alternative,
+    require_settings,
+    settings_in,
+    shown_in,
+    varying_in,
+)
 from jel.studies.config import Study
-from jel.studies.measures import MEASURES, Measure, Totals
+from jel.studies.kept_runs import KeptRuns
+from jel.studies.latex import Names, latex_table
+from jel.studies.measures import Totals
+from jel.studies.size_adjustment import size_adjusted_rows
 
-Row = dict[str, Any]
-
-_COUNTS = "outside_hull", "unconverged", "unconverged_replicates"
-_DESIGN = "label", "process", "n", "p", "shift", "shifted_share", "likelihood", "calibration"
-_OF_A_FIT = "model", "of", "truth", "cluster_size"
-_UNUSED = {"label": "", "calibration": "", "shift": 0, "shifted_share": 1, "cluster_size": 1}
+_NOT_KEPT = (
+    "the runs of this study were not kept. Set keep_runs = true in its config, and run it again"
+)
 
 
 @prints_as_its_summary
@@ -41,6 +53,109 @@ class StudyResults:
 
     title: str
     rows: list[Row]
+    _kept: KeptRuns | None = field(default=None, compare=False, kw_only=True)
+    # If the rates are size-adjusted, the `null` that they were given.
+    _null: Mapping[str, Any] | None = field(default=None, compare=False, kw_only=True)
+
+    @property
+    def runs(self) -> dict[str, np.ndarray]:
+        """Each run's numbers, if the config has `keep_runs`: the columns of runs.csv, by name.
+
+        They are `cell`, `run`, `status`, `statistic`, `pvalue` and `estimate`, and then the ends of
+        any intervals. What a method does not give is NaN. `cell` matches that of the `rows`.
+
+        >>> runs = jel.run_study({"n": [20, 40], "runs": 100, "keep_runs": True}).runs
+        >>> runs["pvalue"][runs["cell"] == 2].shape
+        (100,)
+        """
+        if self._kept is None:
+            raise ValueError(_NOT_KEPT)
+        return dict(self._kept.columns)
+
+    def size_adjusted(self, *, null: Mapping[str, Any] | None = None) -> Self:
+        """Each cell's power at the threshold that gives its own null cell the nominal size.
+
+        A test that rejects a true hypothesis too often also seems to have more power. This takes
+        that advantage away. A cell's *null cell* has the same settings, but a shift of 0, or for
+        the `regression` process a delta of 0. The threshold is the quantile of the null cell's
+        p-values, and runs that tie with it count in part, so that the size is exact. The standard
+        errors allow for the threshold's own error. The config must have `keep_runs`.
+
+        Args:
+            null: Any other settings that make the hypothesis false, each with its value when that
+                is true, as in `{"effect": 0}` for a setting of your own process.
+
+        Returns:
+            Results with the same rows and columns.
+
+        >>> config = {"n": 15, "shift": [0, 0.6], "runs": 2000, "keep_runs": True}
+        >>> results = jel.run_study(config)
+        >>> [round(row["rejection_rate"], 2) for row in results.rows]
+        [0.07, 0.67]
+        >>> [round(row["rejection_rate"], 2) for row in results.size_adjusted().rows]
+        [0.05, 0.61]
+        """
+        if "rejection_rate" not in self.rows[0]:
+            raise ValueError('only a study with measure = "rejection" has a power to adjust')
+        null = dict((self._null or {}) if null is None else null)
+        require_settings(list(null), settings_in(self.rows[0]), "null")
+        return replace(self, rows=size_adjusted_rows(self.rows, self.runs, null), _null=null)
+
+    def to_latex(
+        self, rows: Names = None, columns: Names = None, *, value: str | None = None
+    ) -> str:
+        r"""A LaTeX table of one result, with some settings down the side and others across.
+
+        Entries end at the first digit of a typical Monte Carlo standard error. The caption has the
+        title, the settings that do not vary, the runs and the largest error. The table needs no
+        package, and uses the rules of booktabs if that is loaded.
+
+        Args:
+            rows: The name of a setting, or a list of them, such as `["n", "rho"]`. A setting is any
+                column of the results that describes a cell, or "level". None is all that are
+                needed to tell the cells apart.
+            columns: Likewise. None is the likelihood and the calibration, and whatever else is
+                needed.
+            value: The result to show, such as "median_length". None is the rejection rate, the
+                coverage of an interval, or the critical value.
+
+        Returns:
+            A `table` environment, as a string.
+
+        >>> results = jel.run_study({"n": [20, 40], "likelihood": ["EL", "AdjustedEL"]})
+        >>> table = results.to_latex(rows="n", columns="likelihood")
+        >>> print(table[table.index("$n$ &") : table.index(r"\end{tabular}")].strip())
+        $n$ & EL & AdjustedEL \\
+        \midrule
+        20 & 0.074 & 0.049 \\
+        40 & 0.056 & 0.043 \\
+        \bottomrule
+        """
+        described = self.title, self.rows, self._null or {}, self._null is not None
+        return latex_table(*described, down=rows, across=columns, value=value)
+
+    def plot(self, *, value: str | None = None) -> Any:
+        """A figure of each cell's result, with bars of two Monte Carlo standard errors.
+
+        If a numeric setting varies, each method has a curve along it, in a panel for each kind of
+        data. Otherwise each cell has a point. It needs matplotlib.
+
+        Args:
+            value: The result to show, as in `to_latex`.
+
+        Returns:
+            The matplotlib `Figure`, which you can restyle, or save by its `savefig`.
+
+        >>> figure = jel.run_study({"n": [20, 40, 80], "runs": 100}).plot()
+        >>> figure.axes[0].get_ylabel()
+        'rejection rate'
+        """
+        return figures.whole_figure(self._heading(), self.rows, self._null or {}, value)
+
+    def _heading(self) -> str:
+        if self._null is None:
+            return self.title
+        return f"{self.title} (size-adjusted)" if self.title else "Size-adjusted"
 
     def to_frame(self, library: Literal["pandas", "polars"] = "pandas") -> Any:
         """The rows as a data frame, with a column for each setting."""
@@ -52,21 +167,30 @@ class StudyResults:
 
     def summary(self) -> Summary:
         """A table of the columns that vary, under the settings that do not."""
-        title, (heading, grid) = printable(self.title), self._parts()
+        title, (heading, grid) = printable(self._heading()), self._parts()
         text = "\n".join(filter(None, [title, heading, grid.text()]))
         return summary_of(text, title, [], grid, [heading])
 
+    def _with_power(self) -> list[Row]:
+        """The rows, with each rate as a size or else a power, if any hypothesis is false."""
+        are_false = [is_alternative(row, self._null or {}) for row in self.rows]
+        if "rejection_rate" not in self.rows[0] or not any(are_false):
+            return self.rows
+        return [
+            row | {"size": math.nan, "power": math.nan, name: row["rejection_rate"]}
+            for row, name in zip(self.rows, np.where(are_false, "power", "size"), strict=True)
+        ]
+
     def _parts(self) -> tuple[str, Grid]:
-        rows, first = self.rows, self.rows[0]
-        settings = [name for name in (*_DESIGN, *_OF_A_FIT, "level", "runs") if name in first]
-        varying = [name for name in settings if len({row[name] for row in rows}) > 1]
+        rows, first = self._with_power(), self.rows[0]
+        settings = [name for name in (*DESIGN, *OF_A_FIT, "level", "runs") if name in first]
+        varying = varying_in(rows, settings)
         fixed = [
-            name for name in settings if name not in varying and first[name] != _UNUSED.get(name)
+            name for name in settings if name not in varying and first[name] != UNUSED.get(name)
         ]
-        measured = [name for name in shown_in(first) if not all(math.isnan(r[name]) for r in rows)]
-        counts = [
-            n for n in (*_COUNTS, "cannot_reject", "unbounded") if any(r.get(n) for r in rows)
-        ]
+        measured = ["size", "power", "standard_error"] if rows is not self.rows else shown_in(first)
+        measured = [name for name in measured if not all(math.isnan(row[name]) for row in rows)]
+        counts = [n for n in (*COUNTS, "cannot_reject", "unbounded") if any(r.get(n) for r in rows)]
         body = [
             [
                 *("" if row[name] is None else printable(row[name]) for name in varying),
@@ -82,26 +206,15 @@ class StudyResults:
 
 def _shown(name: str, value: float) -> str:
     has_units = name in ("median_length", "bias", "rmse")
-    return "" if has_units and math.isnan(value) else f"{value:{'#.3g' if has_units else '.3f'}}"
+    if math.isnan(value) and (has_units or name in ("size", "power")):
+        return ""
+    return f"{value:{'#.3g' if has_units else '.3f'}}"
 
 
-def shown_in(row: Row) -> list[str]:
-    """The columns to show of those that a measure gave, which are between runs and the counts."""
-    names = list(row)
-    measured = names[names.index("runs") + 1 : names.index(_COUNTS[0])]
-    return [name for name in measured if any(name in each.shown for each in MEASURES.values())]
-
-
-def settings_in(row: Row) -> list[str]:
-    """The columns that say what a cell is. Those after the counts are all settings."""
-    names = list(row)
-    return [*_DESIGN, *names[names.index("cannot_reject") + 1 :]]
-
-
-def collect(study: Study, totals: Sequence[Totals]) -> StudyResults:
+def collect(study: Study, totals: Sequence[Totals], kept: KeptRuns | None) -> StudyResults:
     """The study's results from each cell's totals: a row for each cell and level."""
     each = [list(_rows(study, *pair)) for pair in zip(study.cells, totals, strict=True)]
-    settings = _settings(study.cells, taken={"cell", *each[0][0], *_OF_A_FIT, "local_shift"})
+    settings = _settings(study.cells, taken={"cell", *each[0][0], *OF_A_FIT, "local_shift"})
     return StudyResults(
         study.title,
         [
@@ -109,6 +222,7 @@ def collect(study: Study, totals: Sequence[Totals]) -> StudyResults:
             for place, rows in enumerate(each)
             for row in rows
         ],
+        _kept=kept,
     )
 
 
@@ -116,7 +230,7 @@ def _settings(cells: Sequence[Cell], taken: set[str]) -> dict[str, list[Any]]:
     """Each setting's value, or None, in each cell. An ambiguous name is written `kind.name`."""
     columns: dict[str, list[Any]] = {}
     if any(cell.estimand for cell in cells):
-        for name in _OF_A_FIT:
+        for name in OF_A_FIT:
             columns[name] = [_plain(getattr(cell.estimand, name, None)) for cell in cells]
     if any(cell.local_shift for cell in cells):
         columns["local_shift"] = [cell.local_shift for cell in cells]
@@ -160,7 +274,9 @@ def _rows(study: Study, cell: Cell, totals: Totals) -> Iterator[Row]:
             "runs": totals["runs"],
         }
         row |= study.measure.columns(totals, place)
-        row |= {name: totals[name] for name in _COUNTS}
+        if cell.shares_a_null:
+            row["standard_error"] = math.hypot(row["standard_error"], cell.error_from_its_null(row))
+        row |= {name: totals[name] for name in COUNTS}
         yield row | {"cannot_reject": totals["cannot_reject"][place]}
 
 
@@ -181,28 +297,3 @@ def _field(value: Any) -> Any:
     ):
         return "'" + value  # or a spreadsheet would run it as a formula
     return value
-
-
-def header_of_runs(measure: Measure) -> bytes:
-    """The header line of runs.csv. The intervals' ends carry their level if there are several."""
-    names = ["cell", "run", "status", "statistic", "pvalue", "estimate"]
-    tags = [f"_{100 * level:.6g}" for level in measure.levels] if len(measure.levels) > 1 else [""]
-    if measure.needs_ends:
-        names += [end + tag.replace(".", "_") for tag in tags for end in ("lower", "upper")]
-    return (",".join(names) + "\n").encode()
-
-
-def lines_of_runs(outcomes: Outcome, runs: range, measure: Measure) -> str:
-    """A line of runs.csv for each run, less the cell's number. What a method lacks is NaN."""
-    missing = np.full(len(runs), np.nan)
-    columns = [outcomes.statistic, outcomes.pvalue, outcomes.estimate]
-    if measure.needs_ends:
-        count = 2 * len(measure.levels)
-        columns += (
-            [None] * count if outcomes.ends is None else [*outcomes.ends.reshape(-1, count).T]
-        )
-    numbers = np.column_stack([missing if column is None else column for column in columns])
-    rows = zip(runs, outcomes.status.tolist(), numbers.tolist(), strict=True)
-    return "".join(
-        f"{run},{status},{','.join(f'{x:.10g}' for x in row)}\n" for run, status, row in rows
-    )

@@ -25,8 +25,9 @@ from jel.studies.execution.dispatch import Dispatcher, Workers
 from jel.studies.execution.tally import Batch, Part, summed
 from jel.studies.execution.tasks import environment, refusal
 from jel.studies.execution.team import Team, jax_team, local_devices
+from jel.studies.kept_runs import KeptRuns, header_of_runs, numbered
 from jel.studies.measures import Totals
-from jel.studies.results import StudyResults, as_csv, collect, header_of_runs
+from jel.studies.results import StudyResults, as_csv, collect
 from jel.studies.storage.folder import Folder, held_for_a_study
 from jel.studies.storage.identity import (
     Identity,
@@ -107,12 +108,15 @@ def run_in_team(
         # A GPU's sums may differ from one call to the next, which would look like another process.
         cells = identities(study.cells)
         unadapted = dict.fromkeys(name for cell in study.cells for name in unadapted_classes(cell))
-    warn([_UNADAPTED.format(name) for name in unadapted])
+        doubts = dict.fromkeys(note for cell in study.cells for note in cell.doubts())
+    warn([*(_UNADAPTED.format(name) for name in unadapted), *doubts])
     local = local_devices(devices) if workers is None else []
     # Only the first process touches the folder, so the hosts need not share a file system.
     path = Path(out) if team.rank == 0 and out is not None else None
     with contextlib.nullcontext() if path is None else held_for_a_study(path):
         ledger, folder = _opened(team, study, cells, path, local)
+        if out is None and study.keeps_runs:
+            ledger.lines = [[] for _ in cells]
         study = ledger.study
 
         def batch_for(job: Job) -> Batch:
@@ -131,7 +135,7 @@ def run_in_team(
 
         totals: list[Totals] = [record["totals"] for record in ledger.records]
         with jax.enable_x64(True), on_the_cpu():
-            results = collect(study, totals)
+            results = collect(study, totals, _kept_runs(study, ledger, folder))
         if folder:
             _write_results(folder, study, results)
     team.exchange(None)
@@ -202,8 +206,6 @@ def _opened(
         # Runs that were not kept must be made again. They give the same totals.
         records = folder.with_all_their_runs() if study.keeps_runs else list(folder.records)
         stored = [folder.levels, records]
-    elif team.rank == 0 and study.keeps_runs:
-        raise ValueError("keep_runs writes a file, so the study needs a folder: give out")
     levels, records = team.exchange(stored)[0]
     study = replace(study, measure=replace(study.measure, levels=tuple(levels)))
     ledger = Ledger(study, folder, records)
@@ -211,16 +213,24 @@ def _opened(
     return ledger, folder
 
 
+def _kept_runs(study: Study, ledger: Ledger, folder: Folder | None) -> KeptRuns | None:
+    """The kept runs, if this process has them. With a folder, this writes runs.csv."""
+    header = [header_of_runs(study.measure)]
+    if study.keeps_runs and folder is not None:
+        folder.save("runs.csv", itertools.chain(header, folder.kept_runs()))
+        return KeptRuns.in_file(folder.path / "runs.csv")
+    if ledger.lines is None:
+        return None
+    cells = (numbered(k, "".join(lines).encode()) for k, lines in enumerate(ledger.lines))
+    return KeptRuns(b"".join(itertools.chain(header, *cells)))
+
+
 def _write_results(folder: Folder, study: Study, results: StudyResults) -> None:
     folder.save("results.csv", [as_csv(results)])
-    if study.keeps_runs:
-        folder.save(
-            "runs.csv", itertools.chain([header_of_runs(study.measure)], folder.kept_runs())
-        )
-    elif (folder.path / "runs.csv").exists():
+    if not study.keeps_runs and (folder.path / "runs.csv").exists():
         warn(["runs.csv is from an earlier config; set keep_runs to bring it up to date"])
     if importlib.util.find_spec("matplotlib") is None:
         warn(["no plots were made: install matplotlib and run the same command again"])
         return
-    for name, content in figures.pages(results):
+    for name, content in figures.pages(results.title, results.rows):
         folder.save(name, [content])

@@ -237,7 +237,7 @@ def test_the_command_line_takes_functions_only_from_a_file_that_it_is_given(tmp_
         ({"likelihood": "PenalizedEL"}, "no theory for estimated"),
         ({"rival": "Hotelling"}, "use Sandwich or HC3"),
         ({"cluster_size": 7}, "do not divide into clusters"),
-        ({"keep_runs": True}, "needs a folder"),
+        ({"rival": {"name": "HAC", "lags": 20}}, "more rows .20. than lags"),
     ],
 )
 def test_refusals(change, message):

@@ -206,5 +206,8 @@ def has_changed(settings: S, updated: Callable[[S], S]) -> bool:
 
 
 def is_users(settings: Any) -> bool:
-    """Whether the object is a likelihood, calibration or model of a class that is not jel's."""
-    return isinstance(settings, Settings) and not type(settings).__module__.startswith("jel.")
+    """Whether the object is a likelihood, calibration or model that runs code that is not jel's."""
+    if not isinstance(settings, Settings):
+        return False
+    is_of_a_users_class = not type(settings).__module__.startswith("jel.")
+    return is_of_a_users_class or getattr(settings, "runs_users_code", False)

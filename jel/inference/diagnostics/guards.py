@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jel.backend.machine import require_memory
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, draws_from_a_process
 from jel.calibration.chi_square import F
 from jel.calibration.eager import default_calibration
 from jel.data.sample import Sample
@@ -14,6 +14,10 @@ from jel.likelihoods.ratio import BROADCAST
 from jel.solver.status import OUTSIDE_HULL
 
 FOR_MANY_MOMENTS = "PenalizedEL(cross_fit=True) or SplitEL()"
+NO_UNITS_TO_DRAW = (
+    "Simulated draws rows that each count once, and knows nothing of weights, clusters or strata. "
+    "Use Bootstrap, or give moment_test one row of moments for each unit that the process draws"
+)
 
 
 def require_likelihood(value: Any) -> None:
@@ -49,6 +53,8 @@ def chosen_calibration(
 def for_the_design(calibration: Calibration | None, sample: Sample) -> Calibration | None:
     """With strata, the calibration that allows for them, which by default is F."""
     require_calibration(calibration)
+    if draws_from_a_process(calibration) and not (sample.units is None and sample.weights is None):
+        raise ValueError(NO_UNITS_TO_DRAW)
     if sample.strata is None:
         return calibration
     df, count = sample.strata.degrees_of_freedom, len(sample.strata.present)
@@ -69,6 +75,16 @@ def for_the_design(calibration: Calibration | None, sample: Sample) -> Calibrati
             f"yourself, as with calibration=F(df={count - 1})"
         )
     return (F() if calibration is None else calibration).in_strata(df)
+
+
+def require_moments_to_draw(has_moments_to_draw: bool) -> None:
+    """Refuse `Simulated` for a model whose moments the user's process could not draw."""
+    if not has_moments_to_draw:
+        raise ValueError(
+            "Simulated needs a process that draws the moments at the true parameters, and this "
+            "model's moments are not its data. In a fit it is only for models.Mean, or for your "
+            "own moment function. Use Bootstrap"
+        )
 
 
 def require_plain_series(likelihood: Likelihood, sample: Sample) -> None:

@@ -15,12 +15,12 @@ import numpy as np
 from jel.backend.batch import in_chunks
 from jel.backend.executors import Values, by_lane, concatenated, eagerly, namespace
 from jel.backend.keys import as_numpy_key, fold_in, resampled_counts
-from jel.calibration.base import Calibration, is_chi_square, refits_resamples
+from jel.calibration.base import Calibration, draws_from_a_process, is_chi_square, refits_resamples
 from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
 from jel.calibration.eager import nulls_for, regression_nulls
 from jel.calibration.one_sided import Signed, with_signed_replicates
 from jel.calibration.time_series import refits_regressions
-from jel.inference.diagnostics.guards import require_room
+from jel.inference.diagnostics.guards import require_moments_to_draw, require_room
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.restrictions import Restriction
 from jel.inference.profiles.smooth import SmoothProfile
@@ -137,6 +137,8 @@ def _linearised(
     df = combinations[0].shape[1]
     if is_chi_square(calibration):
         return [chi_square_null(df)] * len(combinations)
+    if draws_from_a_process(calibration):
+        return _from_a_process(solution, combinations, calibration, key, signed)
     if not calibration.allows_estimates and df < solution.rank:
         raise ValueError(
             f"{type(calibration).__name__} does not allow for parameters that are estimated. "
@@ -150,6 +152,28 @@ def _linearised(
         key,
         signed,
     )
+
+
+def _from_a_process(
+    solution: Solution,
+    combinations: list[np.ndarray],
+    calibration: Calibration,
+    key: Any,
+    signed: bool,
+) -> list[Null]:
+    """The null of the statistic on all the moments, which is a fit's if nothing is profiled out."""
+    require_moments_to_draw(solution.has_moments_to_draw)
+    (q, df), likelihood = combinations[0].shape, solution.likelihood
+    if df < q:
+        raise ValueError(
+            f"Simulated draws the moments at the true parameters, so it does not allow for any "
+            f"that are estimated. This question is about {df} of the {q} moments. Test all the "
+            "parameters of a fit that has as many moments, or use Bootstrap"
+        )
+    null: Any = _calibrated(solution, calibration, likelihood, [solution.moments], key, signed)[0]
+    if signed and combinations[0][0, 0] < 0:  # the target falls as the moment's mean rises
+        null = replace(null, statistics=-null.statistics)
+    return [null] * len(combinations)
 
 
 def _calibrated(

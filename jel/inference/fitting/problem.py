@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 
 from jel.backend.compilation.tracing import flattened
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, draws_from_a_process
 from jel.calibration.time_series import check_in_a_fit
 from jel.data.sample import Sample
 from jel.inference.diagnostics import guards
-from jel.inference.models.base import Setup
+from jel.inference.models.base import Setup, has_moments_to_draw
 from jel.inference.models.glm import is_least_squares
 from jel.inference.profiles.targets import Parameters
 from jel.likelihoods.base import Likelihood, current_likelihood
@@ -55,6 +55,8 @@ class FitProblem:
         require_theory_for_estimates(likelihood, None)
         guards.require_plain_series(likelihood, sample)
         calibration = guards.for_the_design(calibration, sample)
+        if draws_from_a_process(calibration):
+            guards.require_moments_to_draw(has_moments_to_draw(setup))
         if len(set(names)) < len(names):
             repeated = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"two parameters are both called {repeated!r}")

@@ -17,7 +17,7 @@ from jel.inference.diagnostics import advice, level
 from jel.inference.diagnostics.advice import looks_sorted
 from jel.inference.diagnostics.level import check_near_miss
 from jel.inference.fitting.problem import FitProblem
-from jel.inference.models.base import Model, Setup
+from jel.inference.models.base import Model, Setup, has_moments_to_draw
 from jel.inference.profiles.base import Profile
 from jel.inference.profiles.targets import Parameters, Target, read_hypothesis, read_target
 from jel.kernels.nulls import Linearisation
@@ -45,6 +45,7 @@ class Solution:
             replicates are to have signs.
         regression: If it is a linear regression, the response less any offset, and the design
             for theta.
+        has_moments_to_draw: Whether a user's process could draw its moments.
         latest_nulls: The latest question to `nulls_for_each`, and its answer.
     """
 
@@ -63,6 +64,7 @@ class Solution:
     warnings: tuple[str, ...] = ()
     own_bootstrap: Callable[[list[np.ndarray], int, Any, bool], list[Null]] | None = None
     regression: tuple[np.ndarray, np.ndarray] | None = None
+    has_moments_to_draw: bool = False
     latest_nulls: list[Any] = field(default_factory=list)
 
     @classmethod
@@ -95,6 +97,7 @@ class Solution:
             moment_basis=setup.basis and setup.basis.moments,
             is_sorted=has_outcome and looks_sorted(np.ravel(jax.tree.leaves(sample.values)[0])),
             regression=regression,
+            has_moments_to_draw=has_moments_to_draw(setup),
             **found,
         )
 

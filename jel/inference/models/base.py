@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jel.backend.compilation.tracing import is_users
 from jel.backend.executors import Values, namespace, to_numpy
 from jel.backend.settings import Settings, drop_stale_shortcuts, is_replaced
 from jel.data.sample import Sample
@@ -160,6 +161,17 @@ def setup_of(model: Model, sample: Sample) -> Setup:
             "of pairs or of a tied quantile does not use them. Subclass Model instead"
         )
     return setup._replace(basis=None)
+
+
+def has_moments_to_draw(setup: Setup) -> bool:
+    """Whether the user knows what the moments are, and so could write a process that draws them.
+
+    That is so of the user's own moments, and of a mean's, which are the data less their mean.
+    """
+    if any(x is not None for x in (setup.censored, setup.deletions, setup.tied_quantile)):
+        return False
+    is_ready_made = isinstance(setup.moments, Model) and not is_users(setup.moments)
+    return not is_ready_made or getattr(setup.moments, "centres_the_data", False)
 
 
 def default_names(init: Any) -> list[str]:

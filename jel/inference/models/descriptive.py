@@ -147,6 +147,7 @@ class Mean(Model):
 
     has_closed_form = True
     is_regular = True
+    centres_the_data = True  # and does nothing else to them
 
     def moments(self, params: Values, data: Values) -> Values:
         return (data.reshape(len(data), -1).T - params[..., None]).mT

@@ -6,20 +6,21 @@ Each way is a subclass of `Cell`, which says what it refuses and gives the kerne
 import abc
 import functools
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, draws_from_a_process
 from jel.inference.diagnostics import guards
 from jel.likelihoods.base import Likelihood
 from jel.likelihoods.dual_likelihood import fails_on_hard_data
 from jel.studies.catalogue import Choice
 from jel.studies.cells.outcome import Question
+from jel.studies.cells.shared_null import NO_RUN, SharedNull, error_of_rate
 from jel.studies.estimand import Estimand, Fitting
 from jel.studies.generator import DataGenerator
 from jel.studies.measures import Measure
@@ -38,6 +39,7 @@ class CellSettings:
         shift: Added to the first `shifted_share` of the columns of the moments or, with an
             estimand, to the value that is tested. It includes the part that `local_shift` gives.
         likelihood: The likelihood, or the rival method that takes its place.
+        seed: The study's.
         kernel_runs: The runs of all the study's cells that would compile the same kernel.
         padded_rows: If given, its data are padded to this many rows, to share that kernel.
     """
@@ -51,6 +53,7 @@ class CellSettings:
     runs: int
     estimand: Estimand | None = None
     local_shift: float = 0.0
+    seed: int = 0
     kernel_runs: int = 0
     padded_rows: int | None = None
 
@@ -94,6 +97,19 @@ class Cell(CellSettings, abc.ABC):
     def draw_count(self) -> int:
         """How many values the calibration simulates in each run."""
         return 0
+
+    @property
+    def shares_a_null(self) -> bool:
+        """Whether its null distribution is simulated once, for all its runs."""
+        return draws_from_a_process(self.calibration.made())
+
+    def error_from_its_null(self, row: dict[str, Any]) -> float:
+        """The standard error that a shared null adds to the first result in this row."""
+        return 0.0
+
+    def doubts(self) -> Iterable[str]:
+        """Warnings about its settings, which hold for any data."""
+        return ()
 
     def may_omit_safeguards(self) -> bool:
         """Whether every failure is sure to show in the outcome."""
@@ -157,6 +173,9 @@ class LikelihoodCell(Cell):
         with jax.enable_x64(True):
             guards.require_enough_rows(likelihood, n, q, is_fit=self.estimand is not None)
             calibration = guards.chosen_calibration(calibration, likelihood, n, q)
+            if draws_from_a_process(calibration):
+                size = self.generator.n, self.generator.p
+                calibration = cast(Any, calibration).for_a_cell(*size, self.shape)
             self.require_suitable(likelihood, calibration)
             self.check_calibration(likelihood, calibration)
             guards.require_room(likelihood, n, q)
@@ -171,7 +190,30 @@ class LikelihoodCell(Cell):
 
     def draw_count(self) -> int:
         likelihood, calibration = self.methods()
-        return calibration.draw_count(likelihood, *self.shape)
+        return 0 if self.shares_a_null else calibration.draw_count(likelihood, *self.shape)
+
+    def methods_in_a_run(self) -> tuple[Likelihood, Calibration]:
+        """The `methods`, with any null that the runs share already simulated."""
+        likelihood, calibration = self.methods()
+        return likelihood, self._shared_null() if self.shares_a_null else calibration
+
+    def _shared_null(self) -> SharedNull:
+        likelihood, calibration = self.methods()
+        _, keys = self.generator.keys_of(self.seed, NO_RUN)
+        return SharedNull.of(calibration, likelihood, self.shape, keys[0])
+
+    def error_from_its_null(self, row: dict[str, Any]) -> float:
+        if "critical_value" in row:
+            return self._shared_null().error_of_critical_value(row["level"])
+        likelihood, calibration = self.methods()
+        replicates = calibration.draw_count(likelihood, *self.shape)
+        return error_of_rate(row.get("rejection_rate", row["coverage"]), row["level"], replicates)
+
+    def doubts(self) -> Iterable[str]:
+        if not self.shares_a_null:
+            return ()
+        likelihood, calibration = self.methods()
+        return calibration.doubts_about(likelihood, np.zeros(self.shape), None)
 
     def may_omit_safeguards(self) -> bool:
         if self.has_users_method:  # whose code might hide a failure

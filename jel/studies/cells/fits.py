@@ -17,9 +17,16 @@ from jel.backend.keys import random_counts
 from jel.backend.numerics.arrays import centre, dot, einsum, norm
 from jel.backend.numerics.columns import independent_columns, whitener, whitening_of
 from jel.backend.numerics.linalg import solve_lanes
-from jel.calibration.base import Calibration, is_chi_square, keyed_replicates, ratio_and_null
+from jel.calibration.base import (
+    Calibration,
+    draws_from_a_process,
+    is_chi_square,
+    keyed_replicates,
+    ratio_and_null,
+)
 from jel.calibration.distributions import ChiSquareNull, HotellingNull, Null, chi_square_null
 from jel.calibration.time_series import check_in_a_fit, refits_regressions
+from jel.inference.diagnostics.guards import NO_UNITS_TO_DRAW, require_moments_to_draw
 from jel.inference.fitting.problem import require_theory_for_estimates
 from jel.kernels.intervals.search_tasks import (
     Optimum,
@@ -58,6 +65,11 @@ class FitCell(LikelihoodCell):
 
     def require_suitable(self, likelihood: Likelihood, calibration: Calibration) -> None:
         require_theory_for_estimates(likelihood, self.shape)
+        if draws_from_a_process(calibration):
+            assert self.estimand is not None
+            require_moments_to_draw(self.fitting.has_moments_to_draw)
+            if self.estimand.cluster_size > 1:
+                raise ValueError(NO_UNITS_TO_DRAW)
         if self.shape[1] > 1 and not calibration.allows_estimates:
             raise ValueError(
                 f"{type(calibration).__name__} does not allow for estimated parameters"
@@ -77,7 +89,7 @@ class FitCell(LikelihoodCell):
         return lengths == {self.shape[0]}
 
     def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
-        return Partial(by_likelihood, self.question(measure, keeps_runs), *self.methods())
+        return Partial(by_likelihood, self.question(measure, keeps_runs), *self.methods_in_a_run())
 
 
 class WaldCell(Cell):

@@ -38,9 +38,12 @@ class MomentTestCell(LikelihoodCell):
 
     def kernel(self, measure: Measure, keeps_runs: bool) -> Partial:
         if keeps_runs or not measure.needs_only_decisions:
-            return Partial(exact_outcome, *self.methods(), self.column_shifts())
+            return Partial(exact_outcome, *self.methods_in_a_run(), self.column_shifts())
         return Partial(
-            early_decision, *self.methods(), self.column_shifts(), max(measure.significances)
+            early_decision,
+            *self.methods_in_a_run(),
+            self.column_shifts(),
+            max(measure.significances),
         )
 
 

@@ -17,7 +17,7 @@ class Rival(Settings):
         if self.needs_model and not has_model:
             raise ValueError(f"{name} is for a fit, so the grid needs a model")
         if has_model and not self.needs_model:
-            raise ValueError(f"{name} tests given moments. With a model, use Sandwich, HC3 or HAC")
+            raise ValueError(f"{name} tests given moments. With a model, use Sandwich or HC3")
         if q >= n:
             raise ValueError(f"{name} needs more rows ({n}) than moments ({q})")
 

@@ -33,11 +33,12 @@ from jel.backend.keys import as_key, checked_key
 from jel.backend.launching import on_all_cores
 from jel.calibration.base import is_chi_square
 from jel.likelihoods.base import Likelihood
-from jel.studies.cells.base import Cell
+from jel.studies.cells.base import Cell, with_constants
 from jel.studies.cells.outcome import Outcome, is_in_doubt
+from jel.studies.cells.shared_null import without_replicates
 from jel.studies.config import Study
+from jel.studies.kept_runs import lines_of_runs
 from jel.studies.measures import Totals, add_totals
-from jel.studies.results import lines_of_runs
 from jel.studies.storage.identity import traced_analysis
 
 _REPLICATES_PER_RUN = 512  # a guess, to size spans that Ctrl-C can interrupt
@@ -72,6 +73,9 @@ class CellRunner:
             # Their ten digits would show another kernel's rounding, so few runs get that of many.
             entries = max(entries, 4 * LONG_JOB)
         self._kernel, self._cell = cell.kernel(study.measure, study.keeps_runs), cell
+        if cell.shares_a_null:
+            levels = tuple(study.measure.levels)
+            self._kernel = Partial(with_constants(without_replicates, levels), self._kernel)
         self._effort, self._runs_in_numpy = effort_for(entries), cell.runs_in_numpy()
         self._stays_in_numpy = (
             self._runs_in_numpy and is_chi_square(calibration) and is_short(2 * entries)

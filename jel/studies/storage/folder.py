@@ -26,6 +26,7 @@ from jel.backend.jax_state import backend, on_the_cpu
 from jel.backend.keys import random_bits
 from jel.backend.messages import warn
 from jel.studies.config import Study
+from jel.studies.kept_runs import numbered
 from jel.studies.storage.fingerprints import Fingerprint, first_unlike
 from jel.studies.storage.identity import (
     Identity,
@@ -294,7 +295,7 @@ class Folder:
         try:
             for place in range(len(self.records)):
                 for block in self._blocks(place):
-                    yield from (b"%d,%b" % (place + 1, line) for line in block.splitlines(True))
+                    yield from numbered(place, block)
         except _DamagedRuns as error:
             raise ValueError(f"{error}; run the study again, and it will be made anew") from None
 

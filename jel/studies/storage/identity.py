@@ -9,7 +9,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,10 +21,11 @@ from jel.studies.catalogue import Choice, described_fields
 from jel.studies.cells.base import Cell, LikelihoodCell
 from jel.studies.cells.moment_tests import moments_of
 from jel.studies.cells.own_rivals import OwnRivalCell
+from jel.studies.simulated import Simulated
 from jel.studies.storage.fingerprints import Fingerprint, SampledValues
 
 Identity = dict[str, Any]
-_SAMPLED = "process's code", "model's code", "rival's code", "arrays"
+_SAMPLED = "process's code", "model's code", "rival's code", "arrays", "null's code"
 
 
 def portable(value: Any) -> Any:
@@ -177,6 +178,8 @@ def sampled_values_of(cell: Cell) -> dict[str, SampledValues]:
         found["rival's code"] = SampledValues(cell.results_on_pilots())
     elif estimand and (estimand.model.is_function or isinstance(estimand.of, Choice)):
         found["model's code"] = estimand.sampled_values(cell.generator)
+    if cell.shares_a_null and cell.calibration.is_users:
+        found["null's code"] = cast(Simulated, cell.methods()[1]).sampled_values(*cell.shape)
     choices = [cell.likelihood, cell.calibration, *([estimand.model] if estimand else [])]
     if arrays := [array for choice in choices for array in choice.arrays()]:
         found["arrays"] = SampledValues(*arrays)

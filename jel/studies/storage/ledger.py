@@ -27,12 +27,14 @@ class Ledger:
     Attributes:
         advance: Told of each job's runs as they are added.
         devices: For each process that computes, the kinds of its devices.
+        lines: If the runs are kept with no folder, each cell's lines so far.
     """
 
     def __init__(self, study: Study, folder: Folder | None, records: list[Record]) -> None:
         self.study, self.records, self._folder = study, records, folder
         self.advance: Callable[[Job, int], None] = lambda job, count: None
         self.devices: dict[str, list[str]] = {}
+        self.lines: list[list[str]] | None = None
         self._unsaved: dict[Job, _Unsaved] = {}
 
     def jobs(self) -> Iterator[Job]:
@@ -55,6 +57,8 @@ class Ledger:
                 "seconds": record.get("seconds", 0) + seconds / len(parts),
             }
             lines.append(part.lines)
+            if self.lines is not None:
+                self.lines[place].append(part.lines)
         stop = start + parts[0].totals["runs"]
         self.advance(job, stop - start)
         is_due = time.monotonic() > unsaved.since + _SAVE_EVERY
