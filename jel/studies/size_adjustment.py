@@ -16,6 +16,7 @@ for the shift, so the terms are correlated run by run.
 import collections
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,10 @@ from jel.studies.columns import (
 )
 
 _OF_A_SHIFT = "shift", "local_shift", "shifted_share"
-# The slope is taken between the sizes alpha (1 - w) and alpha (1 + w). The width w falls with the
-# fifth root of the null's rejections, as is best for a density.
-_WIDTH, _WIDEST = 1.25, 0.75
+# The slope is taken between two sizes, on the scale of normal quantiles, where power is nearly a
+# straight line. Their distance falls with the fifth root of the null's rejections, as is best for
+# a density.
+_WIDTH = 0.6
 
 
 def size_adjusted_rows(
@@ -93,9 +95,8 @@ def _adjusted(row: Row, pvalues: np.ndarray, under_null: np.ndarray) -> Row:
             f"threshold for the size {size:.3g}. Give it at least {math.ceil(1 / size - 1e-9)}"
         )
     rejects, null_rejects = (_rejections(x, ordered, size) for x in (pvalues, under_null))
-    step = min(size, 1 - size) * min(_WIDTH * (size * len(under_null)) ** -0.2, _WIDEST)
-    below, above = (_rejections(pvalues, ordered, size + side * step).mean() for side in (-1, 1))
-    slope, power = (above - below) / (2 * step), float(rejects.mean())
+    power = float(rejects.mean())
+    slope = 1.0 if pvalues is under_null else _slope(pvalues, ordered, size)
 
     own = (rejects - power) / len(rejects)
     from_threshold = slope * (null_rejects - null_rejects.mean()) / len(null_rejects)
@@ -109,6 +110,15 @@ def _adjusted(row: Row, pvalues: np.ndarray, under_null: np.ndarray) -> Row:
         "standard_error": round(float(np.linalg.norm(errors)), 12),
         "cannot_reject": 0,  # which is of the nominal critical value
     }
+
+
+def _slope(pvalues: np.ndarray, ordered: np.ndarray, size: float) -> float:
+    """How fast the power grows with the size."""
+    normal, step = NormalDist(), _WIDTH * (size * len(ordered)) ** -0.2
+    centre = normal.inv_cdf(size)
+    sizes = normal.cdf(centre - step), normal.cdf(centre + step)
+    below, above = (_rejections(pvalues, ordered, each).mean() for each in sizes)
+    return (above - below) / (2 * step * normal.pdf(centre))
 
 
 def _rejections(pvalues: np.ndarray, ordered: np.ndarray, size: float) -> np.ndarray:
