@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -12,7 +12,7 @@ from jel.backend.executors import eagerly, special_functions
 from jel.backend.messages import eager_counterpart_of, warn
 from jel.backend.numerics.arrays import column_units, norm
 from jel.backend.numerics.columns import independent_columns
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, draws_from_a_process
 from jel.calibration.chi_square import ChiSquare
 from jel.calibration.distributions import chi_square_null
 from jel.data.inputs import Columns, Missing, as_one_column, as_table, as_vector, require_same_order
@@ -93,6 +93,10 @@ def coefficient_test(
     if np.any((np.abs(g).max(axis=0) < 1e-290) & (design[residuals != 0] != 0).any(axis=0)):
         raise ValueError("the products of X and the residuals underflow float64; rescale the data")
     likelihood = SplitEL() if likelihood is None else likelihood
+    if control_count and draws_from_a_process(calibration):  # which may draw controls too
+        calibration = cast(Any, calibration).for_data_of(
+            len(g) + control_count, g.shape[1], g.shape
+        )
     moments = replace(covariates, values=g)
     test = sample_test(moments, likelihood, calibration, key, hypothesis, warnings=notes)
     if not (control_count and likelihood.traits(*g.shape).is_penalized):

@@ -36,14 +36,17 @@ class _Drawing(NamedTuple):
     measure: str
     error: str
     words: str
+    is_size_adjusted: bool
     new_figure: Callable[..., Any]
 
     @classmethod
     def of(
-        cls, rows: Sequence[Row], null: Mapping[str, Any], value: str | None, new_figure: Any
+        cls, rows: Sequence[Row], null: Mapping[str, Any] | None, value: str | None, new_figure: Any
     ) -> "_Drawing":
         measure, error = quantity_and_error(rows[0], value)
-        return cls(measure, error, in_words(measure, rows, null), new_figure)
+        return cls(
+            measure, error, in_words(measure, rows, null or {}), null is not None, new_figure
+        )
 
 
 def pages(title: str, rows: Sequence[Row]) -> Iterator[tuple[str, bytes]]:
@@ -51,7 +54,7 @@ def pages(title: str, rows: Sequence[Row]) -> Iterator[tuple[str, bytes]]:
     from matplotlib.figure import Figure
 
     values = [None, "median_length"] if "median_length" in rows[0] else [None]
-    drawings = (_Drawing.of(rows, {}, value, Figure) for value in values)
+    drawings = (_Drawing.of(rows, None, value, Figure) for value in values)
     figures = itertools.chain(*(_figures(title, rows, each, in_pages=True) for each in drawings))
     for page, figure in enumerate(figures, 1):
         buffer = io.BytesIO()
@@ -62,9 +65,12 @@ def pages(title: str, rows: Sequence[Row]) -> Iterator[tuple[str, bytes]]:
 
 
 def whole_figure(
-    title: str, rows: Sequence[Row], null: Mapping[str, Any], value: str | None
+    title: str, rows: Sequence[Row], null: Mapping[str, Any] | None, value: str | None
 ) -> Any:
-    """All the cells in one figure of pyplot's, which a notebook or `pyplot.show` then shows."""
+    """All the cells in one figure of pyplot's, which a notebook or `pyplot.show` then shows.
+
+    `null` is that of `size_adjusted`, or None if the rates are not adjusted.
+    """
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -147,24 +153,30 @@ def _name(row: Row, settings: Sequence[str]) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _nominal(row: Row, measure: str) -> tuple[float, float] | None:
+def _nominal(row: Row, drawing: _Drawing) -> tuple[float, float] | None:
     """The rate of an exact method, and two standard errors of this many runs of it."""
     level = row["level"]
-    rate = {"rejection_rate": 1 - level, "coverage": level}.get(measure)
-    return None if rate is None else (rate, 2 * math.sqrt(level * (1 - level) / row["runs"]))
+    rate = {"rejection_rate": 1 - level, "coverage": level}.get(drawing.measure)
+    error = 0 if drawing.is_size_adjusted else math.sqrt(level * (1 - level) / row["runs"])
+    return None if rate is None else (rate, 2 * error)
 
 
-def _key(rows: Sequence[Row], measure: str) -> str:
+def _key(rows: Sequence[Row], drawing: _Drawing) -> str:
     key = "bars: 2 standard errors"
-    if _nominal(rows[0], measure):
+    if _nominal(rows[0], drawing) and not drawing.is_size_adjusted:
         key += "; band: where an exact method falls in 95% of studies"
-    return key + ("; red cross: the test cannot reject" if any(map(cannot_reject, rows)) else "")
+    if any(cannot_reject(row) and math.isfinite(row[drawing.measure]) for row in rows):
+        why = "ties cap the power" if drawing.is_size_adjusted else "the test cannot reject"
+        key += f"\nred cross: {why}"
+    if any(math.isinf(row[drawing.measure]) for row in rows):
+        key += "\ninfinite values are not drawn"
+    return key
 
 
 def _curves(
     heading: str, panels: dict[str, dict[str, list[Row]]], x: str, drawing: _Drawing
 ) -> Any:
-    measure, error, words, new_figure = drawing
+    measure, error, words, _, new_figure = drawing
     across = min(len(panels), 2 if len(panels) == 4 else 3)
     down = -(-len(panels) // across)
     figure = new_figure(figsize=(max(4.4 * across, 7), 1.6 + 3.1 * down), layout="constrained")
@@ -185,7 +197,7 @@ def _curves(
             stuck = list(map(cannot_reject, rows))
             panel.plot(places[stuck], values[stuck], "x", color="red", ms=10)
             every += rows
-        if nominal := _nominal(rows[0], measure):
+        if nominal := _nominal(rows[0], drawing):
             panel.axhspan(nominal[0] - nominal[1], sum(nominal), color="0.88", zorder=0)
             panel.axhline(nominal[0], color="0.4", linestyle="--", linewidth=1, zorder=0)
         ticks = sorted({row[x] for rows in lines.values() for row in rows})
@@ -204,12 +216,12 @@ def _curves(
     # A character of the legend is about a fifteenth of an inch wide, and a marker takes eight.
     columns = int(np.clip(15 * figure.get_figwidth() // (8 + max(map(len, labels))), 1, 3))
     figure.legend(handles.values(), labels, loc="outside lower center", ncols=columns, fontsize=9)
-    figure.suptitle(f"{heading}\n{_key(every, measure)}", size=9, parse_math=False)
+    figure.suptitle(f"{heading}\n{_key(every, drawing)}", size=9, parse_math=False)
     return figure
 
 
 def _points(heading: str, rows: Sequence[Row], varying: list[str], drawing: _Drawing) -> Any:
-    measure, error, words, new_figure = drawing
+    measure, error, words, _, new_figure = drawing
     levels = list(dict.fromkeys(row["level"] for row in rows))
     for_names = 0.07 * max(len(_name(row, varying)) for row in rows)
     size = max(4.5 * len(levels) + for_names, 7), 1.8 + 0.24 * len(rows) / len(levels)
@@ -224,7 +236,7 @@ def _points(heading: str, rows: Sequence[Row], varying: list[str], drawing: _Dra
             if math.isfinite(row[measure]):
                 spread = 2 * row[error] if math.isfinite(row[error]) else 0
                 panel.errorbar(row[measure], place, xerr=spread, ms=4, **style)
-        if nominal := _nominal(shown[0], measure):
+        if nominal := _nominal(shown[0], drawing):
             panel.axvspan(nominal[0] - nominal[1], sum(nominal), color="0.88", zorder=0)
             panel.axvline(nominal[0], color="0.4", linestyle="--", linewidth=1)
         panel.set_yticks(
@@ -234,5 +246,5 @@ def _points(heading: str, rows: Sequence[Row], varying: list[str], drawing: _Dra
         panel.set_xlabel(f"{words} at level {level:g}")
         panel.tick_params(labelsize=8)
         panel.grid(alpha=0.25)
-    figure.suptitle(f"{heading}\n{_key(rows, measure)}", size=9, parse_math=False)
+    figure.suptitle(f"{heading}\n{_key(rows, drawing)}", size=9, parse_math=False)
     return figure

@@ -148,7 +148,8 @@ def _paired(samples: tuple[Any, ...], key: Array) -> Array:
     if len(shapes) != 2 or {*map(len, shapes)} != {2} or shapes[0][1] != shapes[1][1]:
         raise ValueError(
             "a process must return one array of moments, not a tuple, unless that is two samples "
-            f"(two matrices with the same columns) or the grid has a model. Got the shapes {shapes}"
+            f"(two matrices with the same columns) or a study's grid has a model. Got the shapes "
+            f"{shapes}. For a regression's test, return X * errors[:, None]"
         )
     shuffled = map(jax.random.permutation, jax.random.split(key), samples)
     return scheffe_rows(*(as_moments(rows).astype(float) for rows in shuffled))

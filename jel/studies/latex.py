@@ -48,6 +48,7 @@ _ESCAPED = {
     "\N{MINUS SIGN}": "$-$",
     "\N{INFINITY}": r"$\infty$",
     "\N{SQUARE ROOT}": r"$\surd$",
+    **{chr(0x2080 + digit): f"$_{digit}$" for digit in range(10)},  # subscripts
 }
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
 _GREEK += " upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
@@ -71,14 +72,20 @@ def latex_table(
     down: Names,
     across: Names,
     value: str | None,
+    decimals: int | None,
 ) -> str:
     """The table. `StudyResults.to_latex` describes it."""
     quantity, error = quantity_and_error(rows[0], value)
     down, across = _layout(rows, down, across)
-    decimals = _decimals(rows, quantity, error)
+    places = _decimals(rows, null, quantity, error) if decimals is None else [decimals] * len(rows)
+    widest = collections.defaultdict[_Key, int](int)
+    for row, own in zip(rows, places, strict=True):
+        widest[_key(row, across)] = max(widest[_key(row, across)], own)
     entries = {
-        (_key(row, down), _key(row, across)): _entry(row, row[quantity], decimals[row["runs"]])
-        for row in rows
+        (_key(row, down), _key(row, across)): _entry(
+            row, row[quantity], own, widest[_key(row, across)]
+        )
+        for row, own in zip(rows, places, strict=True)
     }
     sides, tops = _grouped(rows, down), _grouped(rows, across)
     headings, shortened = _headings(rows, [*down, *across])
@@ -163,7 +170,8 @@ def _headings(
         for value in values if name in CHOICES else ():
             if value and len(value) > _LONGEST_HEADING and uses[bare_name(value)] == 1:
                 headings[name][value] = escaped(bare_name(value))
-                sentences += [f"{headings[name][value]} is {escaped(value)}."] * ("(" in value)
+                if settings := value.partition("(")[2].removesuffix(")"):
+                    sentences.append(f"{headings[name][value]} has {escaped(settings)}.")
     return headings, sentences
 
 
@@ -175,6 +183,8 @@ def _setting(value: Any) -> str:
 
 
 def _name_of(setting: str) -> str:
+    if setting == "of":
+        return "parameter"
     if setting in ("n", "p"):
         return f"${setting}$"
     return f"$\\{setting}$" if setting in _GREEK.split() else escaped(setting.replace("_", " "))
@@ -192,10 +202,12 @@ def _header(
         yield _line([*map(_name_of, down), words])
     for depth, name in enumerate(across, 1):
         cells = [_name_of(each) if depth == len(across) else "" for each in down]
+        outer = None
         for key, group in itertools.groupby(top[:depth] for top in tops):
             text, span = headings[name][key[-1]], len(list(group))
-            if text and name not in (*CHOICES, "label"):
-                text = f"{_name_of(name)} = {text}"
+            # A setting is named in each wide heading, but only in the first of the narrow ones.
+            if text and name not in (*CHOICES, "label") and (span > 1 or key[:-1] != outer):
+                text, outer = f"{_name_of(name)} = {text}", key[:-1]
             cells.append(text if span == 1 else rf"\multicolumn{{{span}}}{{c}}{{{text}}}")
         yield _line(cells)
 
@@ -204,23 +216,39 @@ def _line(cells: Sequence[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _decimals(rows: Sequence[Row], quantity: str, error: str) -> dict[int, int]:
-    """For each number of runs, the decimals that end at the first digit of a typical error."""
-    found = {}
-    for runs in {row["runs"] for row in rows}:
-        errors = [row[error] for row in rows if row["runs"] == runs and 0 < row[error] < math.inf]
+def _decimals(rows: Sequence[Row], null: Mapping[str, Any], quantity: str, error: str) -> list[int]:
+    """Each row's decimals, which end at the first digit of a typical error among rows like it.
+
+    Rows are alike if they have the same runs, and are both sizes or both powers.
+    """
+
+    def kind(row: Row) -> tuple[int, bool]:
+        return row["runs"], is_alternative(row, null)
+
+    errors = collections.defaultdict(list)
+    for row in (row for row in rows if 0 < row[error] < math.inf):
+        errors[kind(row)].append(row[error])
+    of_all = list(itertools.chain(*errors.values()))
+
+    def typical_error(row: Row) -> float:
+        if quantity == "critical_value" and row[error] == 0:  # which is exact
+            return 0.001
         # If all the rates are 0 or 1, they are still known only to about one run.
-        if_none = 1e-3 if quantity == "critical_value" else 1 / runs
-        found[runs] = max(-math.floor(math.log10(statistics.median(errors or [if_none]))), 0)
-    return found
+        return statistics.median(errors[kind(row)] or of_all or [1 / row["runs"]])
+
+    return [max(-math.floor(math.log10(typical_error(row))), 0) for row in rows]
 
 
-def _entry(row: Row, value: float, decimals: int) -> str:
+def _entry(row: Row, value: float, decimals: int, most_decimals: int) -> str:
+    """A number, with its marks, and with blank digits that align its point with the others'."""
     if math.isnan(value):
         return "---"
     text = f"{value:z.{decimals}f}".replace("inf", r"$\infty$").replace("-", "$-$")
-    marks = r"\dagger" * cannot_reject(row) + r"\ddagger" * bool(row["unconverged"])
-    return text + (rf"\rlap{{$^{{{marks}}}$}}" if marks else "")
+    if marks := r"\dagger" * cannot_reject(row) + r"\ddagger" * bool(row["unconverged"]):
+        text += rf"\rlap{{$^{{{marks}}}$}}"
+    if decimals < most_decimals:
+        text += rf"\phantom{{{'.' * (decimals == 0)}{'0' * (most_decimals - decimals)}}}"
+    return text
 
 
 def _fixed_settings(rows: Sequence[Row], shown: Sequence[str]) -> str:
@@ -233,7 +261,7 @@ def _fixed_settings(rows: Sequence[Row], shown: Sequence[str]) -> str:
         if len(values) > 1 and name in CHOICES:
             values = set(map(bare_name, values))
         if len(values) == 1 and (value := values.pop()) not in (None, UNUSED.get(name)):
-            is_named = name in (*CHOICES, "label")
+            is_named = name in (*CHOICES, "label", "of")
             parts.append(f"{_name_of(name)}{' ' if is_named else '~=~'}{_setting(value)}")
     # The settings of a choice whose whole name was not given, because another of them varies.
     columns = settings_in(rows[0])
@@ -255,12 +283,15 @@ def _notes(
         yield f"Where the hypothesis is true, an entry is {how}."
     counts = sorted({row["runs"] for row in rows})
     runs = " to ".join(f"{count:,}" for count in dict.fromkeys([counts[0], counts[-1]]))
-    yield f"Each entry is from {runs} runs."
+    if quantity != "critical_value":  # whose precision may come from the replicates
+        yield f"Each entry is from {runs} runs."
     if (largest := max((r[error] for r in rows if r[error] < math.inf), default=0)) > 0:
         decimals = max(1 - math.floor(math.log10(largest)), 0)
         bound = math.ceil(largest * 10**decimals - 1e-9) / 10**decimals
-        yield f"Its Monte Carlo standard error is at most {bound:.{decimals}f}."
+        yield f"Monte Carlo standard errors are at most {bound:.{decimals}f}."
     if any(map(cannot_reject, rows)):
-        yield r"$\dagger$: in most runs the test could not reject."
+        capped = "ties under the null keep the adjusted power well under 1"
+        why = capped if is_size_adjusted else "in most runs the test could not reject"
+        yield rf"$\dagger$: {why}."
     if any(row["unconverged"] for row in rows):
         yield r"$\ddagger$: some runs failed, and neither reject nor cover."

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from jel.backend.settings import whole_number
 from jel.data.libraries import frame_library
 from jel.data.table import Grid, Summary, printable, prints_as_its_summary, summary_of
 from jel.studies import figures
@@ -102,7 +103,12 @@ class StudyResults:
         return replace(self, rows=size_adjusted_rows(self.rows, self.runs, null), _null=null)
 
     def to_latex(
-        self, rows: Names = None, columns: Names = None, *, value: str | None = None
+        self,
+        rows: Names = None,
+        columns: Names = None,
+        *,
+        value: str | None = None,
+        decimals: int | None = None,
     ) -> str:
         r"""A LaTeX table of one result, with some settings down the side and others across.
 
@@ -118,6 +124,7 @@ class StudyResults:
                 needed.
             value: The result to show, such as "median_length". None is the rejection rate, the
                 coverage of an interval, or the critical value.
+            decimals: How many to print, if not those that the errors support.
 
         Returns:
             A `table` environment, as a string.
@@ -131,8 +138,10 @@ class StudyResults:
         40 & 0.056 & 0.043 \\
         \bottomrule
         """
+        if decimals is not None:
+            decimals = whole_number("decimals", decimals, 0, 15)
         described = self.title, self.rows, self._null or {}, self._null is not None
-        return latex_table(*described, down=rows, across=columns, value=value)
+        return latex_table(*described, down=rows, across=columns, value=value, decimals=decimals)
 
     def plot(self, *, value: str | None = None) -> Any:
         """A figure of each cell's result, with bars of two Monte Carlo standard errors.
@@ -150,7 +159,7 @@ class StudyResults:
         >>> figure.axes[0].get_ylabel()
         'rejection rate'
         """
-        return figures.whole_figure(self._heading(), self.rows, self._null or {}, value)
+        return figures.whole_figure(self._heading(), self.rows, self._null, value)
 
     def _heading(self) -> str:
         if self._null is None:
@@ -183,7 +192,9 @@ class StudyResults:
 
     def _parts(self) -> tuple[str, Grid]:
         rows, first = self._with_power(), self.rows[0]
-        settings = [name for name in (*DESIGN, *OF_A_FIT, "level", "runs") if name in first]
+        settings = [*DESIGN, *OF_A_FIT, "level", "runs"]
+        settings.insert(settings.index("shift"), "local_shift")
+        settings = [name for name in settings if name in first]
         varying = varying_in(rows, settings)
         fixed = [
             name for name in settings if name not in varying and first[name] != UNUSED.get(name)

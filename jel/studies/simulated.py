@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeGuard
+from typing import Any, NamedTuple, Self, TypeGuard
 
 import jax
 import numpy as np
@@ -26,6 +26,7 @@ from jel.backend.numerics.arrays import divide
 from jel.calibration.base import OWN_ROWS, MonteCarlo, keyed_replicates
 from jel.calibration.distributions import Null
 from jel.likelihoods.base import Likelihood
+from jel.likelihoods.block import rank_of
 from jel.likelihoods.ratio import Ratio
 from jel.studies.catalogue import CATALOGUE, Choice, Family, Own, as_list, read_family
 from jel.studies.cells.moment_tests import moments_of
@@ -92,8 +93,8 @@ class Simulated(MonteCarlo):
         process = replace(self._choice, edition=edition_of(self))
         return DataGenerator(process, *vars(self).get("_size", (n, q)))
 
-    def for_a_cell(self, n: int, p: int, shape: tuple[int, int]) -> Self:
-        """This calibration, asking for a cell's own n and p if they give its moments' shape."""
+    def for_data_of(self, n: int, p: int, shape: tuple[int, int]) -> Self:
+        """This calibration, asking for the data's own n and p if they give the moments' shape."""
         if (n, p) == shape or _shape_of(self._generator(n, p).shapes()) != shape:
             return self
         sized = copy.copy(self)
@@ -122,11 +123,18 @@ class Simulated(MonteCarlo):
     def doubts_about(
         self, likelihood: Likelihood, g: np.ndarray, null: Null | None
     ) -> Iterator[str]:
-        if found := _column_with_a_mean(self._generator(*g.shape)):
+        pilots = _pilots_of(self._generator(*g.shape))
+        if pilots.column_with_a_mean is not None:
             yield (
-                f"the process {self.process} has a mean of about {found[1]:.2g} in column "
-                f"{found[0]}, so the hypothesis is false of it, and the p-value is too large. It "
-                "must draw moments with mean zero: subtract its true mean"
+                f"the process {self.process} has a mean of about {pilots.mean:.2g} in column "
+                f"{pilots.column_with_a_mean}, so the hypothesis is false of it, and the p-value "
+                "is too large. It must draw moments with mean zero: subtract its true mean"
+            )
+        if likelihood.affine_invariant and g.any() and (rank := rank_of(g)) not in pilots.ranks:
+            yield (
+                f"the moments have rank {rank}, and those that the process {self.process} draws "
+                f"have rank {max(pilots.ranks)}, so its null distribution is not theirs. Leave out "
+                "the columns that are constant, or are combinations of the others"
             )
 
     def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
@@ -169,17 +177,33 @@ def _sampled_values(generator: DataGenerator) -> SampledValues:
         return generator.sampled_values()
 
 
+class _Pilots(NamedTuple):
+    """What a few of a process's data sets show.
+
+    Attributes:
+        column_with_a_mean: The column whose mean is furthest from zero, unless chance explains it.
+        mean: That column's mean.
+        ranks: The ranks of their moments. With no more rows than columns, that is the rows.
+    """
+
+    column_with_a_mean: int | None
+    mean: float
+    ranks: set[int]
+
+
 @functools.lru_cache(maxsize=256)
-def _column_with_a_mean(generator: DataGenerator) -> tuple[int, float] | None:
-    """The column whose mean is furthest from zero, and that mean, if chance cannot explain it."""
+def _pilots_of(generator: DataGenerator) -> _Pilots:
     count = int(np.clip(_MOST_IN_PILOTS // generator.entries(), 2, _PILOTS))
     keys = fold_in(checked_key(0), np.arange(count, dtype=np.int32))
     with on_the_cpu(), np.errstate(all="ignore"):
-        means = _as_moments(generator.drawn_soon(keys, Effort.LEAST)).mean(axis=1)
+        draws = np.nan_to_num(_as_moments(generator.drawn_soon(keys, Effort.LEAST)))
+        means = draws.mean(axis=1)
         sizes = divide(abs(means.mean(axis=0)), means.std(axis=0, ddof=1)) * math.sqrt(count)
+        ranks = set(map(rank_of, draws)) if draws.shape[1] > draws.shape[2] else {draws.shape[1]}
     column = int(sizes.argmax())
     chance = 2 * len(sizes) * special_functions().stdtr(count - 1, -sizes[column])
-    return (column, float(means[:, column].mean())) if chance < _CHANCE_OF_A_MEAN else None
+    has_a_mean = chance < _CHANCE_OF_A_MEAN
+    return _Pilots(column if has_a_mean else None, float(means[:, column].mean()), ranks)
 
 
 def _one_process(process: Any) -> Choice:

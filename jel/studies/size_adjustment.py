@@ -21,6 +21,7 @@ from typing import Any
 
 import numpy as np
 
+from jel.backend.messages import warn
 from jel.studies.columns import (
     CHOICES,
     Row,
@@ -35,6 +36,14 @@ _OF_A_SHIFT = "shift", "local_shift", "shifted_share"
 # straight line. Their distance falls with the fifth root of the null's rejections, as is best for
 # a density.
 _WIDTH = 0.6
+
+_CLEARLY_CAPPED, _MOST_NAMED = 0.9, 8
+_CAPPED = (
+    "more than the nominal share of a null cell's runs tie at the least p-value, so the adjusted "
+    "power of the cells {} stays well under 1 however large the shift. They are marked in the "
+    "column cannot_reject. Use more replicates, or an adjusted likelihood if the statistic is "
+    "infinite"
+)
 
 
 def size_adjusted_rows(
@@ -53,7 +62,11 @@ def size_adjusted_rows(
     evidence = np.where(runs["pvalue"] == 0, -np.nan_to_num(runs["statistic"]), runs["pvalue"])
     numbers, starts = np.unique(runs["cell"], return_index=True)
     pvalues = dict(zip(numbers.tolist(), np.split(evidence, starts[1:]), strict=True))
-    return [_adjusted(row, pvalues[row["cell"]], pvalues[null_cells[row["cell"]]]) for row in rows]
+    adjusted = [_adjusted(x, pvalues[x["cell"]], pvalues[null_cells[x["cell"]]]) for x in rows]
+    if capped := dict.fromkeys(str(row["cell"]) for row in adjusted if row["cannot_reject"]):
+        more = " and others" if len(capped) > _MOST_NAMED else ""
+        warn([_CAPPED.format(", ".join(list(capped)[:_MOST_NAMED]) + more)])
+    return adjusted
 
 
 def _null_cells(cells: Sequence[Row], null: Mapping[str, Any]) -> Iterator[tuple[int, int]]:
@@ -98,6 +111,8 @@ def _adjusted(row: Row, pvalues: np.ndarray, under_null: np.ndarray) -> Row:
     power = float(rejects.mean())
     slope = 1.0 if pvalues is under_null else _slope(pvalues, ordered, size)
 
+    most_power = _rejections(ordered[:1], ordered, size)[0]  # of the least p-value under the null
+
     own = (rejects - power) / len(rejects)
     from_threshold = slope * (null_rejects - null_rejects.mean()) / len(null_rejects)
     errors = np.zeros(max(len(own), len(from_threshold)))
@@ -108,7 +123,7 @@ def _adjusted(row: Row, pvalues: np.ndarray, under_null: np.ndarray) -> Row:
         "rejection_rate": round(power, 12),
         "coverage": round(1 - power - row["unconverged"] / row["runs"], 12),
         "standard_error": round(float(np.linalg.norm(errors)), 12),
-        "cannot_reject": 0,  # which is of the nominal critical value
+        "cannot_reject": row["runs"] * bool(most_power < _CLEARLY_CAPPED),
     }
 
 

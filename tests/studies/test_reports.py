@@ -83,6 +83,12 @@ def test_ties_count_in_part_and_failures_never_reject(results):
         adjusted(results, under_null[:19], under_null)
 
 
+def test_a_power_that_ties_cap_is_marked(results):
+    with pytest.warns(jel.JelWarning, match="cells 1, 3 stays well under 1"):
+        _, row = adjusted(results, np.repeat([0.0, 0.5], [25, 75]), np.zeros(100))
+    assert (row["rejection_rate"], row["cannot_reject"]) == (0.2, 100)
+
+
 def test_what_cannot_be_adjusted_says_why(results):
     def with_only(is_kept):
         return replace(results, rows=list(filter(is_kept, results.rows)))
@@ -115,6 +121,7 @@ def test_a_shifted_rate_is_printed_as_a_power(results):
 def test_a_latex_table_has_each_cell_in_its_place(results):
     table = results.to_latex(rows=["likelihood", "shift"], columns="level")
     body = table.split("\\midrule\n")[1].split("\\bottomrule\n")[0].replace("\\addlinespace\n", "")
+    body = body.replace(r"\phantom{0}", "")
     cells = [line.removesuffix(r" \\").split(" & ") for line in body.splitlines()]
     assert [line[:2] for line in cells] == [
         ["EL", "0"],
@@ -128,6 +135,7 @@ def test_a_latex_table_has_each_cell_in_its_place(results):
     assert 0 <= bound - max(row["standard_error"] for row in results.rows) < 0.001
     assert r"50\% of \$x\_1 \& \textbackslash{}y\{\}" in table
 
+    assert f"{rates[0, 0]:.4f}" in results.to_latex(decimals=4)
     finer = [row | {"standard_error": row["standard_error"] / 10} for row in results.rows]
     assert f"{rates[0, 0]:.3f}" in replace(results, rows=finer).to_latex()
     for message, arguments in (

@@ -110,6 +110,19 @@ def test_a_process_whose_mean_is_not_zero_is_warned_of():
         lambda key, n, p: jax.random.uniform(key, (n, p)) / 9 + 4 / 9
     )
     assert not notes(skewed)
+    repeated = np.arange(25.0).repeat(2).reshape(25, 2)
+    assert "have rank 1, and" in "".join(SKEWED.doubts_about(jel.EL(), repeated, None))
+
+
+@pytest.mark.slow
+@quiet
+def test_a_regressions_process_may_draw_its_controls_too():
+    x, y, z = jel.simulate.regression(0, 40, 2, controls=3)
+    calibration = jel.Simulated({"name": "regression", "controls": 3}, 9)
+    test = jel.coefficient_test(x, y, 1, jel.EL(), calibration, controls=z)
+    x, y, z = jel.simulate.regression(jax.random.fold_in(jax.random.key(0), 4), 40, 2, controls=3)
+    drawn = jel.coefficient_test(x, y, 1, jel.EL(), controls=z)
+    assert test.null_distribution[4] == pytest.approx(drawn.statistic, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -175,7 +175,7 @@ class LikelihoodCell(Cell):
             calibration = guards.chosen_calibration(calibration, likelihood, n, q)
             if draws_from_a_process(calibration):
                 size = self.generator.n, self.generator.p
-                calibration = cast(Any, calibration).for_a_cell(*size, self.shape)
+                calibration = cast(Any, calibration).for_data_of(*size, self.shape)
             self.require_suitable(likelihood, calibration)
             self.check_calibration(likelihood, calibration)
             guards.require_room(likelihood, n, q)
