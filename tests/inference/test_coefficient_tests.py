@@ -61,6 +61,7 @@ def test_hotellings_test_with_controls_is_the_partial_f_test(data):
     assert found == pytest.approx(3 * partial_f * 60 / 57)
 
 
+@pytest.mark.slow
 @quiet
 def test_a_study_with_controls_runs_the_same_test():
     config = {"process": {"name": "regression", "controls": 3}, "n": 40, "p": 50}

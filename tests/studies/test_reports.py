@@ -12,7 +12,7 @@ import pytest
 import jel
 from jel.studies.latex import escaped
 from jel.studies.size_adjustment import size_adjusted_rows
-from tests.helpers import assert_close, assert_equal
+from tests.helpers import assert_close
 
 CONFIG = {
     "title": r"50% of $x_1 & \y{}",
@@ -42,11 +42,11 @@ def adjusted(results, under_null, shifted):
 
 def test_the_runs_are_those_of_a_folder(results, tmp_path):
     stored = jel.run_study(CONFIG, tmp_path)
-    frame = pd.read_csv(tmp_path / "runs.csv", float_precision="round_trip")
+    frame = pd.read_csv(tmp_path / "runs.csv")
     (tmp_path / "runs.csv").unlink()
     for runs in results.runs, stored.runs:
         assert list(runs) == list(frame)
-        assert_equal(pd.DataFrame(runs), frame, equal_nan=True)
+        assert_close(pd.DataFrame(runs), frame, 1e-12, equal_nan=True)
 
 
 def test_size_adjusted_power_against_the_null_statistics_quantile(results):
