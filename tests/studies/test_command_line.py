@@ -70,7 +70,7 @@ def test_a_killed_study_resumes_to_the_same_results(tmp_path, study, start):
     assert all(json.loads(text)["totals"]["runs"] == 10001 for text in finished.values())
 
     resumed = start(config, tmp_path, "--devices", "2")
-    assert "rejection rate" in resumed.communicate()[0]
+    assert "power" in resumed.communicate()[0]
     assert resumed.returncode == 0
     assert (tmp_path / "results.csv").read_bytes() == expected
     assert all(path.read_bytes() == text for path, text in finished.items())
