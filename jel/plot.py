@@ -64,9 +64,9 @@ def profile(
         fit: A `Fit`.
         of: One quantity, as in `Fit`.
         level: The confidence level of the interval.
-        calibration: None is the fit's calibration.
+        calibration: By default, the fit's own.
         key: Seeds the calibration.
-        ax: The axes to draw on. None makes new ones.
+        ax: The axes to draw on. By default, new ones are made.
 
     Returns:
         The matplotlib `Axes`.
@@ -109,9 +109,9 @@ def region(
         fit: A `Fit`.
         of: Two quantities, as in `Fit`.
         level: A confidence level, or several.
-        calibration: None is the fit's calibration.
+        calibration: By default, the fit's own.
         key: Seeds the calibration.
-        ax: The axes to draw on. None makes new ones.
+        ax: The axes to draw on. By default, new ones are made.
 
     Returns:
         The matplotlib `Axes`.
@@ -137,7 +137,7 @@ def path(selection: Selection, *, ax: Any = None) -> Any:
 
     Args:
         selection: What `Fit.select` returns.
-        ax: The axes to draw on. None makes new ones.
+        ax: The axes to draw on. By default, new ones are made.
 
     Returns:
         The matplotlib `Axes`.
@@ -218,7 +218,7 @@ def null_distribution(result: HypothesisTest, *, ax: Any = None) -> Any:
 
     Args:
         result: A `HypothesisTest`.
-        ax: The axes to draw on. None makes new ones.
+        ax: The axes to draw on. By default, new ones are made.
 
     Returns:
         The matplotlib `Axes`.
@@ -261,7 +261,7 @@ def weights(result: Fit | HypothesisTest | Ratio, *, ax: Any = None) -> Any:
 
     Args:
         result: A `Fit`, a `HypothesisTest` or a `Ratio`.
-        ax: The axes to draw on. None makes new ones.
+        ax: The axes to draw on. By default, new ones are made.
 
     Returns:
         The matplotlib `Axes`.
@@ -290,8 +290,9 @@ def columns(tests: Table, *, level: float = 0.95, positions: Any = None, ax: Any
         tests: What `column_tests` returns.
         level: A column is marked if its familywise p-value, or else its false discovery rate, is
             at most `1 - level`.
-        positions: Where each column lies along the axis, such as a wavelength. None is its place.
-        ax: The axes to draw on. None makes new ones.
+        positions: Where each column lies along the axis, such as a wavelength. By default, its
+            index.
+        ax: The axes to draw on. By default, new ones are made.
 
     Returns:
         The matplotlib `Axes`.

@@ -47,26 +47,30 @@ def fit(
             It must be twice differentiable in the parameters.
         data: For a function: an array, a data frame (which it sees as a mapping of columns), or
             a tuple or mapping of those.
-        init: Where to start: a number, a vector or a pytree. Models bring their own.
-            The estimate is the optimum that a search from there reaches. With over-identifying
-            moments a few other starts are tried too, and there is a warning if one does better.
-        likelihood: None is `EL()`. Plain, adjusted and block likelihoods can be used.
-        calibration: The default for the fit's tests and intervals. None is the likelihood's.
+        init: Where to start: a number, a vector or a pytree. A ready-made model needs none. The
+            estimate is the optimum that a search from there reaches. With over-identifying moments
+            a few other starts are tried too, and there is a warning if one does better.
+        likelihood: By default `EL()`. Any can be used except `PenalizedEL`, `SplitEL` and
+            `ExpansiveBlockEL`, which have no theory for estimated parameters.
+        calibration: How the fit's tests and intervals find their critical values, unless they are
+            given another. Each likelihood has its own default.
         weights: How many times each row counts. They are frequencies, not survey weights.
         names: A name for each entry of a vector of parameters. A pytree's paths are its names,
             in JAX's order, which sorts a dictionary's keys.
         missing: For a ready-made model, "drop" leaves out rows that have a missing value.
         clusters: A label for each row. Rows with the same label may be dependent in any way. Each
-            cluster's sum of moments is then one row, so counts and resampling go by cluster.
+            cluster's sum of moments is then one row, so the sample size is the number of clusters,
+            and whole clusters are resampled.
         sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
             They multiply the moments.
-        strata: A label for each row. Units were sampled in each stratum apart, and clusters lie
-            within strata. The default calibration is then `F`, on the units less the strata,
-            counting those that have weight.
+        strata: A label for each row. Units were sampled separately in each stratum, and clusters
+            lie within strata. The default calibration is then `F`. Its degrees of freedom are the
+            number of units with positive weight, less the number of their strata.
         population_sizes: For each row, the number of units in its stratum's population. They
             correct for sampling without replacement, and give the weights if there are none.
             Infinity stands for a size that is not known.
-        entry: For censored times, when each row came under observation. It is at risk only after.
+        entry: For censored times, when each row came under observation. It is at risk only after
+            that.
 
     Returns:
         A `Fit`, whose methods give tests, intervals and regions.

@@ -48,9 +48,10 @@ class Fit:
     - a smooth JAX function of the parameters, in the structure of `init`. The results carry
       its name; or give a mapping from names to functions.
 
-    Everything else is profiled out. `calibration=None` is the fit's calibration, and `key` seeds
-    it. Tests and intervals agree: `confidence_set` holds the values that the test does not reject,
-    and an interval is its piece round the estimate.
+    The other parameters are profiled out: the statistic is minimised over them. A method uses the
+    fit's calibration unless it is given another, and `key` seeds any resampling. Tests and
+    intervals agree: `confidence_set` holds the values that the test does not reject, and an
+    interval is the piece of that set that contains the estimate.
 
     The fit of a formula or a ready-made model can be pickled, for the same version of jel.
 
@@ -60,7 +61,7 @@ class Fit:
         covariance: The flattened estimate's covariance, from the curvature of the statistic.
         ratio: The `Ratio` at the estimate, holding NumPy arrays.
         n: The number of rows used, or of clusters.
-        likelihood: The likelihood used, with any setting that was left open filled in.
+        likelihood: The likelihood used, with any automatic setting filled in.
         calibration: The default for tests and intervals.
         dispersion: Pearson's estimate, for the quasi and Gamma families; otherwise None.
         warnings: The warnings that were issued.
@@ -95,7 +96,7 @@ class Fit:
 
     @property
     def probabilities(self) -> np.ndarray:
-        """The implied probability of each row or block, then of any pseudo-rows."""
+        """The probability of each row or block, and then of any rows that the likelihood adds."""
         return np.asarray(self.ratio.probabilities)
 
     @functools.cached_property
@@ -129,8 +130,8 @@ class Fit:
         usually asked about, such as a regression's slopes or the differences between means.
 
         For one quantity, the alternative "less" or "greater" looks only for a true value on that
-        side of `value`. The statistic is then the root of the usual one, with the sign of the
-        estimate less `value`.
+        side of `value`. The statistic is then the square root of the usual one, and is negative if
+        the estimate is below `value`.
 
         >>> fit = jel.fit(jel.models.Variance(), jel.datasets.load("anes")["age"])
         >>> print(f"{fit.test('mean', 45, alternative='greater').pvalue:.3f}")
@@ -174,11 +175,11 @@ class Fit:
         calibration: Calibration | None = None,
         key: Key = 0,
     ) -> Table:
-        """An interval for each component of `of`, by inverting the ratio: columns lower and upper.
+        """A confidence interval for each component of `of`, in the columns lower and upper.
 
         An unbounded end is infinite. An end that could not be found is NaN, with a warning. With
-        `simultaneous`, all the intervals hold their true values at once with this probability.
-        If the test also accepts values apart from an interval, a warning gives them.
+        `simultaneous`, all the intervals hold their true values at once with this probability. If
+        the test also accepts some values outside an interval, a warning lists them.
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target = self._solution.target(of)
@@ -231,7 +232,8 @@ class Fit:
     ) -> Table:
         """The boundary of the joint region for the two components of `of`, as points in order.
 
-        They lie on rays from the estimate. A ray that never leaves the region gives infinity.
+        Each point is found along a straight line from the estimate. If that line never leaves the
+        region, the point is infinite.
         """
         level, (calibration, key) = checked_level(level), self._method(calibration, key)
         target, points = self._solution.target(of), whole_number("points", points, 3, 10_000)
@@ -244,7 +246,7 @@ class Fit:
         )
 
     def influence(self) -> Table:
-        """To first order, the estimate less the estimate without each row.
+        """Each row's influence: the estimate, less the estimate without that row, to first order.
 
         The last column, displacement, is that change's squared length in standard errors. Rows
         are numbered as in the data, and one that was dropped has no influence. With clusters, there
@@ -256,7 +258,7 @@ class Fit:
         """The same estimates, with tests and intervals by jackknife EL, as in `jel.jackknife`.
 
         Each row or cluster is deleted in turn, and the model fitted again. That allows for high
-        leverage, as HC3 errors do. `calibration=None` is `Bootstrap()`.
+        leverage, as HC3 errors do. The default calibration is `Bootstrap()`.
 
         >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
         >>> fit.jackknife().confint(of="selfLR")[0].round(1)
@@ -276,14 +278,14 @@ class Fit:
     ) -> Table:
         """A regression's mean response at each row of `new`: columns estimate, lower and upper.
 
-        The interval is for the mean, and not for a new response. It is the inverse link of that for
-        the linear predictor. A row with a missing value gets NaN.
+        The interval is for the mean, and not for a new response. It is found for the linear
+        predictor, and then transformed by the inverse link. A row with a missing value gets NaN.
 
         Args:
-            new: A data frame or a mapping of columns. None is the fit's own data.
-            level: None gives only the estimates, at once.
+            new: A data frame or a mapping of columns. By default, the fit's own data.
+            level: The confidence level. None gives only the estimates, which is much quicker.
             offset: For each new row, if the fit's offset was given as values.
-            calibration: None is the fit's calibration.
+            calibration: By default, the fit's own.
             key: Seeds the calibration.
 
         >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
@@ -300,9 +302,10 @@ class Fit:
         """The average effect of each of a regression's data columns: estimate, lower and upper.
 
         For a numeric column that is the mean response's derivative, through every term that uses
-        it. For a column of 0s and 1s it is the mean at 1 less that at 0, and for a factor, each
-        level's less the reference's. The average is over the rows, and the interval allows for
-        their being a sample. `level=None` gives only the estimates.
+        it. For a column of 0s and 1s, it is the mean response at 1 less that at 0. For a factor,
+        each level is compared with the reference level in the same way. The average is over the
+        rows, and the interval allows for the sampling of those rows. `level=None` gives only the
+        estimates.
 
         >>> fit = jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial")
         >>> fit.marginal_effects()["selfLR"].round(3)
@@ -316,13 +319,13 @@ class Fit:
         """Set some parameters to exactly zero, by SCAD-penalized EL.
 
         It finds a local minimum of `-log R + n sum(scad(|b_j|))`, as in Lahiri and Mukhopadhyay's
-        (2.4). b is the parameters in units of `sqrt(n)` standard errors, so their own units do not
-        matter. All the moments are kept.
+        (2.4). Each `b_j` is a parameter divided by `sqrt(n)` times its standard error, so the
+        parameters' units do not matter. No moment is dropped when a parameter is.
 
         Args:
-            penalty: SCAD's slope at zero. None takes the one with the least BIC, which is
-                `-2 log R + max(1, log log p) log(n)` for each parameter that is not zero.
-            keep: Names of parameters to spare from the penalty. An "Intercept" always is.
+            penalty: SCAD's slope at zero. By default, the one with the least BIC. That is
+                `-2 log R + k max(1, log log p) log(n)`, where k of the p parameters are not zero.
+            keep: Names of parameters that are not to be penalized. An "Intercept" never is.
 
         >>> jel.glm("vote ~ selfLR + age", jel.datasets.load("anes"), "binomial").select().selected
         ['Intercept', 'selfLR']
@@ -334,9 +337,13 @@ class Fit:
         """The log likelihood to sample from, as a JAX function that is finite everywhere.
 
         Add a log prior, or hand it to `numpyro.factor`. NUTS and variational inference then work
-        from any start. It is the log of the fit's likelihood plus a floor. The floor is e^-20 times
-        the normal approximation near the estimate, and a cone from `6 + sqrt(p)` standard errors
-        out. So the posterior is that of EL, unless the prior holds it about that far out.
+        from any start.
+
+        EL is zero far from the estimate, which would strand a sampler. So this adds a tiny positive
+        term to the likelihood, which keeps the log finite and makes its gradient point back to the
+        estimate. Near the estimate, that term is e^-20 times the normal approximation. Beyond
+        `6 + sqrt(p)` standard errors, for p parameters, its log falls linearly. So the posterior is
+        that of EL, unless the prior holds it about that far from the estimate.
 
         Args:
             params: The parameters to evaluate at, in the structure of `Fit.params`.
@@ -373,8 +380,9 @@ class Fit:
     ) -> Summary:
         """The estimate, standard error and interval of each parameter, or each component of `of`.
 
-        Coefficients are also tested against zero one by one. A model gets its usual test, which
-        for a regression is that all the slopes are zero, and over-identifying moments get theirs.
+        Coefficients are also tested against zero one by one. The summary also has the model's usual
+        test, which for a regression is that all the slopes are zero. With more moments than
+        parameters, it has the over-identification test too.
         """
         return summaries.in_full(
             self._solution, of, checked_level(level), *self._method(calibration, key)

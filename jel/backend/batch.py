@@ -49,11 +49,14 @@ _MAX_SPAN_CHUNKS = 16
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Replicates:
-    """`function(index)` for every index below `count`. In NumPy it takes a vector of them.
+    """A simulation that is ready to run: `function(index)` for every index below `count`.
 
-    `size` is about how many array entries one replicate holds at a time. `reuse`, if known, is
-    how many shared entries each of those is multiplied by. `slowness` is the time that
-    NumPy loses on an entry, beside a kernel, where 1 is about 0.2 microseconds.
+    Under NumPy, the function is given a vector of indices.
+
+    The other fields affect only speed and memory. `size` is about how many array entries one
+    replicate holds at a time. `reuse`, if known, is how many multiplications each of those entries
+    takes part in, with data that the replicates share. `slowness` is how much longer NumPy takes
+    for an entry than compiled code does, in units of about 0.2 microseconds.
 
     >>> jel.Bootstrap(99).simulation(jel.EL(), jnp.arange(9.0)[:, None], jax.random.key(0)).count
     99

@@ -29,7 +29,7 @@ InFits = Literal["linearise", "chi-square", "refit", "regression", "process"]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Calibrated:
-    """A ratio beside its null distribution. A pytree, so `vmap` stacks each field.
+    """A ratio with its null distribution and p-value. A pytree, so `vmap` stacks each field.
 
     Attributes:
         ratio: The ratio on the data.
@@ -49,24 +49,25 @@ class Calibrated:
 
 
 class Calibration(Settings, abc.ABC):
-    """Gives the null distribution of a likelihood's statistic.
+    """The base class of calibrations, which find the null distribution of a statistic.
 
     To write one, subclass this as a frozen dataclass and define `null`. Also define `check`, or it
-    will accept every likelihood, even one for time series. A class that replaces an inherited
-    `null` or `simulation` loses the attributes that would bypass it, unless it states them again:
-    `in_fits`, `runs_in_numpy`, and a `simultaneous` of "normal".
+    will accept every likelihood, even one for time series. A subclass that overrides `null` or
+    `simulation` does not inherit `in_fits`, `runs_in_numpy` or a `simultaneous` of "normal", since
+    they may no longer be true of it. It must state them again.
 
     Attributes:
         continuous: Names of the fields that are traced, and so can be differentiated.
         allows_dependence: Whether it allows for serial dependence by itself.
         allows_estimates: Whether it is valid when parameters are estimated or profiled out.
-        simultaneous: How it gives the law of the largest of several statistics. "resample" runs it
-            on that largest statistic, which is right if it keeps the columns' correlation.
-            "normal" draws correlated normal estimates. None is refused.
-        in_fits: What it does about estimated parameters. "linearise" runs it on the combinations
-            of the moments that the statistic depends on to first order. "chi-square" only counts
-            them. "refit" resamples the rows with replacement, and estimates again in each resample.
-            "regression" and "process" are those of `SieveBootstrap(refit=True)` and `Simulated`.
+        simultaneous: How it finds the distribution of the largest of several statistics. "resample"
+            runs it on that largest statistic, which is right if it keeps the columns' correlation.
+            "normal" draws correlated normal estimates. With None, simultaneous tests are refused.
+        in_fits: What it does about estimated parameters. "linearise" runs it on the combinations of
+            the moments that the statistic depends on to first order. "chi-square" takes their
+            number as the degrees of freedom. "refit" resamples the rows with replacement, and
+            estimates again in each resample. "regression" and "process" are those of
+            `SieveBootstrap(refit=True)` and `Simulated`.
         is_simulated: Whether it is a `MonteCarlo` whose `null` is just its `simulation`.
         runs_in_numpy: Whether `null`, or `simulation`, also takes NumPy arrays.
 
@@ -97,18 +98,18 @@ class Calibration(Settings, abc.ABC):
     def null(self, likelihood: Likelihood, g: Values, ratio: Ratio, key: Values) -> Null:
         """The null distribution, given a finite (n, q) float array and the ratio on it.
 
-        If the likelihood ignores linear maps of the columns, `g` may have been through one.
+        If the likelihood is affine invariant, `g` may be a linear transformation of the moments.
         """
 
     def check(self, likelihood: Likelihood, n: int, q: int) -> None:
         """Raise ValueError, with the reason, if this is invalid for the likelihood and shape."""
 
     def adapted_to(self, likelihood: Likelihood, g: np.ndarray) -> Self:
-        """This calibration with the settings it leaves open fixed from the data."""
+        """A copy of this calibration, with any automatic settings chosen from the data."""
         return self
 
     def in_strata(self, df: int) -> Self:
-        """This calibration for a stratified sample, whose units less its strata are `df`."""
+        """The calibration for a stratified sample. `df` is the number of units less strata."""
         raise ValueError(
             f"{type(self).__name__} takes the units to be drawn from one infinite population, so "
             "it does not respect strata or population_sizes. Leave the calibration out, for F"
@@ -117,7 +118,7 @@ class Calibration(Settings, abc.ABC):
     def doubts_about(
         self, likelihood: Likelihood, g: np.ndarray, null: Null | None
     ) -> Iterable[str]:
-        """Warnings for these moments. In a fit, which has many nulls, `null` is None."""
+        """Warnings for these moments. `null` is None in a fit, where each test has its own."""
         return ()
 
     def draw_count(self, likelihood: Likelihood, n: int, q: int) -> int:
@@ -125,7 +126,7 @@ class Calibration(Settings, abc.ABC):
         return 0
 
     def replicate_rows(self, likelihood: Likelihood, n: int, q: int) -> int:
-        """How many rows of data one replicate has. Fewer than n lower its statistic's ceiling."""
+        """How many rows one replicate has, which limits an adjusted likelihood's statistic."""
         return n
 
     def refuse(self, likelihood: Likelihood, reason: str) -> NoReturn:
@@ -152,7 +153,7 @@ class MonteCarlo(Calibration):
     core, with a progress bar, and a study stops them once its decision is settled.
 
     Args:
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> jel.SignFlip(199).draw_count(jel.EL(), 50, 2)
     199

@@ -41,12 +41,15 @@ class ChiSquare(Calibration):
 
 @dataclass(frozen=True, repr=False)
 class F(Calibration):
-    """`q (n - 1) / (n - q)` times F(q, n - q), the law of Hotelling's statistic for normal rows.
+    """Compare the statistic with the distribution that Hotelling's has for normal rows.
+
+    For n rows of q moments, that is `q (n - 1) / (n - q)` times F(q, n - q).
 
     See Owen (2001).
 
     Args:
-        df: In place of `n - 1`. With strata it defaults to the units less the strata.
+        df: The degrees of freedom to use in place of `n - 1`. With strata, the default is the
+            number of units less the number of strata.
 
     >>> age = jel.datasets.load("anes")["age"]
     >>> print(f"{jel.mean_test(age, 45, calibration=jel.F()).pvalue:.3f}")

@@ -135,8 +135,10 @@ class LimitLaw(_PenalizedLimit):
         case: "non-ergodic" (Theorem 3.1) is `c sum_k e_k chi2_1 / (1 + 2 c e_k)`, with `e_k` the
             eigenvalues of the sample correlation matrix over p. "rosenblatt" (Theorem 3.3) is
             for alpha below 1/2. "boundary" (Theorem 3.4) is the normal law for alpha = 1/2.
-        alpha: The rate for "rosenblatt". None takes `estimate_alpha`, kept within 0.01 to 0.49.
-        constant: The C of `C k^-alpha`. None estimates it from the correlations at the first lags.
+        alpha: The rate for "rosenblatt". By default it comes from `estimate_alpha`, and is kept
+            within 0.01 to 0.49.
+        constant: The C of `C k^-alpha`. By default it is estimated from the correlations at the
+            first lags.
         draws: How many values to draw from a law that is not normal.
 
     >>> x = jel.simulate.non_ergodic(0, 200, 50)

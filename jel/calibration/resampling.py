@@ -33,7 +33,7 @@ class Bootstrap(Resampling):
 
     Args:
         replicates: How many resamples (B), up to 10^8.
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> age = jel.datasets.load("anes")["age"]
     >>> print(f"{jel.mean_test(age, 45, calibration=jel.Bootstrap()).pvalue:.3f}")
@@ -74,7 +74,7 @@ class SignFlip(Resampling):
 
     Args:
         replicates: How many vectors of signs (B).
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> x = jel.simulate.short_range(0, 200, 100)
     >>> print(f"{jel.mean_test(x, 0, jel.PenalizedEL(), jel.SignFlip(199)).pvalue:.3f}")
@@ -118,15 +118,15 @@ class Subsampling(MonteCarlo):
     default the test almost never rejects.
 
     Args:
-        size: m, or a rule for it. "m1", "m2" and "m3" are those of their 5.2, and
-            "balanced" is their (4.6) with C = 1. None is "m2" for `PenalizedEL` and `n^(2/3)`
-            otherwise. A rule's m is kept between 3 and n/2.
+        size: The number of rows m, or a rule for it. "m1", "m2" and "m3" are the rules in the
+            paper's section 5.2, and "balanced" is its equation (4.6) with C = 1. The default is
+            "m2" for `PenalizedEL` and `n^(2/3)` otherwise. A rule's m is kept between 3 and n/2.
         alpha: For the rules, how fast the columns' correlation falls: 0 if it does not, and
             infinity for short-range dependence. The inference functions also take the name of
             a method of `estimate_alpha`.
         variances: Where `PenalizedEL` takes the columns' variances from, in each subsample:
             "subsample" for its own m rows, or "whole" for all n. Other likelihoods refuse "whole".
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> flow = jel.datasets.load("nile")["volume"]
     >>> print(f"{jel.mean_test(flow, 870, calibration=jel.Subsampling(20)).pvalue:.3f}")

@@ -58,7 +58,7 @@ class SieveBootstrap(Resampling):
         refit: For a linear regression, fit the autoregression to the covariates and the residuals,
             and fit the regression again to each simulation. Without it, a slope's interval is too
             short when both are serially correlated. Other models refuse it.
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> flow = jel.datasets.load("nile")["volume"]
     >>> print(f"{jel.mean_test(flow, 870, jel.BlockEL(), jel.SieveBootstrap()).pvalue:.3f}")
@@ -213,9 +213,9 @@ class BlockBootstrap(Resampling):
 
     Args:
         replicates: How many series (B).
-        length: Rows in a run. None is `sqrt(n)`, or twice the likelihood's block if that is
-            longer, and at most n/4.
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        length: The number of rows in a run. By default it is `sqrt(n)`, or twice the likelihood's
+            block if that is longer, and at most n/4.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> flow = jel.datasets.load("nile")["volume"]
     >>> print(f"{jel.mean_test(flow, 870, jel.BlockEL(), jel.BlockBootstrap()).pvalue:.3f}")
@@ -265,9 +265,9 @@ class WienerPaths(MonteCarlo):
 
     Args:
         paths: How many paths.
-        steps: Increments in a path. None is n, and at most 2,000 for `ExpansiveBlockEL`. Only
+        steps: Increments in a path. By default n, but at most 2,000 for `ExpansiveBlockEL`. Only
             that likelihood and `BlockEL`, whose blocks are rescaled, take another number.
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> flow = jel.datasets.load("nile")["volume"]
     >>> print(f"{jel.mean_test(flow, 870, jel.BlockEL(20), jel.WienerPaths(999)).pvalue:.3f}")

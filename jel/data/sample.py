@@ -25,13 +25,13 @@ class Sample:
     Attributes:
         values: A float64 array with a row for each observation, or a tuple or mapping of them.
         names: The names of the columns of each array, where they have any.
-        weights: How many times each row counts. None is once.
-        kept: Marks which of the user's rows these are. None is all of them.
+        weights: How many times each row counts, or None if each counts once.
+        kept: Marks which of the user's rows these are, or None if they are all of them.
         argument: What the user called the data, for messages.
         clusters: Each row's place among the `cluster_labels`, which are sorted.
         sampling_weights: Each row's sampling weight, scaled so that the positive ones average 1.
-        has_weight: If rows or whole clusters of weight zero were left out, marks the others among
-            them all.
+        has_weight: If rows or whole clusters of weight zero were left out, this has an entry for
+            each of the original ones, which is true if it was kept.
         strata: The design, if there are strata or population sizes.
 
     >>> jel.extending.Sample(values=np.zeros((3, 1))).counts

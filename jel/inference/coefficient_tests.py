@@ -63,8 +63,8 @@ def coefficient_test(
         X: The covariates, in any form that `mean_test` takes.
         y: The response.
         beta: One number, one for each column, or a mapping from their names.
-        likelihood: None is `SplitEL()`.
-        calibration: None is the likelihood's default.
+        likelihood: By default `SplitEL()`.
+        calibration: How the null distribution is found. Each likelihood has its own default.
         key: Seeds the calibration.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
         controls: The columns Z, whose coefficients are not tested. They should be far fewer than

@@ -23,14 +23,16 @@ class HypothesisTest:
 
     Attributes:
         statistic: The test statistic: `+inf` outside the convex hull, and NaN if the solver failed.
-            In a one-sided test, its root with the sign of the estimate less the tested value.
+            A one-sided test takes its square root, which is negative if the estimate is below the
+            tested value.
         pvalue: The p-value, or NaN if the solver failed.
         status: How the solve on the data ended.
         df: Degrees of freedom of the chi-square limit, or None if the limit is another law.
         n: The number of rows used, or of clusters.
         hypothesis: What was tested, in words.
-        likelihood: The likelihood used, with any open setting, such as a block length, filled in.
-        calibration: The calibration used, with any open setting filled in.
+        likelihood: The likelihood used, with any automatic setting, such as a block length, filled
+            in.
+        calibration: The calibration used, with any automatic setting filled in.
         ratio: The `Ratio` on the data, holding NumPy arrays. None for the tests of a `Fit`.
         warnings: The warnings that were issued.
         null: The distribution that the statistic was compared with.
@@ -76,7 +78,7 @@ class HypothesisTest:
         return count_failures(self.null) if isinstance(self.null, SimulatedNull) else 0
 
     def critical_value(self, level: float = 0.95) -> float:
-        """The test at significance `1 - level` rejects above this, or below it for "less"."""
+        """The critical value at significance `1 - level`. A test for "less" rejects below it."""
         level = checked_level(level)
         warn(
             note

@@ -65,21 +65,23 @@ def mean_test(
     Args:
         x: A row for each observation: a list, array, mapping of columns, series or data frame.
         mean: One number, one for each column, or a mapping or pandas series by column name.
-        likelihood: None is `EL()`.
-        calibration: None is the likelihood's default.
+        likelihood: By default `EL()`.
+        calibration: How the null distribution is found. Each likelihood has its own default.
         key: An integer seed or a JAX key, for calibrations that draw at random.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
         clusters: A label for each row. Rows with the same label may be dependent in any way. Each
-            cluster's sum of moments is then one row, so counts and resampling go by cluster.
+            cluster's sum of moments is then one row, so the sample size is the number of clusters,
+            and whole clusters are resampled.
         sampling_weights: For each row, the inverse of its chance of being sampled, in any units.
             They multiply the moments.
-        strata: A label for each row. Units were sampled in each stratum apart, and clusters lie
-            within strata. The default calibration is then `F`, on the units less the strata.
+        strata: A label for each row. Units were sampled separately in each stratum, and clusters
+            lie within strata. The default calibration is then `F`. Its degrees of freedom are the
+            number of units less the number of strata.
         population_sizes: For each row, the number of units in its stratum's population. They
             correct for sampling without replacement, and give the weights if there are none.
         alternative: For one column, "less" or "greater" looks only for a true mean on that side of
-            `mean`. The statistic is then the root of the usual one, with the sign of the
-            sample's mean less `mean`.
+            `mean`. The statistic is then the square root of the usual one, and is negative if the
+            sample's mean is below `mean`.
 
     Returns:
         A `HypothesisTest`.
@@ -135,8 +137,8 @@ def moment_test(
 
     Args:
         g: An (n, q) matrix, in any form that `mean_test` takes.
-        likelihood: None is `EL()`.
-        calibration: None is the likelihood's default.
+        likelihood: By default `EL()`.
+        calibration: How the null distribution is found. Each likelihood has its own default.
         key: Seeds the calibration.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
         clusters: A label for each row. Rows with the same label may be dependent in any way.

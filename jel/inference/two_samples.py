@@ -41,13 +41,17 @@ def two_sample_test(
 ) -> HypothesisTest:
     """Test that the mean of the rows of `x`, less that of `y`, is `difference`.
 
-    The samples are independent, and may differ in size, covariance and shape. They are made into
-    Scheffe's rows, one for each row of the smaller sample, which are uncorrelated and whose mean is
-    exactly the difference of the two means. Those are tested as one sample. They pair the rows at
-    random, by `key`: the order of the rows and of the samples makes no difference. With one
-    pairing the key does, and can change a p-value several times over. **Give `pairings=51`**, after
-    which it hardly matters. The default likelihood is made for small shifts in many columns; for a
-    large shift in a few, give `PenalizedEL()`, or use `column_tests`.
+    The samples are independent, and may differ in size, covariance and shape. Scheffé's method
+    combines them into one sample, with as many rows as the smaller has. Those rows are
+    uncorrelated, and their mean is exactly the difference of the two means, so a one-sample test
+    applies.
+
+    The method pairs the two samples' rows at random, by `key`, so the order of the rows and of the
+    samples makes no difference. But with one pairing, another key can change a p-value several
+    times over. **Give `pairings=51`**, and the key hardly matters.
+
+    The default likelihood is made for small shifts in many columns; for a large shift in a few,
+    give `PenalizedEL()`, or use `column_tests`.
 
     See Scheffé (1943), for the rows.
 
@@ -55,12 +59,13 @@ def two_sample_test(
         x: The first sample: a list, array, mapping of columns, series or data frame.
         y: The second sample, with the same columns. If both have names, they are matched by name.
         difference: One number, one for each column, or a mapping or pandas series by column name.
-        likelihood: None is `PenalizedEL(cross_fit=True)`, which takes more columns than rows.
-        calibration: None is the likelihood's default.
+        likelihood: By default `PenalizedEL(cross_fit=True)`, which allows more columns than rows.
+        calibration: How the null distribution is found. Each likelihood has its own default.
         key: Seeds the pairing and the calibration.
         missing: "raise", or "drop" to leave out the rows that have a missing value.
-        pairings: How many to pool, up to 10,000. The statistic is their median, and so is each
-            quantile of a simulated null. The time is in proportion.
+        pairings: How many random pairings to combine, up to 10,000. The statistic is the median of
+            theirs, and so is each quantile of a simulated null distribution. The time taken is in
+            proportion to their number.
 
     Returns:
         A `HypothesisTest`.

@@ -14,13 +14,13 @@ from jel.likelihoods.ratio import as_array, as_moments
 
 
 def without_controls(values: ArrayLike, controls: ArrayLike) -> Array:
-    """The values with all that k control columns explain taken out, as n - k uncorrelated rows.
+    """Remove the effects of k control columns from n rows, leaving n - k uncorrelated rows.
 
     The result is `Q' values`, where the columns of Q are an orthonormal basis of the complement of
     the controls. Its sums of squares and products are those of the least squares residuals. If the
-    given rows are uncorrelated and of equal variance, so are these, which residuals are not. Q
-    depends only on what the controls span, so X and y may be rotated in separate calls. This is the
-    kernel behind `coefficient_test(X, y, controls=Z)`.
+    given rows are uncorrelated and of equal variance, so are the new ones. That is not true of
+    residuals. Q depends only on what the controls span, so X and y may be rotated in separate
+    calls. This is the kernel behind `coefficient_test(X, y, controls=Z)`.
 
     Args:
         values: An (n, p) or (n,) array. A column that the controls explain becomes exactly zero.

@@ -79,8 +79,8 @@ def estimate(
         moments: A JAX function that returns (n, q) or (n,) moments, twice differentiable in the
             parameters, with at least as many moments as parameters.
         data: Any pytree of arrays.
-        init: Where to start: a number, an array or a pytree. Its dtype is that of the search. A
-            leaf that is not a number or an array, such as a network's activation, is held fixed.
+        init: Where to start: a number, an array or a pytree. The search runs in its dtype. A leaf
+            that is not a number or an array, such as a network's activation, is held fixed.
         likelihood: Any likelihood.
         weights: How many times each row counts, or each block of a block likelihood.
 
@@ -107,17 +107,17 @@ def profile(
 ) -> Estimate:
     """`estimate` among the parameters for which `of(params)` equals `value`.
 
-    `of` is any smooth JAX function, such as `lambda params: params[0]`. The statistic less that of
-    `estimate` tests the value. The result can be differentiated in `value` too.
+    `of` is any smooth JAX function, such as `lambda params: params[0]`. To test the value, subtract
+    the statistic of `estimate` from this one's. The result can be differentiated in `value` too.
 
     See Qin and Lawless (1994).
 
     Args:
         moments: A JAX function that returns (n, q) or (n,) moments, as in `estimate`.
         data: Any pytree of arrays.
-        init: Where to start: a number, an array or a pytree. Its dtype is that of the search.
+        init: Where to start: a number, an array or a pytree. The search runs in its dtype.
         of: A function of the parameters, with one value or several.
-        value: What it is held at.
+        value: The value at which `of(params)` is held.
         likelihood: Any likelihood.
         weights: How many times each row counts, or each block of a block likelihood.
 

@@ -87,26 +87,30 @@ def interval(
 ) -> Interval:
     """The interval for `of(params)`, as a kernel.
 
-    Its ends are the least and greatest `of(params)` among the parameters whose statistic is within
-    the critical value of the least (Qin and Lawless 1994). The search is local: it follows the
-    profile out from the estimate, and looks for no other local minimum or piece, as `Fit.confint`
-    does.
+    Its ends are the least and greatest `of(params)` among the parameters whose statistic exceeds
+    the estimate's by at most the critical value (Qin and Lawless 1994). The search follows one
+    local optimum and does not restart. So in small samples its interval can be narrower than that
+    of `Fit.confint`, which also tries other starting values.
 
     Args:
         moments: A JAX function that returns (n, q) or (n,) moments, as in `estimate`.
         data: Any pytree of arrays.
-        init: Where the search for the estimate starts. Its dtype is that of the interval.
+        init: Where the search for the estimate starts. The search runs in its dtype.
         of: A smooth JAX function from the parameters to one number.
-        level: That of the two-sided interval, by the chi-square limit. It may be traced.
-        likelihood: A plain, adjusted or block likelihood, with any divergence.
+        level: The confidence level of the two-sided interval, by the chi-square limit. It may be a
+            traced JAX value.
+        likelihood: Any except `PenalizedEL`, `SplitEL` and `ExpansiveBlockEL`, and with any
+            divergence.
         weights: How many times each row counts, or each block of a block likelihood.
-        critical_value: In place of that of the level, as from a bootstrap. It may be traced.
+        critical_value: The threshold for the statistic, such as one from a bootstrap. If it is
+            given, `level` is not used. It may be a traced JAX value.
         side: "lower" or "upper" computes only that end.
 
     Returns:
         An `Interval`. The ends can be differentiated in the data, the weights, the level and any
         array that the two functions close over. An end that is not finite has the derivative zero.
-        With a positive Cressie-Read power, that of an end at the hull's edge is rough or zero.
+        With a positive Cressie-Read power, the derivative of an end at the edge of the convex hull
+        is inaccurate or zero.
 
     >>> flow = jel.datasets.load("nile")["volume"] / 100
     >>> moments = lambda t, x: jnp.stack([x - t[0], (x - t[0]) ** 2 - t[1]], axis=1)

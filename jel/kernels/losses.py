@@ -128,16 +128,17 @@ def loss(
 ) -> Array:
     """A loss that is zero when the rows of `g` have mean zero, and finite wherever they are.
 
-    It is the least, over probabilities p, of `-mean(log(n p)) + |M|^2 / (2 h^2)`, where M is
-    `sum(p_i g_i)` in some units. Inside the convex hull that is close to plain EL's `-log(R) / n`.
+    It is the least, over probabilities p, of `-mean(log(n p)) + |M|^2 / (2 h^2)`, where M is the
+    weighted mean `sum(p_i g_i)`, measured in the units that are described below. Inside the convex
+    hull that is close to plain EL's `-log(R) / n`.
 
-    With a `scale` those units are fixed, and the gradient always points back towards a mean of
-    zero, even where the rows are constant, as from a head that starts at zero.
+    With a `scale`, M is divided by it. The gradient then always leads back towards a mean of zero,
+    even if all the rows are equal, as they are when a network's last layer starts at zero.
 
-    Without one the units are the batch's own covariance, as in `MahalanobisEL`, or its variances if
-    there are no more rows than columns. Such a loss is flat where the rows are constant. Beyond ten
-    standard deviations it levels off, at three times its value there, so that its gradient stays
-    bounded.
+    Without one, M is standardised by the batch's own covariance, as in `MahalanobisEL`, or by its
+    variances if there are no more rows than columns. That loss has no gradient if all the rows are
+    equal. When the mean is more than ten standard deviations from zero, it rises ever more slowly,
+    towards three times its value at ten. That keeps its gradient bounded.
 
     **Either loss can be lowered by spreading the rows out.** For one column it is about
     `mean^2 / (2 (variance + (h scale)^2))`. To keep a model from that, give a scale and make
@@ -148,7 +149,7 @@ def loss(
     Args:
         g: (n, q) or (n,) moments.
         weights: How many times each row counts.
-        h: How far the constraint may give, in those units.
+        h: How far the constraint is relaxed, in the units of M. A smaller h is a stronger penalty.
         scale: A typical size for the moments: one positive number, or one for each column.
 
     Returns:
@@ -207,8 +208,9 @@ def log_likelihood(
     the right spread. Outside the convex hull it is `-inf` with gradient zero, so a sampler must
     start inside. **`Fit.log_likelihood` works from any start.** A solve that failed gives NaN.
 
-    An adjusted likelihood is no way round the hull, and gets a warning. Its statistic has a
-    ceiling, so far from the estimate it is flat, and a sampler there draws from the prior.
+    `MahalanobisEL()` is finite outside the hull, so it also lets a sampler start anywhere. Do not
+    use an adjusted likelihood for that, and it gets a warning. Its statistic has an upper limit, so
+    far from the estimate it is flat, and a sampler there draws from the prior.
 
     Args:
         g: (n, q) or (n,) moments.

@@ -58,13 +58,16 @@ def mean_interval(
 
     Args:
         values: A vector. If they are constant, with no support, both ends are that constant.
-        level: That of the two-sided interval, so each end alone is a bound at `(1 + level) / 2`.
-            It may be traced.
+        level: The confidence level of the two-sided interval. Each end alone is a bound at
+            `(1 + level) / 2`, so give 0.90 for a one-sided 95% bound. It may be a traced JAX value.
         constraints: (n, k) columns whose means are known to be zero, such as importance weights
-            less 1. The statistic is then measured from its least under those alone.
-        likelihood: A plain, adjusted or block likelihood, with any divergence.
+            less 1. The statistic for these columns alone is then subtracted from the joint
+            statistic.
+        likelihood: Any except `PenalizedEL`, `SplitEL` and `ExpansiveBlockEL`, and with any
+            divergence.
         weights: How many times each row counts, or each block of a block likelihood.
-        critical_value: In place of that of the level, as from a bootstrap. It may be traced.
+        critical_value: The threshold for the statistic, such as one from a bootstrap. If it is
+            given, `level` is not used. It may be a traced JAX value.
         side: "lower" or "upper" computes only that end.
         support: Finite points whose convex hull is known to hold every row that could occur. They
             may take probability though they were never seen, so the interval allows for a rare

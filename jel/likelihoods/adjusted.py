@@ -44,11 +44,13 @@ _THREE_AXES = (-3, -2, -1)
 class AdjustedEL(AnyDivergence):
     """Adjusted EL (Chen, Variyath and Abraham 2008): plain EL with the extra row `-a * mean(g)`.
 
-    The statistic is finite everywhere, and never exceeds `Ratio.ceiling`.
+    The extra row keeps zero inside the convex hull, so the statistic is always finite. It has an
+    upper limit, `Ratio.ceiling`, and a test whose critical value is above that cannot reject.
 
     Args:
-        a: A number, at least 0; None for `log(n) / 2`; or "bartlett" for half the estimated
-            Bartlett factor, which makes the chi-square approximation more accurate.
+        a: The size of the adjustment: a number that is at least 0, or by default `log(n) / 2`.
+            "bartlett" takes half the estimated Bartlett factor, which makes the chi-square
+            approximation more accurate.
         divergence: How to measure the distance of the probabilities from equal, as in `EL`.
 
     >>> print(f"{jel.AdjustedEL()([1.0, 2.0, 3.0]).statistic:.3f}")
@@ -99,11 +101,12 @@ def _replicate(likelihood: AdjustedEL, rows: Values, weights: Values) -> Ratio:
 
 @dataclass(frozen=True)
 class BalancedEL(DualLikelihood):
-    """Emerson and Owen's (2009) balanced adjustment, which has no ceiling.
+    """Emerson and Owen's (2009) balanced adjustment of EL, whose statistic has no upper limit.
 
     One extra row lies `s` standard deviations beyond zero, on the side away from the mean of the
-    rows. A second mirrors it in that mean, so the mean does not move. The statistic is infinite
-    only if zero is off the plane that the rows lie in, as with a constant column that is not zero.
+    rows. A second extra row lies equally far from that mean on the opposite side, so the mean does
+    not move. The statistic is infinite only if zero is off the plane that the rows lie in, as with
+    a constant column that is not zero.
 
     Args:
         s: How far beyond zero the first row lies, in Mahalanobis distance.

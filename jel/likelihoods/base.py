@@ -61,12 +61,12 @@ _PARTS = (
 
 
 class Likelihood(Settings, abc.ABC):
-    """Turns rows of moments into a likelihood ratio.
+    """The base class of likelihoods, which turn rows of moments into a likelihood ratio.
 
     To write one, subclass this as a frozen dataclass and define `ratio`. Every other member has a
-    safe default. A class that replaces an inherited `ratio`, or a part of one, keeps its parent's
-    traits. It loses the last three attributes and the three `ratio_by_` methods, unless it states
-    them again.
+    safe default. A subclass that overrides `ratio`, or a part of one, keeps its parent's traits. It
+    does not inherit `affine_invariant`, `runs_in_numpy`, `has_closed_form` or the three `ratio_by_`
+    methods, since they may no longer be true of it. It must state them again.
 
     Attributes:
         continuous: Names of the fields that are traced, and so can be differentiated.
@@ -76,7 +76,8 @@ class Likelihood(Settings, abc.ABC):
             freedom.
         affine_invariant: Whether the statistic is unchanged by any invertible map of the columns.
         runs_in_numpy: Whether `ratio` also takes NumPy arrays, with any leading axis as a batch.
-        has_closed_form: Whether it is a `DualLikelihood` whose `ratio` is just what its parts say.
+        has_closed_form: Whether it is a `DualLikelihood` whose `ratio` is built only from that
+            class's parts. A fit then has formulas for its derivatives, and compiles no solver.
 
     >>> class Clipped(jel.Likelihood):
     ...     def ratio(self, g, weights):
@@ -104,9 +105,9 @@ class Likelihood(Settings, abc.ABC):
     def __call__(self, g: ArrayLike, weights: ArrayLike | None = None) -> Ratio:
         """The ratio for the hypothesis that the rows of `g`, (n, q) or (n,), have mean zero.
 
-        `weights` are frequencies: a weight of 2 counts a row twice. There is one for each row
-        that is solved on, so one for each block of a block likelihood, or pair of `SplitEL`. A row
-        of weight zero is not there, whatever it holds.
+        `weights` are frequencies: a weight of 2 counts a row twice. A block likelihood takes one
+        weight for each block, and `SplitEL` one for each pair. A row of weight zero is ignored,
+        even if it holds NaN.
         """
         g = as_array(g)
         if self.affine_invariant:  # no such likelihood can use as many moments as rows
@@ -129,7 +130,7 @@ class Likelihood(Settings, abc.ABC):
         return Traits(rows=rows or n, columns=columns or q, entries=n * q + q * q)
 
     def adapted_to(self, g: np.ndarray) -> Self:
-        """This likelihood with the settings that it leaves open fixed from the data."""
+        """A copy of this likelihood, with any automatic settings chosen from the data."""
         return self
 
     def doubts_about(
@@ -139,11 +140,14 @@ class Likelihood(Settings, abc.ABC):
         return ()
 
     def solved_rows(self, g: Values) -> Values:
-        """The rows that the likelihood solves on, before any pseudo-rows."""
+        """The rows that EL is applied to, such as block means, without any that are added."""
         return g
 
     def for_path(self, steps: int, n: int, q: int) -> "Likelihood | None":
-        """A likelihood with, on `steps` rows, the law that this one has on n. None if none has."""
+        """The likelihood that `WienerPaths` simulates on paths of `steps` rows, or None.
+
+        Its statistic must have the distribution that this likelihood's has on n rows.
+        """
         return self if steps == n else None
 
     def ratio_by_weights(self, g: Values) -> Variants:

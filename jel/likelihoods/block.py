@@ -90,12 +90,14 @@ class FixedBlocks(AnyDivergence):
 
 @dataclass(frozen=True, repr=False)
 class BlockEL(FixedBlocks):
-    """Block EL (Kitamura 1997): plain EL of Q block means, with the statistic `-2 n/(QM) log R`.
+    """Block EL for time series (Kitamura 1997): plain EL of the means of blocks of rows.
+
+    With Q blocks of M consecutive rows, the statistic is `-2 n/(QM) log R`.
 
     Args:
-        length: Rows in a block (M). None is `min(n^(1/3), n/(4q))`. With "auto", the inference
-            functions choose it from the data's autocorrelation.
-        step: Rows from the start of one block to the start of the next (L).
+        length: The number of rows in a block (M). By default it is `min(n^(1/3), n/(4q))`, for q
+            moments. With "auto", tests and fits choose it from the data's autocorrelation.
+        step: The number of rows from the start of one block to the start of the next (L).
         divergence: How to measure the distance of the probabilities from equal, as in `EL`.
 
     >>> flow = jel.datasets.load("nile")["volume"]
@@ -119,13 +121,15 @@ class BlockEL(FixedBlocks):
 class AdjustedBlockEL(FixedBlocks):
     """Adjusted block EL (Wang and Polonik 2019): `BlockEL` with the extra block `-a * mean`.
 
-    The statistic is finite everywhere, and never exceeds `Ratio.ceiling`.
+    The extra row keeps zero inside the convex hull, so the statistic is always finite. It has an
+    upper limit, `Ratio.ceiling`, and a test whose critical value is above that cannot reject.
 
     Args:
         length: As in `BlockEL`.
         step: As in `BlockEL`.
-        a: A number, at least 0; None for `log(n) / 2`; or "bartlett" for the paper's (16),
-            estimated from disjoint blocks with a block-bootstrap bias correction.
+        a: The size of the adjustment: a number that is at least 0, or by default `log(n) / 2`.
+            "bartlett" takes the paper's equation (16), estimated from disjoint blocks with a
+            block-bootstrap bias correction.
         divergence: How to measure the distance of the probabilities from equal, as in `EL`.
 
     >>> flow = jel.datasets.load("nile")["volume"]

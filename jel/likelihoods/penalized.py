@@ -155,7 +155,7 @@ class MahalanobisEL(Likelihood):
     convex hull, and tends to plain EL as h goes to 0.
 
     Args:
-        h: How much the constraint may give. None is `1 / sqrt(n)`. The statistic is near
+        h: How far the constraint is relaxed. By default `1 / sqrt(n)`. The statistic is near
             chi-square divided by `1 + h^2`, so with a large h calibrate by `Bootstrap`.
 
     >>> print(f"{jel.MahalanobisEL()([1.0, 2.0, 3.0]).statistic:.3f}")

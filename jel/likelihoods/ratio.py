@@ -31,8 +31,9 @@ class Ratio:
         statistic: The test statistic, on the scale its paper uses. `+inf` outside the convex hull;
             NaN if the solve did not converge or its input was invalid.
         log_ratio: log R, unscaled.
-        probabilities: The fitted probability of each row that was solved on: observations,
-            blocks or pairs, then any pseudo-rows. NaN unless the status is CONVERGED.
+        probabilities: The fitted probability of each row that was solved on: observations, blocks
+            or pairs, and then any rows that the likelihood added. NaN unless the status is
+            CONVERGED.
         multiplier: The Lagrange multiplier (lambda). NaN unless the status is CONVERGED.
         status: An integer to compare with the members of `Status`.
         rank: How many columns took part: the degrees of freedom, where the limit is chi-square.
@@ -83,13 +84,15 @@ class Traits:
     Attributes:
         rows: How many observations, blocks or pairs the likelihood solves on, without pseudo-rows.
         columns: How many columns the rows that it solves on have.
-        entries: About how many array entries one ratio holds, for chunks and the memory guard.
-        needs_hull: Whether it breaks down as the moments near the rows in number, because zero
-            leaves their convex hull. With None, jel finds out by trying data that are outside.
+        entries: About how many array entries one ratio holds, which sets the size of a batch, and
+            decides whether the work fits in memory.
+        needs_hull: Whether it breaks down when there are nearly as many moments as rows, because
+            zero leaves their convex hull. With None, jel finds out by trying data that are outside.
         fewest_rows: The least n on which its statistic depends on the data.
         block_length: How many neighbouring rows make one that it solves on.
-        mixes_rows: Whether each row is spread over many of those it solves on. If it is also
-            affine invariant, an outlying row is then first gathered into one column.
+        mixes_rows: Whether each observation enters many of the rows that it solves on. If it is
+            also affine invariant, the columns are first transformed so that an outlier lies in only
+            one of them, which preserves accuracy.
         allows_repeats: Whether resampling with replacement gives its null distribution.
         allows_estimates: Whether its chi-square limit holds with estimated parameters.
         is_plain: Whether it is plain EL of its `solved_rows`, so that Bartlett's factor holds.
@@ -98,7 +101,7 @@ class Traits:
             chi-square limit is approached slowly, and its default calibration is the bootstrap.
         is_penalized: Whether Lahiri and Mukhopadhyay's rules for a subsample's size are for it.
         penalty: The constant c, if the statistic is Lahiri and Mukhopadhyay's, with their limits.
-        path_steps: The most steps that `WienerPaths` takes by default. None is n.
+        path_steps: The most steps that `WienerPaths` takes by default. None means n.
 
     >>> jel.BlockEL(5).traits(100, 2).rows
     96
@@ -124,7 +127,9 @@ class Traits:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Variants:
-    """The ratio on one data set as a function of a vector, with the work they share done once.
+    """The ratio on one data set as a function of a vector, such as weights or signs.
+
+    The work that does not depend on the vector is done only once.
 
     Attributes:
         ratio: From the vector to a `Ratio`.

@@ -38,7 +38,8 @@ class SplitEL(Likelihood):
         shuffle: A seed or JAX key with which to shuffle the rows before pairing them. The method
             assumes rows in random order, so give one if they are sorted or grouped.
         direction: A number for each column, in order, such as the sign that its mean would have if
-            the hypothesis were false. None is all ones. It must not be chosen from the same data.
+            the hypothesis were false. By default all are 1. It must not be chosen from the same
+            data.
 
     >>> print(f"{jel.SplitEL()(jel.simulate.independent(0, 100, 500)).statistic:.2f}")
     0.09

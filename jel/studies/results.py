@@ -118,13 +118,13 @@ class StudyResults:
 
         Args:
             rows: The name of a setting, or a list of them, such as `["n", "rho"]`. A setting is any
-                column of the results that describes a cell, or "level". None is all that are
+                column of the results that describes a cell, or "level". By default, all that are
                 needed to tell the cells apart.
-            columns: Likewise. None is the likelihood and the calibration, and whatever else is
-                needed.
-            value: The result to show, such as "median_length". None is the rejection rate, the
+            columns: The settings to put across the top. By default, the likelihood, the calibration
+                and any others that are needed.
+            value: The result to show, such as "median_length". By default, the rejection rate, the
                 coverage of an interval, or the critical value.
-            decimals: How many to print, if not those that the errors support.
+            decimals: How many decimal places to print. By default, as many as the errors support.
 
         Returns:
             A `table` environment, as a string.

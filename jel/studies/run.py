@@ -67,15 +67,16 @@ def run_study(
         config: A TOML file, or a mapping with the same keys. In a mapping, a process, a model or a
             rival may be your own JAX function, and a likelihood, calibration or model an object.
         out: The folder for the results. With None, nothing is written.
-        devices: How many of this process's devices, or each worker's, to use. None is all of them.
+        devices: How many of this process's devices, or each worker's, to use. By default, all.
         chunk_size: Runs to compute at once on a device. It sets memory and speed, not results.
         progress: Whether to show a progress bar, in a terminal or notebook.
         executor: A `dask.distributed.Client` or any `concurrent.futures.Executor` to run it on,
-            with the same results. Start a pool's processes by "spawn". None is this process.
+            with the same results. Start a pool's processes by "spawn". By default, the study runs
+            in this process.
         wait: Seconds for which a Dask cluster may have no worker that can take a task.
 
     Returns:
-        A row for each cell and level.
+        A `StudyResults`, with a row for each cell and level.
 
     >>> config = {"n": 50, "runs": 200, "likelihood": jel.AdjustedEL()}
     >>> [row["runs"] for row in jel.run_study(config).rows]

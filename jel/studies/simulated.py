@@ -56,7 +56,7 @@ class Simulated(MonteCarlo):
             a test of a mean, those are the data less their true mean. It may also be the name of a
             function of `jel.simulate`, or a mapping of that `name` and its settings.
         replicates: How many data sets (B).
-        chunk_size: Replicates to run at once. It sets the memory and speed, not the answer.
+        chunk_size: How many replicates run at once. It affects memory and speed, not the result.
 
     >>> x = np.random.default_rng(0).exponential(size=20)
     >>> skewed = jel.Simulated({"name": "independent", "innovations": "exponential"}, 9999)
@@ -94,7 +94,7 @@ class Simulated(MonteCarlo):
         return DataGenerator(process, *vars(self).get("_size", (n, q)))
 
     def for_data_of(self, n: int, p: int, shape: tuple[int, int]) -> Self:
-        """This calibration, asking for the data's own n and p if they give the moments' shape."""
+        """A copy that draws data of these n and p, if that gives moments of the right shape."""
         if (n, p) == shape or _shape_of(self._generator(n, p).shapes()) != shape:
             return self
         sized = copy.copy(self)
@@ -116,7 +116,7 @@ class Simulated(MonteCarlo):
             self.sampled_values(n, q)
 
     def sampled_values(self, n: int, q: int) -> SampledValues:
-        """What the process draws, by which a study knows it. It must draw from its key alone."""
+        """Some values that the process draws, which a study stores to detect a later edit."""
         with jax.core.eval_context():  # a kernel checks its calibration as it is traced
             return _sampled_values(self._generator(n, q))
 

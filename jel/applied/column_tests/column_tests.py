@@ -48,16 +48,20 @@ def column_tests(
 
     The statistic is plain EL's, or with two samples that of `models.TwoSample`. Whole rows are
     resampled, so the columns may be correlated. `pvalue` compares a column with its own resamples.
-    Rejecting where `familywise` is at most 0.05 makes any false claim in at most about 5% of
-    samples: it is twice the smaller p-value of a step-down on the largest signed statistic, in
-    each tail. Rejecting where `discovery` is at most 0.05 makes about 5% of the claims false: it
-    is Benjamini and Hochberg's rule, against the resamples of all the columns.
 
-    No column spoils the others. One with missing values is tested on the rows that it has. One
-    that is constant, or has under two values in a sample, gets NaN. One that lies wholly to one
-    side of the value has an infinite statistic, which its resamples judge like any other. One whose
-    resamples are often infinite, as when it is nearly constant, is left out of the others' maxima
-    and pool, and gets Bonferroni's bound.
+    If you reject where `familywise` is at most 0.05, at most about 5% of samples have any false
+    claim. It comes from a step-down procedure on the largest signed statistic, which is run in each
+    tail, and is twice the smaller of those two p-values.
+
+    If you reject where `discovery` is at most 0.05, about 5% of the claims are false. It comes from
+    Benjamini and Hochberg's rule, with each statistic compared with the resamples of all the
+    columns together. So it can be far smaller than `pvalue`.
+
+    A problem in one column does not affect the others. One with missing values is tested on the
+    rows that it has. One that is constant, or has under two values in a sample, gets NaN. One that
+    lies wholly to one side of the value has an infinite statistic, which is compared with its
+    resamples as usual. If a column's resamples are often infinite, as when it is nearly constant,
+    they are not used for the other columns, and it gets Bonferroni's correction.
 
     See Westfall and Young (1993), and Benjamini and Hochberg (1995).
 
@@ -66,13 +70,13 @@ def column_tests(
         y: A second sample with the same columns. If both have names, they are matched by name.
         value: The mean of x, less that of any y: one number, one for each column, or a mapping.
         paired: Whether row i of y goes with row i of x, so that their differences are one sample.
-        calibration: None is `Bootstrap()`. `ChiSquare()` needs no resamples, but makes too many
+        calibration: By default `Bootstrap()`. `ChiSquare()` needs no resamples, but makes too many
             false claims, and warns.
         key: Seeds the resamples.
 
     Returns:
         A `Table` with a row for each column, in their order: the estimate, statistic, pvalue,
-        familywise and discovery. It prints the leading ones.
+        familywise and discovery. It prints the columns with the strongest evidence.
 
     >>> months = jel.datasets.load("elnino")
     >>> early, late = ({k: v[part] for k, v in months.items()} for part in (np.s_[:20], np.s_[20:]))

@@ -53,7 +53,8 @@ def jackknife(
             The statistic gets it in that form.
         clusters: A label for each row, or a column's name. Whole clusters are then deleted.
         names: A name for each number that the statistic returns.
-        calibration: The default for the fit's tests and intervals. None is `Bootstrap()`.
+        calibration: How the fit's tests and intervals find their critical values. By default
+            `Bootstrap()`.
         strata: Labels or a column's name, as in `fit`. The statistic must do its own weighting.
         population_sizes: Values or a column's name, as in `fit`.
 

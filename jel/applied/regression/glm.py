@@ -56,13 +56,15 @@ def glm(
             A formula is evaluated as Python code, so take none from a source you do not trust.
         data: A pandas or polars data frame, or a mapping of columns.
         family: "gaussian", "binomial", "quasibinomial", "poisson", "quasipoisson" or "gamma".
-        link: None is the first of the family's. Gaussian: "identity", "log", "inverse". Binomial:
-            "logit", "probit", "cloglog", "log". Poisson: "log", "identity", "sqrt". Gamma:
-            "inverse", "log", "identity".
+        link: By default, the first in the family's list. Gaussian: "identity", "log", "inverse".
+            Binomial: "logit", "probit", "cloglog", "log". Poisson: "log", "identity", "sqrt".
+            Gamma: "inverse", "log", "identity".
         offset: A column's name, or values, to add to the linear predictor.
         weights: A column's name, or values: how many times each row counts.
-        likelihood: None is `EL()`. Plain, adjusted and block likelihoods can be used.
-        calibration: The default for the fit's tests and intervals. None is the likelihood's.
+        likelihood: By default `EL()`. Any can be used except `PenalizedEL`, `SplitEL` and
+            `ExpansiveBlockEL`, which have no theory for estimated parameters.
+        calibration: How the fit's tests and intervals find their critical values, unless they are
+            given another. Each likelihood has its own default.
         missing: "raise", or "drop" to leave out rows with a missing value in a column that is used.
         clusters: A column's name, or a label for each row. Rows with the same label may be
             dependent in any way. A dot in the formula leaves the column out.

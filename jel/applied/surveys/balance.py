@@ -27,11 +27,11 @@ class Balanced:
     """Weights that meet some targets, as `balance` returns them. It prints as its `summary()`.
 
     Attributes:
-        weights: One for each row of the data, with the total that the design's had. A row that was
-            dropped has 0.
+        weights: One for each row of the data. They have the same total as the design's weights. A
+            row that was dropped has 0.
         table: Each column's target, and its mean before and after.
         effective_size: Kish's `sum(w)^2 / sum(w^2)`.
-        divergence: That which was minimised.
+        divergence: The divergence from the design's weights that was minimised.
         warnings: The warnings that were issued.
 
     >>> jel.balance([1.0, 2.0, 6.0], 4.0, divergence="euclidean").weights.round(2)
@@ -68,11 +68,12 @@ def balance(
     divergence: str | float = "tilting",
     missing: Missing = "raise",
 ) -> Balanced:
-    """Weights under which columns have known means and shares: raking and its kin.
+    """Find weights under which columns have known means and shares, as raking does.
 
     With d the design's weights and `v = lam'(x - targets)`, they are in proportion to `d exp(v)`
     for "tilting" (raking, or entropy balancing), `d (1 + v)` for "euclidean" (regression weights,
-    which may be negative) and `d / (1 - v)` for "likelihood". The multiplier lam meets the targets.
+    which may be negative) and `d / (1 - v)` for "likelihood". The multiplier lam is chosen so that
+    the targets are met.
 
     **Pass the result's weights on as `sampling_weights`, not as `weights`,** which count rows. An
     interval then takes them as fixed. It ignores that the targets are met exactly, so it is too
@@ -85,7 +86,7 @@ def balance(
         targets: A mapping from a column's name to its mean, or to `{level: share}`; or a mean for
             every column. Shares that sum to within 0.01 of 1 are divided by their sum, and
             margins that overlap may disagree by as much.
-        sampling_weights: The design's weights, or their column's name. None is equal ones.
+        sampling_weights: The design's weights, or their column's name. By default they are equal.
         divergence: One of the three above, or any other that `EL` takes.
         missing: "raise", or "drop" to give weight 0 to the rows that have a missing value.
 

@@ -70,7 +70,7 @@ def survival_curve(
         data: `(time, event)` or `(time, event, group)`, as for `models.Survival`.
         level: The confidence level of each interval, or of each group's band.
         simultaneous: Whether the ends are to hold at all the times at once.
-        between: Two times. Only the rows in force between them are kept, which narrows a band.
+        between: Two times. Only the part of the curve between them is kept, which narrows a band.
         entry: When each row came under observation. It is at risk only after that.
         weights: How many times each row counts.
         sampling_weights: Each row's design or propensity weight. These cannot have a band.

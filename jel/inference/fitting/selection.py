@@ -47,7 +47,7 @@ class Selection:
         names: The names of all the fit's parameters.
         selected: The names whose parameters are not zero.
         penalty: SCAD's slope at zero, as it was given or chosen by BIC.
-        statistic: How far the fit's statistic has risen from its least.
+        statistic: The fit's statistic at these parameters, less that at its own estimate.
         path: A row for each penalty tried: the penalty, the BIC, and then the parameters.
         scales: The size of each parameter that the penalty counts as 1.
 

@@ -25,7 +25,7 @@ _DEFINITION = "moments", "__call__"
 
 
 class Basis(NamedTuple):
-    """Other parameters and moments for the same model, in which rounding does less harm.
+    """A linear change of a model's parameters and moments, which reduces rounding error.
 
     With `data` rewritten, the moments at phi are those of the original data at
     `parameters @ phi`, times `moments`. Both matrices are upper triangular.
@@ -41,15 +41,15 @@ class Basis(NamedTuple):
 
 
 class Censored(NamedTuple):
-    """What is estimated from each sample of censored times: give one of the first two.
+    """What is estimated from each sample of censored times. Give `means_of` or `quantile`.
 
     Attributes:
         means_of: A function from (samples, n) times to (samples, k, n) values, in NumPy or JAX.
         quantile: The probability of the quantile to estimate.
         jumps: The times at which those values jump. Mass may lie at one if no death lies between
             it and the one before, and just after the last if nobody outlasts that.
-        horizon: In their place, the time up to which the values rise. Mass may lie at time 0 if no
-            death comes before it.
+        horizon: In place of `jumps`, the time up to which the values rise. Mass may lie at time 0
+            if no death comes before it.
 
     >>> jel.extending.Censored(quantile=0.5).quantile
     0.5
@@ -65,7 +65,7 @@ class Setup(NamedTuple):
     """A model made ready for one data set.
 
     Attributes:
-        moments: The model, with any setting that it left open filled in.
+        moments: The model, with any automatic setting filled in.
         init: Where the search starts.
         names: A name for each parameter.
         hypothesis: The matrix of combinations that `Fit.test()` compares with zero.
@@ -109,8 +109,9 @@ class Setup(NamedTuple):
 class Model(Settings, abc.ABC):
     """A moment function `model(params, data)` that can find its own start.
 
-    To write one, subclass this as a frozen dataclass and define `moments` and `setup`. A class
-    that replaces inherited moments loses the last two attributes unless it states them again.
+    To write one, subclass this as a frozen dataclass and define `moments` and `setup`. A subclass
+    that overrides `moments` does not inherit `has_closed_form` or `is_regular`, and must state them
+    again.
 
     Attributes:
         layout: The data that `fit` reads: "table" for one array, "samples" for several of any

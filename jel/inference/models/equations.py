@@ -26,7 +26,9 @@ _NEGLIGIBLE = 1e-8  # a singular value or a moment, in units that make typical o
 
 
 class Derivatives(NamedTuple):
-    """All that a statistic needs of the moments' derivatives, without an (n, q, p) array.
+    """Summaries of the moments' derivatives, from which a fit gets the statistic's.
+
+    They take far less memory than the (n, q, p) array of all the derivatives.
 
     With `J_i` the derivative of row i along the columns of a basis, `lam` a multiplier and `w`
     weights on the rows:

@@ -62,7 +62,9 @@ class PairwiseModel(Model):
 
 @dataclass(frozen=True)
 class AUC(PairwiseModel):
-    """The area under the ROC curve: the chance that a case scores above a control, ties half.
+    """The area under the ROC curve: the chance that a case scores above a control.
+
+    A tie counts as one half.
 
     The data are `(score, is_case)`. Several columns of scores get an AUC each, with their names.
     They are paired, so `confint(of=[1, -1])` compares two, and `test()` tests that all are equal.
@@ -150,8 +152,8 @@ class Gini(PairwiseModel):
 class Kendall(PairwiseModel):
     """Kendall's tau-b of the data `(x, y)`. `test()` tests that it is 0.
 
-    It is the concordant less the discordant pairs, over the geometric mean of the numbers of pairs
-    that differ in x and in y.
+    It is `(C - D) / sqrt(N_x N_y)`, where C pairs of rows are concordant, D are discordant, `N_x`
+    differ in x and `N_y` differ in y.
 
     See Jing, Yuan and Zhou (2009).
 

@@ -101,7 +101,7 @@ def two_samples(
         key: A seed or a JAX key.
         n: The number of rows of x.
         p: The number of columns.
-        other_n: The number of rows of y. None is n.
+        other_n: The number of rows of y. By default n.
         other_scale: The standard deviation of y.
         innovations: The law of the noise, as in `independent`.
 
