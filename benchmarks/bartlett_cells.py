@@ -1,7 +1,7 @@
 """`python -m benchmarks.bartlett_cells [RUNS]`: other estimates of Wang and Polonik's constant a.
 
 For each, it counts the 54 "bartlett" cells of their Table 2 whose coverage at 95% is within 0.05
-of the published one. The cells and the published figures are read from docs/papers.md.
+of the published one. The cells and the published figures are read from docs/evidence/papers.md.
 """
 
 import re
@@ -42,7 +42,7 @@ def coverages(rng, runs, rho, q, n, length):
 
 
 def main(runs=500):
-    page = (Path(__file__).parent.parent / "docs" / "papers.md").read_text("utf-8")
+    page = (Path(__file__).parent.parent / "docs/evidence/papers.md").read_text("utf-8")
     rng, gaps = np.random.default_rng(0), []
     with eagerly():
         for rho, q, n, published, length in re.findall(_CELL, page, re.MULTILINE):

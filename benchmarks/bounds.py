@@ -14,6 +14,14 @@ _SIZES = np.array([0.0, 2.0, 1000.0])  # of the importance weights
 _CORNERS = np.array([[0, -1], [0, 999], [1000, 999]])  # weight times reward, and weight less 1
 
 
+def _normal(values, counts):
+    """The mean plus or minus 1.96 standard errors, for each row of counts, as an `Interval`."""
+    n = counts.sum(axis=1)
+    mean = counts @ values / n
+    margin = stats.norm.ppf(0.975) * np.sqrt((counts @ values**2 / n - mean**2) / (n - 1))
+    return jel.Interval(mean - margin, mean + margin, jel.Status.CONVERGED)
+
+
 def off_policy(rng):
     """The weights have mean 1 and mean square 100. Each size has a drawn chance of a reward."""
     chances = np.linalg.solve([_SIZES**0, _SIZES, _SIZES**2], [1, 1, 100])
@@ -34,12 +42,13 @@ def off_policy(rng):
         truth = rates @ (chances * _SIZES)
         cells = (chances[:, None] * np.stack([1 - rates, rates], axis=-1)).reshape(-1, 6)
         counts = rng.multinomial(n, cells)
+        in_float64, in_float32 = bounds(counts.astype("f8")), bounds(counts.astype("f4"))
         row = [f"{n:,}"]
-        for lower, upper, status in [*bounds(counts.astype("f8")), bounds(counts.astype("f4"))[1]]:
+        for lower, upper, status in [_normal(ratio * reward, counts), *in_float64, in_float32[1]]:
             covers, length = np.mean((lower <= truth) & (truth <= upper)), np.mean(upper - lower)
             row.append(f"{covers:.3f}, {length:.3f}, {np.sum(status != 0)}")
         rows.append(row)
-    header = ["n", "no support", "with a support", "the same in float32"]
+    header = ["n", "normal", "no support", "with a support", "the same in float32"]
     show(f"95% intervals in {RUNS} runs: coverage, mean length, failures", header, rows)
 
 

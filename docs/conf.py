@@ -6,7 +6,7 @@ from pathlib import Path
 
 project = html_title = "jel"
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb", "jel/datasets/SOURCES.md"]
+include_patterns = ["README.md", "docs/*/*.md", "notebooks/*.ipynb", "jel/datasets/SOURCES.md"]
 exclude_patterns = [".*", "site"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 html_theme = "furo"
@@ -22,14 +22,21 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # they are saved with their output
 
 
+def _toctree(row, caption=""):
+    """A hidden list of the pages that some rows of a table link to."""
+    pages = re.findall(r"\]\(([^)#]+)\)", row)
+    options = [":hidden:", f":caption: {caption}"] if caption else [":hidden:"]
+    return "\n".join(["", "```{toctree}", *options, *pages, "```", ""])
+
+
 def add_contents(app, name, source):
-    """The pages that the last table links to go in the sidebar, in that order."""
-    if name in ("README", "docs/notebooks"):
-        last_section = source[0].rpartition("\n## ")[2]
-        rows = "".join(re.findall(r"^\|.*", last_section, re.MULTILINE))
-        pages = re.findall(r"\]\(([^)#]+)\)", rows)
-        pages += ["jel/datasets/SOURCES.md"] if name == "README" else []
-        source[0] += "\n".join(["", "```{toctree}", ":hidden:", *pages, "```", ""])
+    """The sidebar has a section for each row of the README's last table, and the notebooks."""
+    last_section = source[0].rpartition("\n## ")[2]
+    rows = re.findall(r"^\|.*\]\(.*", last_section, re.MULTILINE)
+    if name == "README":
+        source[0] += "".join(_toctree(row, row.split("|")[1].strip(" *")) for row in rows)
+    elif name == "docs/learn/notebooks":
+        source[0] += _toctree("".join(rows))
 
 
 def finish(app, error):

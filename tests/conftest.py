@@ -2,6 +2,7 @@
 
 import gc
 import os
+import socket
 from importlib.metadata import version
 from pathlib import Path
 
@@ -71,6 +72,13 @@ def pytest_collection_finish():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def port():
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        return listener.getsockname()[1]
 
 
 @pytest.fixture(autouse=True)

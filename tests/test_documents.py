@@ -4,7 +4,6 @@ import doctest
 import importlib
 import pkgutil
 import re
-import tomllib
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,10 @@ import numpy as np
 import pytest
 
 import jel
-from jel.studies.config import read_study
-from tests.helpers import ROOT
+from tests.examples import BLOCK, PAGES, ROOT, run_block, samples, shows
 
 matplotlib.use("Agg")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
 
 
 @pytest.fixture(autouse=True)
@@ -31,21 +29,27 @@ def _as_a_user_has_jax():
     matplotlib.pyplot.close("all")
 
 
-def samples(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE
-    )
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_a_page_shows_what_its_examples_print(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {"__name__": __name__}
-    for sample in samples(page, "python"):
-        exec(compile(sample, str(page), "exec"), namespace)
-    for sample in samples(page, "toml"):
-        assert read_study(tomllib.loads(sample)).cells
-    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / link).exists(), link
+    for block in BLOCK.finditer(page.read_text("utf-8")):
+        printed = run_block(block, namespace)
+        assert shows(block["output"] or "", printed), f"{block[0]}\nprinted\n{printed}"
+
+
+def test_output_may_differ_only_by_rounding():
+    assert shows("size  0.090 of 20", "size 0.091 of 20")
+    assert shows("5.33498", "5.33503")
+    for printed in ["size 0.092 of 20", "size 0.090 of 21", "size nan of 20", ""]:
+        assert not shows("size 0.090 of 20", printed)
+
+
+def test_links_lead_to_files():
+    for page in [README, *PAGES]:
+        for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
 
 
 def test_docstrings():
@@ -57,7 +61,7 @@ def test_docstrings():
 
 
 def test_the_readmes_examples_show_their_real_output():
-    session = "".join(samples(ROOT / "README.md", "pycon"))
+    session = "".join(samples(README, "pycon"))
     test = doctest.DocTestParser().get_doctest(session, {}, "", None, 0)
     assert doctest.DocTestRunner().run(test) == (0, session.count(">>>"))
 

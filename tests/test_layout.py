@@ -1,4 +1,4 @@
-"""The layout that docs/architecture.md describes: which code may know of which."""
+"""The layout that architecture.md describes: which code may know of which."""
 
 import ast
 import collections
@@ -148,7 +148,7 @@ def test_the_tests_mirror_the_layout():
 
 
 def test_the_architecture_names_files_that_exist():
-    text = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    text = (ROOT / "docs" / "development" / "architecture.md").read_text("utf-8")
     named = re.findall(r"`(\w+/[\w/.]*)`", text)
     assert len(named) > 40
     assert [x for x in named if not ((ROOT / "jel" / x).exists() or (ROOT / x).exists())] == []

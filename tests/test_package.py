@@ -44,7 +44,7 @@ def test_the_public_names_and_signatures_are_those_promised():
 
 
 def test_the_reference_covers_every_public_name():
-    reference = (ROOT / "docs" / "api.md").read_text("utf-8")
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text("utf-8")
     for module in (jel, jel.models, jel.plot, jel.simulate, jel.datasets, jel.extending):
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", reference)] == []
 

@@ -81,13 +81,6 @@ def team_options(rank, port):
     return "--devices", "1", "--coordinator", address, "--processes", "2", "--process-id", str(rank)
 
 
-@pytest.fixture
-def port():
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        return listener.getsockname()[1]
-
-
 def endings(*processes):
     """Each one's exit code, and its one line of complaint."""
     found = [(process.communicate()[1], process.returncode) for process in processes]
