@@ -17,7 +17,7 @@ from jel.solver.simplex import solve_penalized
 _CHILD = """
 import pathlib, re, resource, time, jel, numpy as np
 {setup}
-for _ in range(2):
+for _ in range(3):
     start = time.perf_counter()
     {call}
 seconds, status = time.perf_counter() - start, pathlib.Path("/proc/self/status")
@@ -29,7 +29,10 @@ else:
 
 
 def in_new_process(setup, call):
-    """The time of the second call, and the process's peak memory."""
+    """The time of the third call, and the process's peak memory.
+
+    A job that is too small to compile at first may compile when it is repeated, in the second call.
+    """
     command = [sys.executable, "-c", _CHILD.format(setup=setup, call=call)]
     output = subprocess.run(command, capture_output=True, check=True)
     seconds, megabytes = map(float, output.stdout.split())
