@@ -36,6 +36,27 @@ def assert_as_fitted(runs, fits, of, truth):
         assert_close(found, expected, rtol=1e-5, atol=1e-7)
 
 
+def correlated(key, n, p):
+    first, noise = jax.random.normal(key, (2, n))
+    return jnp.stack([first, 0.8 * first + 0.6 * noise], axis=1)
+
+
+@pytest.mark.slow
+@quiet
+def test_a_far_correlation_is_reached_although_its_tangent_leads_to_negative_variances(tmp_path):
+    config = {"process": correlated, "n": 200, "p": 2, "runs": 12, "measure": "rejection"}
+    config |= {"model": "Correlation", "of": "correlation", "truth": 0.8, "shift": -0.5}
+    (row,), (runs,), data = studied(config, tmp_path)
+    assert (row["unconverged"], row["rejection_rate"]) == (0, 1)
+    model = jel.models.Correlation()
+    for statistic, (x, _) in zip(runs["statistic"], data, strict=True):
+        fit = jel.fit(model, x)
+        held = jel.profile(model, x, np.asarray(fit.params), lambda theta: theta[-1], 0.3)
+        assert_close(
+            [statistic, held.ratio.statistic], 2 * [fit.test(-1, 0.3).statistic], rtol=1e-6
+        )
+
+
 @pytest.mark.slow
 @quiet
 def test_instruments_and_every_column_of_the_table(tmp_path):
@@ -236,6 +257,7 @@ def test_the_command_line_takes_functions_only_from_a_file_that_it_is_given(tmp_
         ({"model": "gaussian"}, "say which coefficient"),
         ({"likelihood": "PenalizedEL"}, "no theory for estimated"),
         ({"rival": "Hotelling"}, "use Sandwich or HC3"),
+        ({"measure": "rejection", "shift": 1, "rival": lambda x, key: x[0, 0]}, "not told that"),
         ({"cluster_size": 7}, "do not divide into clusters"),
         ({"rival": {"name": "HAC", "lags": 20}}, "more rows .20. than lags"),
     ],

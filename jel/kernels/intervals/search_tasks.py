@@ -1,7 +1,7 @@
 """An estimate, a test and the ends of intervals in JAX, with the solver traced only once.
 
 Each is one *task* in a single loop, whose body is `find_end`. For an end, that searches as usual.
-For a test it only evaluates the profile once, at the tested value. For the estimate it evaluates
+For a test it only evaluates the profile, at the tested value. For the estimate it evaluates
 once with no constraint, which gives the later tasks their origin and standard error. Nothing here
 is differentiable.
 """
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jel.backend.compilation.effort import is_safeguarded
-from jel.backend.executors import by_lane, take_lanes, tie
+from jel.backend.executors import by_lane, iterate, take_lanes, tie
 from jel.backend.numerics.arrays import centre, rescale_columns
 from jel.backend.numerics.linalg import orthogonalize
 from jel.kernels.intervals.ends import (
@@ -30,11 +30,14 @@ from jel.kernels.search.geometry import Coordinates
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
 from jel.kernels.search.newton import MAX_STEPS
-from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, first_of
+from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, RUNNING, first_of
 
 # A moment counts as varying by itself if the earlier ones leave this share of its spread. With
 # less, rounding decides whether the solver converges.
 _DISTINCT_MOMENT = 1e-9
+# A test gives up at these shares of the way to the tested value. It gives up sooner once it has
+# left the convex hull, since that is usually the right answer, and each such search is slow.
+_SHORTEST_STRIDE, _STRIDE_AT_HULL = 1 / 64, 1 / 8
 
 
 class Tasks(NamedTuple):
@@ -132,11 +135,15 @@ def _has_too_few_moments(problem: TracedProblem, theta: Array) -> Array:
 def run_search_tasks(
     problem: TracedProblem, optimum: Optimum, **parts: Tasks
 ) -> tuple[Optimum, dict[str, End]]:
-    """The optimum as the tasks leave it, and under each part's name the results of its tasks."""
+    """The optimum as the tasks leave it, and under each part's name the results of its tasks.
+
+    Tests belong in the part named `test`.
+    """
     tasks = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts.values())
+    may_walk = "test" in parts and len(optimum.theta) > 1
 
     def run(optimum: Optimum, task: Tasks) -> tuple[Optimum, End]:
-        end = _run_task(problem, optimum, task)
+        end = _run_task(problem, optimum, task, may_walk)
         return by_lane(task.sign == 0, _optimum_at(problem, optimum, end.latest), optimum), end
 
     optimum, ends = lax.scan(run, tie(optimum, problem, tasks), tasks)
@@ -147,7 +154,7 @@ def run_search_tasks(
     }
 
 
-def _run_task(problem: TracedProblem, optimum: Optimum, task: Tasks) -> End:
+def _run_task(problem: TracedProblem, optimum: Optimum, task: Tasks, may_walk: bool) -> End:
     is_estimate, zero = task.sign == 0, jnp.zeros_like(optimum.least)
     ray = SmoothRay(
         surface=TracedSurface(problem, optimum.coordinates),
@@ -166,8 +173,53 @@ def _run_task(problem: TracedProblem, optimum: Optimum, task: Tasks) -> End:
     critical_value = jnp.where(optimum.status == CONVERGED, critical_value, jnp.nan)
     to_the_test = (task.tested - optimum.estimate) / optimum.error
     first_trial = jnp.where(task.is_test, to_the_test, wald_trial(critical_value))
-    end = find_end(ray, origin, critical_value, first_trial)
+    if may_walk:
+        end = _by_shorter_strides(ray, origin, critical_value, first_trial, task.is_test)
+    else:
+        end = find_end(ray, origin, critical_value, first_trial)
     return end._replace(status=jnp.where(optimum.status == CONVERGED, end.status, optimum.status))
+
+
+class _Walk(NamedTuple):
+    """A test on its way out to the tested value.
+
+    Attributes:
+        reached: The farthest value of the profile that was found.
+        stride: How much farther to try next.
+        result: What the task reports if the walk ends here.
+    """
+
+    reached: ProfileValue
+    stride: Array
+    result: End
+    goes_on: Array
+
+
+def _by_shorter_strides(
+    ray: SmoothRay, origin: ProfileValue, critical_value: Array, goal: Array, is_test: Array
+) -> End:
+    """`find_end`, except that a test which finds no finite statistic tries shorter strides.
+
+    One leap along the tangent can take another parameter where the moments are undefined, or have
+    no hull to return to. Testing a low correlation, for example, leaps to negative variances.
+    """
+
+    def step(walk: _Walk) -> _Walk:
+        arrives = ~(abs(walk.stride) < abs(goal - walk.reached.distance))
+        distance = jnp.where(arrives, goal, walk.reached.distance + walk.stride)
+        end = find_end(ray, walk.reached, critical_value, distance)
+        is_finite = jnp.isfinite(end.latest.statistic)
+        stride = jnp.where(is_finite, walk.stride, walk.stride / 2)
+        # Leaving the hull on the way is an answer, which a later failure does not take back.
+        is_answer = (arrives & is_finite) | (end.latest.statistic == jnp.inf)
+        result = by_lane(is_answer | (walk.result.status == RUNNING), end, walk.result)
+        shortest = jnp.where(result.latest.statistic == jnp.inf, _STRIDE_AT_HULL, _SHORTEST_STRIDE)
+        goes_on = is_test & ~(arrives & is_finite) & (abs(stride) > shortest * abs(goal))
+        return _Walk(by_lane(is_finite, end.latest, walk.reached), stride, result, goes_on)
+
+    unknown = End(goal, origin, edge_within=0 * origin.distance, status=jnp.int8(RUNNING))
+    first = _Walk(origin, goal, unknown, jnp.asarray(True))
+    return iterate(lambda walk: walk.goes_on, step, first, ray, critical_value, is_test).result
 
 
 def _optimum_at(problem: TracedProblem, start: Optimum, latest: ProfileValue) -> Optimum:
