@@ -16,7 +16,7 @@ from jel.backend.executors import eagerly
 from jel.backend.keys import checked_key
 from jel.backend.messages import eager_counterpart_of, warn
 from jel.backend.settings import whole_number
-from jel.calibration.base import Calibration
+from jel.calibration.base import Calibration, draws_from_a_process
 from jel.calibration.one_sided import Alternative
 from jel.data.inputs import checked_level
 from jel.data.sample import with_padding
@@ -406,6 +406,8 @@ class Fit:
         if calibration is None:
             return self.calibration, checked_key(key)
         calibration = guards.for_the_design(calibration, self._solution.sample) or calibration
+        if draws_from_a_process(calibration):
+            guards.require_moments_to_draw(self._solution.has_moments_to_draw)
         warn(note for note in self._warnings_for(calibration) if note not in self.warnings)
         return calibration, checked_key(key)
 

@@ -211,11 +211,11 @@ def sample_test(
             *warnings,
             *(rare or advice.check_status(status, likelihood)),
             *advice.check_balancing(likelihood, g, status, moments),
+            *calibration.doubts_about(likelihood, g, unsigned),
             *advice.check_null(null, ceiling, 0.95),
             *advice.check_data(likelihood, calibration, g, rows, rank, moments),
             *advice.check_gaps(likelihood, calibration, moments),
             *likelihood.doubts_about(g, replicates, moments.label),
-            *calibration.doubts_about(likelihood, g, unsigned),
         )
     warn(notes)
     return HypothesisTest(

@@ -48,7 +48,7 @@ def two_sample_test(
 
     The method pairs the two samples' rows at random, by `key`, so the order of the rows and of the
     samples makes no difference. But with one pairing, another key can change a p-value several
-    times over. **Give `pairings=51`**, and the key hardly matters.
+    times over. Give `pairings=51`, and the key hardly matters.
 
     The default likelihood is made for small shifts in many columns; for a large shift in a few,
     give `PenalizedEL()`, or use `column_tests`.

@@ -141,8 +141,9 @@ def loss(
     towards three times its value at ten. That keeps its gradient bounded.
 
     **Either loss can be lowered by spreading the rows out.** For one column it is about
-    `mean^2 / (2 (variance + (h scale)^2))`. To keep a model from that, give a scale and make
-    `h * scale` several times the rows' standard deviation.
+    `mean^2 / (2 (variance + (h scale)^2))`, if the mean is small beside the rows' standard
+    deviation, or `h * scale` is large beside it. To keep a model from spreading the rows, give a
+    scale and make `h * scale` several times their standard deviation.
 
     See Bartolucci (2007), for the penalty.
 
@@ -206,7 +207,7 @@ def log_likelihood(
 
     It is minus half the statistic, so a block likelihood has the scale that gives the posterior
     the right spread. Outside the convex hull it is `-inf` with gradient zero, so a sampler must
-    start inside. **`Fit.log_likelihood` works from any start.** A solve that failed gives NaN.
+    start inside. `Fit.log_likelihood` works from any start. A solve that failed gives NaN.
 
     `MahalanobisEL()` is finite outside the hull, so it also lets a sampler start anywhere. Do not
     use an adjusted likelihood for that, and it gets a warning. Its statistic has an upper limit, so

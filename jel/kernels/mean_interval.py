@@ -68,7 +68,7 @@ def mean_interval(
         weights: How many times each row counts, or each block of a block likelihood.
         critical_value: The threshold for the statistic, such as one from a bootstrap. If it is
             given, `level` is not used. It may be a traced JAX value.
-        side: "lower" or "upper" computes only that end.
+        side: "lower" or "upper" computes only that end, and gives the other as infinite.
         support: Finite points whose convex hull is known to hold every row that could occur. They
             may take probability though they were never seen, so the interval allows for a rare
             extreme (Karampatziakis, Langford and Mineiro 2020). The shape is (m, 1 + k): a value,
@@ -137,6 +137,8 @@ def _mean_interval(
 
 def _as_rows(values: Array, constraints: Array | None) -> Array:
     """The values, and then the constraints, as the columns of one matrix."""
+    if values.ndim == 0:
+        raise ValueError("values is a single number. Give one for each row, and not their mean")
     x = as_moments(values)
     if x.shape[1] != 1:
         raise ValueError(f"values must be one column; got shape {x.shape}. For more, use jax.vmap")

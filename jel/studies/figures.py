@@ -28,6 +28,7 @@ _PANELS_PER_PAGE = 12
 _MOST_LINES = 10
 _OF_THE_METHOD = "label", "likelihood", "calibration", "cluster_size"
 _MARKERS = "osD^v<>PX*"
+_RING = {"marker": "o", "ms": 11, "color": "red", "fillstyle": "none", "linestyle": "none"}
 
 
 class _Drawing(NamedTuple):
@@ -168,6 +169,8 @@ def _key(rows: Sequence[Row], drawing: _Drawing) -> str:
     if any(cannot_reject(row) and math.isfinite(row[drawing.measure]) for row in rows):
         why = "ties cap the power" if drawing.is_size_adjusted else "the test cannot reject"
         key += f"\nred cross: {why}"
+    if failed := max(row["unconverged"] / row["runs"] for row in rows):
+        key += f"\nred ring: runs failed (up to {100 * failed:.3g}%), and neither reject nor cover"
     if any(math.isinf(row[drawing.measure]) for row in rows):
         key += "\ninfinite values are not drawn"
     return key
@@ -196,6 +199,8 @@ def _curves(
             )
             stuck = list(map(cannot_reject, rows))
             panel.plot(places[stuck], values[stuck], "x", color="red", ms=10)
+            failed = [row["unconverged"] > 0 for row in rows]
+            panel.plot(places[failed], values[failed], **_RING)
             every += rows
         if nominal := _nominal(rows[0], drawing):
             panel.axhspan(nominal[0] - nominal[1], sum(nominal), color="0.88", zorder=0)
@@ -236,6 +241,8 @@ def _points(heading: str, rows: Sequence[Row], varying: list[str], drawing: _Dra
             if math.isfinite(row[measure]):
                 spread = 2 * row[error] if math.isfinite(row[error]) else 0
                 panel.errorbar(row[measure], place, xerr=spread, ms=4, **style)
+                if row["unconverged"]:
+                    panel.plot(row[measure], place, **_RING)
         if nominal := _nominal(shown[0], drawing):
             panel.axvspan(nominal[0] - nominal[1], sum(nominal), color="0.88", zorder=0)
             panel.axvline(nominal[0], color="0.4", linestyle="--", linewidth=1)

@@ -200,7 +200,9 @@ class StudyResults:
             name for name in settings if name not in varying and first[name] != UNUSED.get(name)
         ]
         measured = ["size", "power", "standard_error"] if rows is not self.rows else shown_in(first)
-        measured = [name for name in measured if not all(math.isnan(row[name]) for row in rows)]
+        missing = [name for name in measured if all(math.isnan(row[name]) for row in rows)]
+        # A failed run makes the mean critical value NaN, and the reader should see that.
+        measured = [name for name in measured if name not in missing or name == "critical_value"]
         counts = [n for n in (*COUNTS, "cannot_reject", "unbounded") if any(r.get(n) for r in rows)]
         body = [
             [

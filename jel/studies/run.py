@@ -141,7 +141,8 @@ def run_in_team(
             _write_results(folder, study, results)
     team.exchange(None)
     if failed := [t for t in totals if t["unconverged"] or t["unconverged_replicates"]]:
-        warn([f"{len(failed)} cells had solves that failed; see the 'unconverged' columns"])
+        count = "1 cell" if len(failed) == 1 else f"{len(failed)} cells"
+        warn([f"{count} had solves that failed; see the 'unconverged' columns"])
     return results
 
 

@@ -161,3 +161,14 @@ def test_the_figure_shows_the_rows(results):
     assert_close(
         np.float64(panel.lines[0].get_ydata()), [rows[k]["rejection_rate"] for k in (0, 4)]
     )
+
+
+@pytest.mark.parametrize("cells", [slice(None), slice(2)], ids=["curves", "points"])
+def test_the_figure_rings_a_cell_with_failed_runs(results, cells):
+    rows = [results.rows[0] | {"unconverged": 100}, *results.rows[1:]][cells]
+    figure = replace(results, rows=rows).plot()
+    plt.close(figure)
+    lines = [line for panel in figure.axes for line in panel.lines]
+    (ring,) = np.vstack([line.get_xydata() for line in lines if line.get_fillstyle() == "none"])
+    assert rows[0]["rejection_rate"] in ring
+    assert "runs failed (up to 25%)" in figure.get_suptitle()

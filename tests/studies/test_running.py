@@ -97,8 +97,9 @@ def test_a_users_own_process_and_its_failures(tmp_path):
     assert row["coverage"] == pytest.approx(1 - row["rejection_rate"] - row["unconverged"] / 150)
 
     with pytest.warns(jel.JelWarning, match="solves that failed"):
-        row = jel.run_study(config | {"measure": "critical_value"}).rows[0]
-    assert np.isnan(row["critical_value"])
+        results = jel.run_study(config | {"measure": "critical_value"})
+    assert np.isnan(results.rows[0]["critical_value"])
+    assert "critical value" in str(results)
 
     def edited(key, n, p, *, share):
         return flawed(key, n, p, share=share, centre=1.0)

@@ -75,7 +75,7 @@ def balance(
     which may be negative) and `d / (1 - v)` for "likelihood". The multiplier lam is chosen so that
     the targets are met.
 
-    **Pass the result's weights on as `sampling_weights`, not as `weights`,** which count rows. An
+    Pass the result's weights on as `sampling_weights`, not as `weights`, which count rows. An
     interval then takes them as fixed. It ignores that the targets are met exactly, so it is too
     wide for an outcome that the balanced columns predict.
 

@@ -20,7 +20,7 @@ from jel.calibration.distributions import Null, SimulatedNull, chi_square_null
 from jel.calibration.eager import nulls_for, regression_nulls
 from jel.calibration.one_sided import Signed, with_signed_replicates
 from jel.calibration.time_series import refits_regressions
-from jel.inference.diagnostics.guards import require_moments_to_draw, require_room
+from jel.inference.diagnostics.guards import require_room
 from jel.inference.fitting.solution import Solution
 from jel.inference.profiles.restrictions import Restriction
 from jel.inference.profiles.smooth import SmoothProfile
@@ -162,7 +162,6 @@ def _from_a_process(
     signed: bool,
 ) -> list[Null]:
     """The null of the statistic on all the moments, which is a fit's if nothing is profiled out."""
-    require_moments_to_draw(solution.has_moments_to_draw)
     (q, df), likelihood = combinations[0].shape, solution.likelihood
     if df < q:
         raise ValueError(

@@ -182,13 +182,11 @@ class ProfileCurve(NamedTuple):
 def each_statistic(profile: Profile, target: Target, values: np.ndarray) -> np.ndarray:
     """The statistic for each component of the target alone."""
     found = profile.at(target, np.eye(len(values))[:, None], values[:, None])
-    warn(
-        _failures(
-            np.where(profile.errors(target) == 0, 0, found.statistic),
-            target.labels,
-            "the statistic",
-        )
-    )
+    hypotheses = [
+        f"{label} = {value:g}" for label, value in zip(target.labels, values, strict=True)
+    ]
+    statistics = np.where(profile.errors(target) == 0, 0, found.statistic)
+    warn(_failures(statistics, hypotheses, "the test"))
     return np.maximum(found.statistic, 0)
 
 

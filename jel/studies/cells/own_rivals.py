@@ -51,7 +51,12 @@ class OwnRivalCell(Cell):
 
     def methods(self) -> tuple[Any, None]:
         """The rival as a function of the data and a key. An interval is at one level."""
-        if self.shift and (self.estimand or isinstance(self.generator.shapes(), tuple)):
+        if self.shift and self.estimand:
+            raise ValueError(
+                "in a study of a fit, a shift changes the value that is tested, and your own rival "
+                "is not told that value. Vary a setting of the process in place of the shift"
+            )
+        if self.shift and isinstance(self.generator.shapes(), tuple):
             raise ValueError("your own rival can be shifted only if the data are one array")
         rival = self.likelihood.bound()
         if self.gives_ends:
