@@ -35,9 +35,7 @@ from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, RUNNING, 
 # A moment counts as varying by itself if the earlier ones leave this share of its spread. With
 # less, rounding decides whether the solver converges.
 _DISTINCT_MOMENT = 1e-9
-# A test gives up at these shares of the way to the tested value. It gives up sooner once it has
-# left the convex hull, since that is usually the right answer, and each such search is slow.
-_SHORTEST_STRIDE, _STRIDE_AT_HULL = 1 / 64, 1 / 8
+_SHORTEST_STRIDE = 1 / 64  # of the way to a tested value
 
 
 class Tasks(NamedTuple):
@@ -140,7 +138,8 @@ def run_search_tasks(
     Tests belong in the part named `test`.
     """
     tasks = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts.values())
-    may_walk = "test" in parts and len(optimum.theta) > 1
+    # Without safeguards a failure may be for want of them, and the run is made again with them.
+    may_walk = "test" in parts and len(optimum.theta) > 1 and is_safeguarded(optimum.theta)
 
     def run(optimum: Optimum, task: Tasks) -> tuple[Optimum, End]:
         end = _run_task(problem, optimum, task, may_walk)
@@ -186,40 +185,43 @@ class _Walk(NamedTuple):
     Attributes:
         reached: The farthest value of the profile that was found.
         stride: How much farther to try next.
-        result: What the task reports if the walk ends here.
+        latest: The result of the last try.
     """
 
     reached: ProfileValue
     stride: Array
-    result: End
+    latest: End
     goes_on: Array
 
 
 def _by_shorter_strides(
     ray: SmoothRay, origin: ProfileValue, critical_value: Array, goal: Array, is_test: Array
 ) -> End:
-    """`find_end`, except that a test which finds no finite statistic tries shorter strides.
+    """`find_end`, except that a test whose search fails goes out to its goal in shorter strides.
 
-    One leap along the tangent can take another parameter where the moments are undefined, or have
-    no hull to return to. Testing a low correlation, for example, leaps to negative variances.
+    One leap along the tangent can take another parameter where the moments are undefined. Testing
+    a low correlation, for example, leaps to negative variances.
+
+    An infinite statistic ends the walk, although shorter strides might find a large finite one. A
+    study's first pass accepts it too, and a run must not depend on which pass makes it.
     """
 
     def step(walk: _Walk) -> _Walk:
-        arrives = ~(abs(walk.stride) < abs(goal - walk.reached.distance))
-        distance = jnp.where(arrives, goal, walk.reached.distance + walk.stride)
+        falls_short = abs(walk.stride) < abs(goal - walk.reached.distance)
+        distance = jnp.where(falls_short, walk.reached.distance + walk.stride, goal)
         end = find_end(ray, walk.reached, critical_value, distance)
-        is_finite = jnp.isfinite(end.latest.statistic)
-        stride = jnp.where(is_finite, walk.stride, walk.stride / 2)
-        # Leaving the hull on the way is an answer, which a later failure does not take back.
-        is_answer = (arrives & is_finite) | (end.latest.statistic == jnp.inf)
-        result = by_lane(is_answer | (walk.result.status == RUNNING), end, walk.result)
-        shortest = jnp.where(result.latest.statistic == jnp.inf, _STRIDE_AT_HULL, _SHORTEST_STRIDE)
-        goes_on = is_test & ~(arrives & is_finite) & (abs(stride) > shortest * abs(goal))
-        return _Walk(by_lane(is_finite, end.latest, walk.reached), stride, result, goes_on)
+        failed, is_finite = jnp.isnan(end.latest.statistic), jnp.isfinite(end.latest.statistic)
+        may_shorten = abs(walk.stride) > _SHORTEST_STRIDE * abs(goal)
+        return _Walk(
+            reached=by_lane(is_finite, end.latest, walk.reached),
+            stride=jnp.where(failed, walk.stride / 2, walk.stride),
+            latest=end,
+            goes_on=is_test & ((is_finite & falls_short) | (failed & may_shorten)),
+        )
 
-    unknown = End(goal, origin, edge_within=0 * origin.distance, status=jnp.int8(RUNNING))
-    first = _Walk(origin, goal, unknown, jnp.asarray(True))
-    return iterate(lambda walk: walk.goes_on, step, first, ray, critical_value, is_test).result
+    placeholder = End(goal, origin, edge_within=origin.distance, status=jnp.int8(RUNNING))
+    first = _Walk(origin, goal, placeholder, goes_on=jnp.asarray(True))
+    return iterate(lambda walk: walk.goes_on, step, first, ray, critical_value, is_test).latest
 
 
 def _optimum_at(problem: TracedProblem, start: Optimum, latest: ProfileValue) -> Optimum:
