@@ -23,9 +23,9 @@ from jel.backend.executors import Values, is_key, tie, unfused, varying_axes
 from jel.backend.jax_state import require_usable_jax
 from jel.backend.meshes import mesh_of
 from jel.backend.numerics.arrays import divide, dot, norm
-from jel.kernels.search.gmm import approach
-from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
-from jel.kernels.search.newton import Point, minimise
+from jel.kernels.search.jax_surface import TracedProblem, require_enough_moments
+from jel.kernels.search.newton import Point
+from jel.kernels.search.walk import search
 from jel.likelihoods.base import Likelihood, current_likelihood
 from jel.likelihoods.plain import EL
 from jel.likelihoods.ratio import BROADCAST, Ratio, as_moments, marked
@@ -207,12 +207,9 @@ def _estimate_flat(problem: TracedProblem, theta: Array) -> tuple[Array, Ratio]:
 
     require_enough_moments(jax.eval_shape(problem.rows, theta).shape[1], theta.size)
     fixed, start = lax.stop_gradient((problem, theta))
-    near = approach(fixed, start)
-    found = minimise(
-        TracedSurface(fixed, near.coordinates), fixed.constraint_in(near.coordinates), near.theta
-    )
+    found, coordinates = search(fixed, start)
     solved = found.status == CONVERGED
-    theta = _differentiable(problem, found, near.coordinates.basis)
+    theta = _differentiable(problem, found, coordinates.basis)
 
     # The parameters do not wait on this last ratio, so it is compiled only if it is used.
     ratio = frozen_unless(solved, problem).ratio(frozen_unless(solved, theta))

@@ -26,6 +26,7 @@ from jel.studies.columns import (
 _ROWS_PER_PAGE = 40
 _PANELS_PER_PAGE = 12
 _MOST_LINES = 10
+_LEAST_GAP = 0.06  # between labelled values on an axis, as a share of its length
 _OF_THE_METHOD = "label", "likelihood", "calibration", "cluster_size"
 _MARKERS = "osD^v<>PX*"
 _RING = {"marker": "o", "ms": 11, "color": "red", "fillstyle": "none", "linestyle": "none"}
@@ -206,15 +207,18 @@ def _curves(
             panel.axhspan(nominal[0] - nominal[1], sum(nominal), color="0.88", zorder=0)
             panel.axhline(nominal[0], color="0.4", linestyle="--", linewidth=1, zorder=0)
         ticks = sorted({row[x] for rows in lines.values() for row in rows})
-        if ticks[0] > 0 and ticks[-1] >= 10 * ticks[0]:
+        if is_logarithmic := ticks[0] > 0 and ticks[-1] >= 10 * ticks[0]:
             panel.set_xscale("log")
             panel.minorticks_off()
-        if len(ticks) <= 8:
+        gaps = np.diff(ticks)
+        if len(ticks) <= 8 and (is_logarithmic or (gaps >= _LEAST_GAP * gaps.sum()).all()):
             panel.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
         panel.set_title(title[:70], size=9, parse_math=False)
         panel.set_xlabel(x.replace("_", " "), parse_math=False)
         panel.set_ylabel(words)
         panel.grid(alpha=0.25)
+    if _nominal(every[0], drawing):  # a rate, although its error bar may reach past 0 or 1
+        grid[0].set_ylim(np.clip(grid[0].get_ylim(), -0.05, 1.05))
     for panel in grid[len(panels) :]:
         panel.remove()
     labels = [" " + method.replace("$", r"\$") for method in handles]

@@ -1,5 +1,7 @@
 """Estimates and profiles as kernels."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +9,17 @@ import pytest
 
 import jel
 from tests import direct
-from tests.helpers import assert_close, compilations, matrix
+from tests.helpers import assert_close, compilations, matrix, quiet
 
 NILE = matrix("nile")[:, 0] / 100
 
 
 def symmetric(t, x):
     return jnp.stack([x - t, (x - t) ** 3], axis=1)
+
+
+def last(params):
+    return params[-1]
 
 
 def poisson_like(params, x):
@@ -112,3 +118,18 @@ def test_lowers_for_cuda(monkeypatch):
     function = jax.jit(jax.vmap(jax.grad(lambda x: jel.estimate(symmetric, x, 0.0).params)))
     exported = jax.export.export(function, platforms=["cuda"])(jax.ShapeDtypeStruct((8, 31), float))
     assert exported.out_avals[0].shape == (8, 31)
+
+
+@pytest.mark.slow
+@quiet
+def test_a_correlation_is_reached_where_the_straight_way_loses_a_variance():
+    """With these seeds, going straight to the hypothesis gives a variance that is zero or less."""
+    model, seeds = jel.models.Correlation(), [163, 214, 410, 847, 980]
+    for seed, value in itertools.product(seeds, [0.5, 0.0]):
+        first, second, shared = np.random.default_rng(seed).exponential(size=(3, 30))
+        x = np.column_stack([first + shared, second + shared])
+        fit = jel.fit(model, x)
+        held = jel.profile(model, x, np.asarray(fit.params), last, value)
+        assert_close(held.ratio.statistic, fit.test("correlation", value).statistic, rtol=1e-6)
+        covariance = np.cov(x.T, aweights=held.ratio.probabilities)
+        assert_close(covariance[0, 1] / np.sqrt(np.diag(covariance).prod()), value, atol=1e-8)

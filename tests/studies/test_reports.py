@@ -172,3 +172,11 @@ def test_the_figure_rings_a_cell_with_failed_runs(results, cells):
     (ring,) = np.vstack([line.get_xydata() for line in lines if line.get_fillstyle() == "none"])
     assert rows[0]["rejection_rate"] in ring
     assert "runs failed (up to 25%)" in figure.get_suptitle()
+
+
+def test_the_figure_keeps_its_labels_apart_and_a_rate_in_range(results):
+    wide = results.rows[0] | {"standard_error": 0.5}
+    figure = replace(results, rows=[wide | {"shift": x} for x in (0, 0.1, 0.2, 30)]).plot()
+    plt.close(figure)
+    assert np.diff(figure.axes[0].get_xticks()).min() > 1
+    assert figure.axes[0].get_ylim() == (-0.05, 1.05)

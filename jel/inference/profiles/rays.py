@@ -21,7 +21,8 @@ from jel.kernels.intervals.profile_path import ConstrainedMinimum, SmoothRay
 from jel.solver.status import CONVERGED, NOT_CONVERGED, OUTSIDE_HULL
 
 _PATH_STEPS = 6  # in which a test follows the profile's path out from the estimate
-_SHORT_STEPS = 64  # in which it tries again, if those leave the convex hull
+_SHORTEST_STEP = 1 / 16  # as a share of one of those
+_SHORT_STEPS = 64  # in which it tries again, if the steps leave the convex hull
 _PATH_SLACK = 0.25  # how far above the constrained minimum the steps on the way may stop
 _SCATTERED_STARTS, _SCATTER = 12, 2.0  # how many, and their spread in standard errors
 _GLANCE = 15  # steps for a search that is only on the off chance
@@ -232,13 +233,30 @@ class Rays:
         return best
 
     def _walked(self, lanes: np.ndarray, t: np.ndarray) -> Found:
-        """The profile at t, reached in even steps out from the estimate."""
-        theta, stride = self.estimate, t[:, None] * self.tangents[lanes] / _PATH_STEPS
-        for step in range(1, _PATH_STEPS + 1):
-            slack = _PATH_SLACK if step < _PATH_STEPS else 0.0
-            found = self._search(lanes, t * step / _PATH_STEPS, theta + stride, slack=slack)
-            stride = np.where(np.isfinite(found.statistic)[:, None], found.theta - theta, stride)
-            theta = theta + stride
+        """The profile at t, reached in even steps out from the estimate.
+
+        A step that fails, as where the moments are undefined, is tried again at half the length.
+        """
+        count = len(lanes)
+        theta = np.tile(self.estimate, (count, 1))
+        found = Found(np.full(count, np.nan), np.full(count, NOT_CONVERGED, np.int8), theta.copy())
+        # Lengths are counted in whole steps. The slope is theta's change in one of them.
+        done, length, left = np.zeros(count), np.ones(count), np.arange(count)
+        slope = t[:, None] * self.tangents[lanes] / _PATH_STEPS
+        while left.size:
+            goal, arrives = done[left] + length[left], done[left] + length[left] == _PATH_STEPS
+            starts = theta[left] + length[left, None] * slope[left]
+            slack = 0.0 if arrives.any() else _PATH_SLACK
+            here = self._search(lanes[left], t[left] * goal / _PATH_STEPS, starts, slack=slack)
+            put_lanes(found, left[arrives], take_lanes(here, arrives))
+
+            failed, is_finite = np.isnan(here.statistic), np.isfinite(here.statistic)
+            ends = np.where(is_finite[:, None], here.theta, starts)
+            moved = left[~failed]
+            slope[moved] = (ends[~failed] - theta[moved]) / length[moved, None]
+            theta[moved], done[moved] = ends[~failed], goal[~failed]
+            length[left[failed]] /= 2
+            left = left[(done[left] < _PATH_STEPS) & (length[left] >= _SHORTEST_STEP)]
         return found
 
     def _crept(self, lanes: np.ndarray, t: np.ndarray) -> Found:

@@ -30,12 +30,12 @@ from jel.kernels.search.geometry import Coordinates
 from jel.kernels.search.gmm import approach
 from jel.kernels.search.jax_surface import TracedProblem, TracedSurface, require_enough_moments
 from jel.kernels.search.newton import MAX_STEPS
+from jel.kernels.search.walk import SHORTEST_STRIDE
 from jel.solver.status import CONVERGED, INVALID_INPUT, NOT_CONVERGED, RUNNING, first_of
 
 # A moment counts as varying by itself if the earlier ones leave this share of its spread. With
 # less, rounding decides whether the solver converges.
 _DISTINCT_MOMENT = 1e-9
-_SHORTEST_STRIDE = 1 / 64  # of the way to a tested value
 
 
 class Tasks(NamedTuple):
@@ -211,7 +211,7 @@ def _by_shorter_strides(
         distance = jnp.where(falls_short, walk.reached.distance + walk.stride, goal)
         end = find_end(ray, walk.reached, critical_value, distance)
         failed, is_finite = jnp.isnan(end.latest.statistic), jnp.isfinite(end.latest.statistic)
-        may_shorten = abs(walk.stride) > _SHORTEST_STRIDE * abs(goal)
+        may_shorten = abs(walk.stride) > SHORTEST_STRIDE * abs(goal)
         return _Walk(
             reached=by_lane(is_finite, end.latest, walk.reached),
             stride=jnp.where(failed, walk.stride / 2, walk.stride),

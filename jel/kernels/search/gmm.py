@@ -10,7 +10,7 @@ from jel.backend.numerics.arrays import dot, inverse_root, norm, weighted_mean
 from jel.backend.numerics.columns import independent_columns, soft_standardizer, whitener
 from jel.kernels.search.geometry import Constraint, Coordinates
 
-_MAX_STEPS = 100
+MAX_STEPS = 100
 _MAX_HALVINGS = 40
 _NEAR_ENOUGH = 1e-3  # standard errors
 
@@ -50,13 +50,9 @@ def approach(
     problem: MomentProblem,
     theta: Values,
     near_enough: float = _NEAR_ENOUGH,
-    most_steps: int = _MAX_STEPS,
+    most_steps: Values = MAX_STEPS,
 ) -> Approach:
-    """Take Gauss-Newton steps on the standardized mean of the moments, until they are short.
-
-    The nearest point on the constraint may be one where the moments are undefined, such as a
-    negative variance. A step then goes only part of the way there, and the next sets out afresh.
-    """
+    """Take Gauss-Newton steps on the standardized mean of the moments, until they are short."""
     xp, inputs = namespace(theta), traced_inputs(theta, problem)
 
     def step(state: Approach) -> Approach:
@@ -83,13 +79,10 @@ def approach(
         here, across = residual(theta), constraint.normals(theta).across
         move = -dot(here, directions)
         move -= dot(across, dot(move, across))
-        is_defined = xp.isfinite(norm(here))
 
         def halve(trial: _Trial) -> _Trial:
-            along = constraint.projected(theta + trial.length * dot(basis, move))
-            towards = state.theta + trial.length * (theta - state.theta)
-            point = xp.where(is_defined, along, towards)
-            is_better = norm(residual(point)) < xp.where(is_defined, norm(here), np.inf)
+            point = constraint.projected(theta + trial.length * dot(basis, move))
+            is_better = norm(residual(point)) < norm(here)
             return _Trial(xp.where(is_better, point, theta), is_better, trial.length / 2)
 
         # Rounding can keep a step from doing better, and a short one is not worth halving.
@@ -100,7 +93,7 @@ def approach(
             _Trial(theta, xp.asarray(False), xp.ones((), theta.dtype)),
             inputs,
         )
-        distance = xp.where(found.is_better, xp.where(is_defined, norm(move), np.inf), 0)
+        distance = xp.where(found.is_better, norm(move), 0)
         return Approach(found.theta, coordinates, distance, state.steps + 1)
 
     identity = xp.eye(len(theta), dtype=theta.dtype)
