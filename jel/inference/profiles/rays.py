@@ -244,17 +244,19 @@ class Rays:
         done, length, left = np.zeros(count), np.ones(count), np.arange(count)
         slope = t[:, None] * self.tangents[lanes] / _PATH_STEPS
         while left.size:
-            goal, arrives = done[left] + length[left], done[left] + length[left] == _PATH_STEPS
+            goal = done[left] + length[left]
+            arrives = goal == _PATH_STEPS
             starts = theta[left] + length[left, None] * slope[left]
             slack = 0.0 if arrives.any() else _PATH_SLACK
             here = self._search(lanes[left], t[left] * goal / _PATH_STEPS, starts, slack=slack)
             put_lanes(found, left[arrives], take_lanes(here, arrives))
 
             failed, is_finite = np.isnan(here.statistic), np.isfinite(here.statistic)
-            ends = np.where(is_finite[:, None], here.theta, starts)
+            # Outside the convex hull there is no minimum, and the walk goes straight on.
             moved = left[~failed]
-            slope[moved] = (ends[~failed] - theta[moved]) / length[moved, None]
-            theta[moved], done[moved] = ends[~failed], goal[~failed]
+            reached = np.where(is_finite[:, None], here.theta, starts)[~failed]
+            slope[moved] = (reached - theta[moved]) / length[moved, None]
+            theta[moved], done[moved] = reached, goal[~failed]
             length[left[failed]] /= 2
             left = left[(done[left] < _PATH_STEPS) & (length[left] >= _SHORTEST_STEP)]
         return found
